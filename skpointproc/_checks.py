@@ -1,0 +1,53 @@
+"""Checks of scalar parameters, and warnings that point at the caller's line."""
+
+import inspect
+import math
+import os
+import warnings
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str) -> None:
+    """Issue a UserWarning from the first frame outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def listing(items: Sequence[Any], most: int = 20) -> str:
+    """Format labels for a message."""
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def check_positive(value: Any, name: str, at_most: float = math.inf) -> float:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 0 < value <= at_most and math.isfinite(value)):
+        limit = "" if at_most == math.inf else f" of at most {at_most:g}"
+        raise ValueError(f"{name} must be a positive, finite number{limit}; got {value!r}.")
+    return float(value)
+
+
+def check_count(value: Any, name: str, at_least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
+        raise ValueError(f"{name} must be an integer of at least {at_least}; got {value!r}.")
+    return int(value)
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(list(choices))}; got {value!r}.")
+    return value
+
+
+def check_n_jobs(n_jobs: Any) -> int | None:
+    if n_jobs is None:
+        return None
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be None, a number of threads or -1 for all; got {n_jobs!r}.")
+    return int(n_jobs)

@@ -1,0 +1,155 @@
+"""The lags between two streams as sorted tables, within a memory budget."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .walk import Stream, Walk
+
+# Entries in one table; the number of events takes its place when that is larger.
+TABLE_BUDGET = 2**22
+# Requests beyond these would run for many minutes.
+MAX_COUNTED_PAIRS = 10**11
+MAX_SORTED_PAIRS = 2 * 10**9
+MAX_BINS = 5 * 10**7
+
+
+class LagTable(NamedTuple):
+    """Lags in ascending order, and the number of pairs that each entry stands for."""
+
+    lags: np.ndarray
+    weights: np.ndarray
+
+    def between(self, low: float, high: float) -> "LagTable":
+        rows = slice(self.lags.searchsorted(low), self.lags.searchsorted(high, "right"))
+        return LagTable(self.lags[rows], self.weights[rows])
+
+    def cumulative(self, points: np.ndarray, spread: bool) -> np.ndarray:
+        """Weight below each point.
+
+        With ``spread`` a lag fills its tick evenly. Otherwise one that lies on a point gives half.
+        """
+        running = np.concatenate(([0.0], np.cumsum(self.weights)))
+        nearest = np.rint(points) if spread else points
+        below = running[self.lags.searchsorted(nearest)]
+        at = running[self.lags.searchsorted(nearest, "right")] - below
+        return below + at * (points - nearest + 0.5)
+
+
+def check_pairs(n_pairs: int, limit: int, parameter: str) -> None:
+    if n_pairs > limit:
+        raise ValueError(
+            f"{n_pairs:.2g} pairs of events lie within reach of each other, above the limit of "
+            f"{limit:.0g}. Lower {parameter}."
+        )
+
+
+def check_bins(n_bins: float) -> None:
+    if n_bins > MAX_BINS:
+        raise ValueError(
+            f"max_lag and bin_width give {n_bins:.2g} bins, above the limit of {MAX_BINS:.0g}. "
+            "Lower max_lag or raise bin_width."
+        )
+
+
+def _size(walk: Walk) -> int:
+    """Entries that a table of this walk can need."""
+    return min(walk.n_pairs, walk.n_ticks)
+
+
+def _tabulate(walk: Walk, budget: int) -> LagTable:
+    if walk.n_ticks <= min(budget, 4 * walk.n_pairs):
+        counts = walk.counts()
+        occupied = np.flatnonzero(counts)
+        return LagTable((occupied + walk.low).astype(float), counts[occupied].astype(float))
+    lags = walk.lags()
+    lags.sort()
+    return LagTable(lags, np.ones(lags.size))
+
+
+class PairLags:
+    """All lags up to some reach: one table if it fits the budget, else slabs built on demand."""
+
+    def __init__(
+        self, table: LagTable | None, streams: tuple[Stream, ...] = (), n_jobs: int | None = None
+    ) -> None:
+        self.table, self.streams, self.n_jobs = table, streams, n_jobs
+        self.budget = max(TABLE_BUDGET, sum(stream.ticks.size for stream in streams))
+
+    @classmethod
+    def within(
+        cls,
+        first: Stream,
+        second: Stream,
+        reach: float,
+        n_jobs: int | None = None,
+        parameter: str = "max_lag",
+    ) -> "PairLags":
+        """The lags in ``[-reach, reach]``; ``parameter`` is named if there are too many."""
+        pairs = cls(None, (first, second), n_jobs)
+        walk = pairs._walk(-reach, reach)
+        limit = MAX_COUNTED_PAIRS if walk.n_ticks <= 16 * pairs.budget else MAX_SORTED_PAIRS
+        check_pairs(walk.n_pairs, limit, parameter)
+        if _size(walk) <= pairs.budget:
+            pairs.table = _tabulate(walk, pairs.budget)
+        return pairs
+
+    def to_arrays(self, reach: float) -> dict[str, Any]:
+        """What a fitted estimator keeps to look at lags up to ``reach`` again."""
+        if self.table is None:
+            return {"streams": [tuple(stream) for stream in self.streams]}
+        return {"table": tuple(part.copy() for part in self.table.between(-reach, reach))}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], n_jobs: int | None) -> "PairLags":
+        if "table" in arrays:
+            return cls(LagTable(*arrays["table"]))
+        return cls(None, tuple(Stream(*stream) for stream in arrays["streams"]), n_jobs)
+
+    def count(self, low: float, high: float) -> int:
+        if self.table is not None:
+            return int(self.table.between(low, high).weights.sum())
+        return self._walk(low, high).n_pairs
+
+    def size(self, low: float, high: float) -> int:
+        """Entries that ``load`` can need."""
+        if self.table is not None:
+            return self.table.between(low, high).lags.size
+        return _size(self._walk(low, high))
+
+    def load(self, low: float, high: float) -> LagTable:
+        """The lags in ``[low, high]``, which the caller knows to fit the budget."""
+        if self.table is not None:
+            return self.table.between(low, high)
+        return _tabulate(self._walk(low, high), self.budget)
+
+    def condensed(self, low: float, high: float) -> LagTable:
+        """At most two entries with the same count and sum as the lags in ``[low, high]``."""
+        walk = self._walk(low, high)
+        mean, excess = divmod(walk.lag_total(), max(walk.n_pairs, 1))
+        weights = np.array([walk.n_pairs - excess, excess], float)
+        return LagTable(np.array([mean, mean + 1], float)[weights > 0], weights[weights > 0])
+
+    def slabs(self, low: int, high: int, budget: int) -> Iterator[tuple[int, int]]:
+        """Cut the whole lags ``low..high`` into ascending ranges that each fit ``budget``."""
+        size = self.size(low, high)
+        if size <= budget:
+            yield low, high
+            return
+        parts = min(math.ceil(1.1 * size / budget), high - low + 1)
+        cuts = [low + (high - low + 1) * k // parts for k in range(parts + 1)]
+        for begin, end in pairwise(cuts):
+            yield from self.slabs(begin, end - 1, budget)
+
+    def tables(self, low: float, high: float) -> Iterator[LagTable]:
+        """Tables that between them hold each lag in ``[low, high]`` once."""
+        for slab in self.slabs(math.ceil(low), math.floor(high), self.budget):
+            yield self.load(*slab)
+
+    def _walk(self, low: float, high: float) -> Walk:
+        first, second = self.streams
+        begin = math.ceil(low)
+        return Walk(first, second, begin, max(math.floor(high), begin - 1), self.n_jobs)

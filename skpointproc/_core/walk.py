@@ -1,0 +1,167 @@
+"""The walk over close pairs of events, and its reductions."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .runtime import jit, run, thread_count
+
+# Ticks and lag bounds stay below this, so that their sum fits in int64.
+MAX_TICK = 2**62
+
+
+class Stream(NamedTuple):
+    """Events sorted by window, then time. Window ``w`` is ``ticks[offsets[w]:offsets[w + 1]]``."""
+
+    ticks: np.ndarray
+    offsets: np.ndarray
+
+    def window_index(self) -> np.ndarray:
+        return np.repeat(np.arange(self.offsets.size - 1), np.diff(self.offsets))
+
+
+@jit
+def _rank(
+    queries: np.ndarray,
+    query_offsets: np.ndarray,
+    targets: np.ndarray,
+    target_offsets: np.ndarray,
+    shift: int,
+    begin: int,
+    end: int,
+    out: np.ndarray,
+) -> None:
+    """For queries ``begin:end``, find the first target of their window at ``>= query + shift``."""
+    for window in range(query_offsets.size - 1):
+        j, last = target_offsets[window], target_offsets[window + 1]
+        for i in range(max(query_offsets[window], begin), min(query_offsets[window + 1], end)):
+            bound = queries[i] + shift
+            # Four comparisons at a time: one branch per event would be mispredicted half the time.
+            while j + 4 <= last:
+                step = (targets[j] < bound) + (targets[j + 1] < bound)
+                step += (targets[j + 2] < bound) + (targets[j + 3] < bound)
+                j += step
+                if step < 4:
+                    break
+            else:
+                while j < last and targets[j] < bound:
+                    j += 1
+            out[i] = j
+
+
+@jit
+def _add_counts(
+    first: np.ndarray,
+    second: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    low: int,
+    out: np.ndarray,
+) -> None:
+    for i in range(first.size):
+        base = first[i] + low
+        # Unsigned indices spare numba's check for negative ones.
+        for j in range(np.uint64(start[i]), np.uint64(stop[i])):
+            out[np.uint64(second[j] - base)] += 1
+
+
+@jit
+def _write_lags(
+    first: np.ndarray, second: np.ndarray, start: np.ndarray, stop: np.ndarray, out: np.ndarray
+) -> None:
+    k = 0
+    for i in range(first.size):
+        for j in range(start[i], stop[i]):
+            out[k] = second[j] - first[i]
+            k += 1
+
+
+class Walk:
+    """Pairs of one window whose lag, second minus first, lies in ``[low, high]``.
+
+    Event ``i`` of the first stream pairs with ``start[i]:stop[i]`` of the second. Finding those
+    ranges costs by events, not by pairs, so ``n_pairs`` is known before any pair is visited.
+
+    ``reach`` narrows the lags of event ``i`` to ``[-reach[i], reach[i]]``. Both ends of that
+    interval, in time, must not move backwards within a window.
+    """
+
+    def __init__(
+        self,
+        first: Stream,
+        second: Stream,
+        low: int,
+        high: int,
+        n_jobs: int | None = None,
+        reach: np.ndarray | None = None,
+    ) -> None:
+        self.first, self.second, self.n_jobs = first, second, n_jobs
+        self.low, self.high = max(low, 1 - MAX_TICK), min(high, MAX_TICK - 1)
+        if reach is None:
+            self.start = self._ranks(first.ticks, self.low)
+            self.stop = self._ranks(first.ticks, self.high + 1)
+        else:
+            self.start = self._ranks(first.ticks - reach, 0)
+            self.stop = self._ranks(first.ticks + reach, 1)
+        self.n_pairs = int(self.stop.sum()) - int(self.start.sum())
+
+    @property
+    def n_ticks(self) -> int:
+        return self.high - self.low + 1
+
+    def counts(self) -> np.ndarray:
+        """Number of pairs at each lag from ``low`` to ``high``."""
+
+        def count(rows: slice, _: slice) -> np.ndarray:
+            out = np.zeros(self.n_ticks, np.int64)
+            _add_counts(*self._arguments(rows), self.low, out)
+            return out
+
+        chunks = self._chunks()
+        total, *others = run(count, chunks, len(chunks))
+        for other in others:
+            total += other
+        return total
+
+    def lags(self) -> np.ndarray:
+        """The lag of every pair, unsorted."""
+        out = np.empty(self.n_pairs)
+        chunks = self._chunks()
+        run(_write_lags, ((*self._arguments(i), out[k]) for i, k in chunks), len(chunks))
+        return out
+
+    def lag_total(self) -> int:
+        """The exact sum of all lags, without visiting the pairs."""
+        size = self.second.ticks.size
+        as_first = self.stop - self.start
+        opened = np.bincount(self.start, minlength=size + 1)
+        as_second = np.cumsum(opened - np.bincount(self.stop, minlength=size + 1))[:size]
+        return _exact_dot(as_second, self.second.ticks) - _exact_dot(as_first, self.first.ticks)
+
+    def _ranks(self, queries: np.ndarray, shift: int) -> np.ndarray:
+        out = np.empty(queries.size, np.int64)
+        threads = thread_count(self.n_jobs, queries.size + self.second.ticks.size)
+        cuts = [queries.size * k // threads for k in range(threads + 1)]
+        shared = (queries, self.first.offsets, *self.second, shift)
+        run(_rank, ((*shared, begin, end, out) for begin, end in pairwise(cuts)), threads)
+        return out
+
+    def _arguments(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return self.first.ticks[rows], self.second.ticks, self.start[rows], self.stop[rows]
+
+    def _chunks(self) -> list[tuple[slice, slice]]:
+        """One (events, pairs) range per thread, with about equal numbers of pairs."""
+        threads = thread_count(self.n_jobs, self.n_pairs)
+        if threads == 1:
+            return [(slice(None), slice(None))]
+        before = np.concatenate(([0], np.cumsum(self.stop - self.start)))
+        cuts = np.searchsorted(before, [self.n_pairs * k // threads for k in range(threads + 1)])
+        return [(slice(i, j), slice(before[i], before[j])) for i, j in pairwise(cuts)]
+
+
+def _exact_dot(counts: np.ndarray, ticks: np.ndarray) -> int:
+    """Dot product in 21-bit limbs, which cannot overflow below 2**42 counts in all."""
+    mask = (1 << 21) - 1
+    limbs = (ticks & mask, (ticks >> 21) & mask, ticks >> 42)
+    return sum(int(counts @ limb) << (21 * k) for k, limb in enumerate(limbs))
