@@ -1,0 +1,353 @@
+"""The container that every estimator reads."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listing
+from .._core.walk import Stream
+from ._clock import read_clock
+from ._columns import (
+    Labels,
+    code_type,
+    find_column,
+    frame_column,
+    is_frame,
+    parse_labels,
+    parse_marks,
+    parse_streams,
+    plain,
+)
+from ._indexing import cover, parse_key
+from ._stamps import concatenate, parse_stamps
+from ._windows import assign_windows, infer_windows, is_sorted, parse_windows, time_order
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class Events:
+    """An immutable table of events, one per row, with the windows in which they were observed.
+
+    Rows stay in the order given. Integer and datetime stamps are kept exactly, and floats that lie
+    on a decimal or sampling grid are read as its ticks.
+
+    Parameters
+    ----------
+    times : array-like of shape (n,)
+        Numbers, datetimes, timedeltas or ISO 8601 strings, in any order.
+    streams : array-like of shape (n,), optional
+        The stream of each event: names or whole numbers. Streams are ordered by sorted label.
+    marks : array-like of shape (n,), optional
+        A number for each event, NaN where it is missing.
+    realizations : array-like of shape (n,), optional
+        Labels of stretches whose clocks overlap, such as trials that each start at 0.
+    window : (start, end), list of them, or mapping from realization to either, optional
+        When events could be observed, ends included, written like the stamps. No pair of events
+        crosses between windows. Only a mapping can name a trial without events. By default
+        windows run from first to last event and are split at every silence that is more than 10
+        times the mean gap and more than 5 times the longest gap that is kept.
+    unit : {"s", "ms", "us", "ns"}, optional
+        The unit of numeric stamps. With it, as with datetimes, results are in seconds. Without
+        it they are in the unit of the stamps.
+    max_gap : number, timedelta or str, optional
+        Split inferred windows at silences longer than this instead; ``numpy.inf`` never splits.
+        A number is in the unit of numeric stamps, and in seconds beside datetimes.
+
+    Notes
+    -----
+    ``events[mask]`` thins the events and keeps the windows. ``events[rows]``, with a slice or
+    integers, keeps only the time that those rows cover, so that cross-validation folds have the
+    right exposure; it refuses a selection that shatters time, such as a shuffled fold.
+
+    Examples
+    --------
+    >>> from skpointproc import Events
+    >>> events = Events([10, 13, 40, 43], ["a", "b", "a", "b"], window=(0, 50), unit="ms")
+    >>> events
+    Events: 4 events in 2 streams (a: 2, b: 2)
+      1 window, 50 ms observed; clock resolution 3 ms; 0.0% of stamps tied
+    >>> events[:2].windows
+    array([[0.   , 0.025]])
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        streams: Any = None,
+        marks: Any = None,
+        realizations: Any = None,
+        *,
+        window: Any = None,
+        unit: str | None = None,
+        max_gap: Any = None,
+    ) -> None:
+        stamps = parse_stamps(times, unit)
+        self._values = values = stamps.values
+        self._streams = parse_streams(streams, values.size)
+        self._marks = parse_marks(marks, values.size)
+        labels = None
+        if realizations is not None:
+            labels = parse_labels(realizations, values.size, "realizations")
+        if window is None:
+            if not values.size:
+                raise ValueError("times is empty. Pass at least one event, or state a window.")
+            self._clock, self._ticks = read_clock(stamps)
+            self._windows, self._index = infer_windows(
+                self._clock, values, self._ticks, labels, max_gap
+            )
+        elif max_gap is not None:
+            raise ValueError("max_gap only splits inferred windows. Pass it or window, not both.")
+        else:
+            self._windows, labels = parse_windows(window, stamps, labels)
+            extent = float(np.abs(self._windows.bounds).max(initial=0))
+            self._clock, self._ticks = read_clock(stamps, extent)
+            self._index = assign_windows(self._windows, self._clock, values, self._ticks, labels)
+        self._realization_names = None if labels is None else labels.names
+
+    @classmethod
+    def from_streams(
+        cls, streams: Any, window: Any = None, unit: str | None = None, *, max_gap: Any = None
+    ) -> Self:
+        """Merge one array of stamps per stream into rows in time order.
+
+        Parameters
+        ----------
+        streams : dict or list of array-like
+            Streams keep this order. Those of a list are named 0, 1, ...
+        window, unit, max_gap
+            As for `Events`.
+
+        Examples
+        --------
+        >>> from skpointproc import Events
+        >>> Events.from_streams({"nasdaq": [1, 5], "edgx": [2, 7]}).stream_names
+        ('nasdaq', 'edgx')
+        """
+        return cls._stack(streams, window=window, unit=unit, max_gap=max_gap).sort()
+
+    @classmethod
+    def _stack(cls, streams: Any, **options: Any) -> Self:
+        """One stream after another, each in the order given."""
+        if not isinstance(streams, Mapping | list | tuple) or not streams:
+            raise ValueError(
+                "streams must be a dict or list with one array of stamps per stream, and not "
+                "empty. For a table use Events.from_frame."
+            )
+        named = streams if isinstance(streams, Mapping) else dict(enumerate(streams))
+        names = [plain(name) for name in named]
+        places = [f"stream {name!r}" for name in names]
+        parts = [parse_stamps(t, None, at) for t, at in zip(named.values(), places, strict=True)]
+        labels = Labels.repeated(names, [part.values.size for part in parts])
+        return cls(concatenate(parts, places), labels, **options)
+
+    @classmethod
+    def from_frame(
+        cls,
+        df: Any,
+        time: Hashable = "time",
+        stream: Hashable = None,
+        mark: Hashable = None,
+        realization: Hashable = None,
+        window: Any = None,
+        unit: str | None = None,
+        *,
+        max_gap: Any = None,
+    ) -> Self:
+        """Take events from the columns of a pandas or polars frame, keeping its row order.
+
+        Parameters
+        ----------
+        df : DataFrame
+        time, stream, mark, realization : str
+            Column names, in any letter case. Each defaults to the column of its own name, if any.
+        window, unit, max_gap
+            As for `Events`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skpointproc import Events
+        >>> trades = pd.DataFrame({"ms": [5, 7, 9], "venue": ["Q", "K", "Q"]})
+        >>> Events.from_frame(trades, time="ms", stream="venue", unit="ms").times
+        array([0.005, 0.007, 0.009])
+        """
+        if not is_frame(df):
+            raise ValueError(f"df must be a pandas or polars DataFrame; got {type(df).__name__}.")
+        time = "time" if time is None else time
+        wanted = {"time": time, "stream": stream, "mark": mark, "realization": realization}
+        found = [find_column(list(df.columns), name, role) for role, name in wanted.items()]
+        times, *others = (None if i is None else frame_column(df, i) for i in found)
+        stamps = parse_stamps(times, unit, f"column {time!r}")
+        return cls(stamps, *others, window=window, max_gap=max_gap)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each row: plain numbers as given, otherwise float seconds from `origin`."""
+        return _read_only(self._clock.public(self._values))
+
+    @property
+    def origin(self) -> Any:
+        """The stamp that `times` and `windows` count from.
+
+        For datetimes, and for integers with a unit that are too long for a float (epoch micro- and
+        nanoseconds), it is the midnight before the first event. Otherwise it is 0.
+        """
+        return plain(self._clock.notation.restore(np.array([self._clock.origin]))[0])
+
+    @property
+    def streams(self) -> np.ndarray:
+        """The stream label of each row."""
+        return _read_only(self._streams.expand())
+
+    @property
+    def stream_names(self) -> tuple:
+        """The labels of all streams in order, also of those that have no event here."""
+        return self._streams.names
+
+    @property
+    def marks(self) -> np.ndarray | None:
+        """The mark of each row, or None."""
+        return None if self._marks is None else _read_only(self._marks)
+
+    @property
+    def realizations(self) -> np.ndarray | None:
+        """The realization label of each row, or None."""
+        if self._realization_names is None:
+            return None
+        codes = self._windows.realizations[self._index]
+        return _read_only(Labels(codes, self._realization_names).expand())
+
+    @property
+    def windows(self) -> np.ndarray:
+        """Start and end of each window, shape (k, 2), in the unit and origin of `times`."""
+        return _read_only(self._clock.public(self._windows.bounds))
+
+    @property
+    def window_index(self) -> np.ndarray:
+        """The row of `windows` that each event lies in; usable as ``groups``."""
+        return _read_only(self._index)
+
+    @property
+    def resolution(self) -> float:
+        """Step of the coarsest grid that holds every stamp, in the unit of `times`; 0 if none."""
+        return float(self._clock.ruler.tick) if self._clock.ruler.gridded else 0.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of ``numpy.asarray(events)``: (n, 2), or (n, 3) with marks."""
+        return len(self), 2 if self._marks is None else 3
+
+    def select(self, streams: Any) -> Self:
+        """Keep the given streams, in the given order, and all windows."""
+        is_one = isinstance(streams, str) or not np.iterable(streams)
+        names = tuple(plain(name) for name in ([streams] if is_one else streams))
+        recode = np.full(len(self.stream_names), -1, code_type(len(self.stream_names)))
+        recode[self._codes_of(names)] = np.arange(len(names))
+        codes = recode[self._streams.codes]
+        rows = np.flatnonzero(codes >= 0)
+        return self._take(rows, _streams=Labels(codes[rows], names))
+
+    def sort(self) -> Self:
+        """The same events ordered by realization, then time. Tied rows keep their order."""
+        return self._take(time_order(self._ticks, self._groups()))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A new DataFrame of ``time`` (the stamps as given), ``stream`` and any other columns."""
+        names = pd.Index(self.stream_names, tupleize_cols=False)
+        columns = {
+            "time": self._clock.notation.restore(self._values),
+            "stream": pd.Categorical.from_codes(self._streams.codes, names, ordered=True),
+            "mark": self.marks,
+            "realization": self.realizations,
+        }
+        return pd.DataFrame({k: v for k, v in columns.items() if v is not None}, copy=True)
+
+    def __len__(self) -> int:
+        return self._values.size
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("Events cannot be iterated. Use times, streams or to_frame().")
+
+    def __getitem__(self, key: Any) -> Self:
+        rows = parse_key(key, len(self))
+        if rows.dtype == bool:
+            return self._take(np.flatnonzero(rows))
+        windows, index = cover(rows, self._ticks, self._index, self._windows, self._clock)
+        return self._take(rows, _windows=windows, _index=index)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """Columns `times`, position in `stream_names` and, if there are any, `marks`."""
+        if copy is False:
+            raise ValueError("Events cannot be viewed as one array without a copy.")
+        columns = [self.times, self._streams.codes, self._marks]
+        return np.asarray(np.column_stack([c for c in columns if c is not None]), dtype)
+
+    def __repr__(self) -> str:
+        def counted(number: int, noun: str) -> str:
+            return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+        ruler, names = self._clock.ruler, self.stream_names
+        counts = [f"{name}: {n:,}" for name, n in zip(names, self._counts(), strict=True)]
+        head = f"{counted(len(self), 'event')} in {counted(len(names), 'stream')}"
+        head += f" ({', '.join(counts[:8])}{', ...' if len(counts) > 8 else ''})"
+        if self._marks is not None:
+            head += f", with marks ({np.isnan(self._marks).sum():,} missing)"
+        order = time_order(self._ticks, self._groups())
+        tied = (np.diff(self._ticks[order]) == 0) & (np.diff(self._index[order]) == 0)
+        share = (np.append(tied, False) | np.append(False, tied)).sum() / max(len(self), 1)
+        observed = ruler.format(ruler.from_ticks(self._windows.lengths(self._clock).sum()))
+        clock = f"clock resolution {ruler.format(self.resolution)}"
+        return (
+            f"Events: {head}\n  {counted(len(self._windows.bounds), 'window')}, {observed} "
+            f"observed; {clock if ruler.gridded else 'continuous clock'}; {share:.1%} of stamps tied"
+        )
+
+    def _take(self, rows: np.ndarray, **changes: Any) -> Self:
+        new = object.__new__(type(self))
+        new.__dict__.update(
+            self.__dict__,
+            _values=self._values[rows],
+            _streams=self._streams._replace(codes=self._streams.codes[rows]),
+            _marks=None if self._marks is None else self._marks[rows],
+            _index=self._index[rows],
+        )
+        new._ticks = new._values if self._ticks is self._values else self._ticks[rows]
+        new.__dict__.update(changes)
+        return new
+
+    def _groups(self) -> np.ndarray | None:
+        return self._index if len(self._windows.bounds) > 1 else None
+
+    def _counts(self) -> np.ndarray:
+        return np.bincount(self._streams.codes, minlength=len(self.stream_names))
+
+    def _codes_of(self, names: tuple) -> list[int]:
+        unknown = [name for name in names if name not in self.stream_names]
+        if unknown or not names or len(set(names)) < len(names):
+            raise ValueError(
+                f"streams must name distinct streams among {listing(self.stream_names)}; got "
+                f"{listing(names) or 'none'}."
+            )
+        return [self.stream_names.index(name) for name in names]
+
+    def _rows_of(self, name: Hashable) -> np.ndarray:
+        """The rows of a stream; none if the label is unknown."""
+        code = self.stream_names.index(name) if name in self.stream_names else -1
+        return np.flatnonzero(self._streams.codes == code)
+
+    def _sorted_stream(self, name: Hashable) -> Stream:
+        rows, groups = self._rows_of(name), self._groups()
+        ticks = self._ticks[rows]
+        if groups is None:
+            if not is_sorted(ticks, None):
+                ticks.sort()
+            return Stream(ticks, np.array([0, ticks.size]))
+        groups = groups[rows]
+        counts = np.bincount(groups, minlength=len(self._windows.bounds))
+        return Stream(ticks[time_order(ticks, groups)], np.append(0, np.cumsum(counts)))

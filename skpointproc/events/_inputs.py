@@ -1,0 +1,68 @@
+"""Every form of ``X`` that a temporal estimator accepts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+
+from .._checks import listing, warn
+from ._columns import fold, frame_column, is_frame
+from ._events import Events
+
+_ROLES = ("time", "stream", "mark", "realization")
+
+
+def is_by_stream(X: Any) -> bool:
+    """Whether X holds one array per stream, rather than one row per event."""
+    if isinstance(X, list | tuple):
+        return len(X) > 0 and np.iterable(X[0]) and not isinstance(X[0], str)
+    return isinstance(X, Mapping)
+
+
+def as_events(X: Any) -> Events:
+    """Read X as Events whose rows are in the caller's order."""
+    if isinstance(X, Events):
+        return X
+    if is_frame(X):
+        events = Events.from_frame(X)
+        _warn_of_unused_labels(X)
+        return events
+    if is_by_stream(X):
+        return Events._stack(X)
+    if issparse(X):
+        raise ValueError("X is sparse. Pass event times, one row per event, not binned counts.")
+    shape = np.shape(X)
+    if len(shape) == 1:
+        return Events(X)
+    if len(shape) != 2 or not 1 <= shape[1] <= 3:
+        raise ValueError(
+            "X must be Events, a DataFrame, one array per stream, or an array with the columns "
+            f"time, stream and mark (the last two optional); got {type(X).__name__} of shape "
+            f"{shape}."
+        )
+    return Events(*(X if np.ma.isMA(X) else np.asarray(X)).T)
+
+
+def _warn_of_unused_labels(frame: Any) -> None:
+    names = [fold(name) for name in frame.columns]
+    if "stream" in names:
+        return
+    unused = [
+        frame.columns[i]
+        for i, name in enumerate(names)
+        if name not in _ROLES and _looks_like_labels(np.asarray(frame_column(frame, i)))
+    ]
+    if unused:
+        warn(
+            f"X has no column 'stream', so all rows are one stream and {listing(unused)} is "
+            "ignored. If it labels streams, rename it or use Events.from_frame(X, stream=...)."
+        )
+
+
+def _looks_like_labels(column: np.ndarray) -> bool:
+    if column.dtype.kind not in "OUTiub":
+        return False
+    distinct = len(pd.unique(column))
+    return distinct > 1 and (column.dtype.kind in "OUT" or distinct <= column.size // 10)

@@ -1,0 +1,242 @@
+"""Timestamps as the caller wrote them, turned into int64 or float64 without loss."""
+
+import datetime as dt
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_choice
+
+SECONDS = {
+    "s": Fraction(1),
+    "ms": Fraction(1, 10**3),
+    "us": Fraction(1, 10**6),
+    "ns": Fraction(1, 10**9),
+}
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?( ?(?:Z|[+-]\d\d(?::?\d\d)?))?)?"
+)
+
+# Words for the place of a value, given its row.
+Place = Callable[[int], str]
+
+
+def in_rows_of(name: str) -> Place:
+    return lambda row: f"row {row} of {name}"
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What the stored numbers mean.
+
+    A stored value ``v`` was written ``v / 10**decimals`` in ``unit``. Datetimes count from 1970,
+    in UTC if they have a ``zone``.
+    """
+
+    kind: str = "number"
+    unit: str | None = None
+    zone: Any = None
+    decimals: int = 0
+
+    @property
+    def scale(self) -> Fraction:
+        """One stored unit in the unit of results."""
+        return SECONDS[self.unit or "s"] / 10**self.decimals
+
+    def describe(self) -> str:
+        if self.kind != "datetime":
+            return f"{self.kind}s"
+        return "naive datetimes" if self.zone is None else "datetimes with a time zone"
+
+    def restore(self, values: np.ndarray) -> Any:
+        """Stored values in the form in which they were given."""
+        if self.kind == "number":
+            return values / 10**self.decimals if self.decimals else values.copy()
+        if self.kind == "timedelta":
+            return pd.TimedeltaIndex(values.astype(f"m8[{self.unit}]"))
+        index = pd.DatetimeIndex(values.astype(f"M8[{self.unit}]"))
+        return index if self.zone is None else index.tz_localize("UTC").tz_convert(self.zone)
+
+
+class Stamps(NamedTuple):
+    """Finite stamps that the caller has no reference to.
+
+    ``epsilon`` is the relative precision of the floats they came as, 0 for integers.
+    """
+
+    values: np.ndarray
+    notation: Notation
+    epsilon: float = 0.0
+
+
+def parse_stamps(times: Any, unit: str | None, name: str = "times") -> Stamps:
+    """Check and convert numbers, datetimes, timedeltas or ISO 8601 strings."""
+    if unit is not None:
+        check_choice(unit, "unit", SECONDS)
+    stamps = times if isinstance(times, Stamps) else _convert(times, name)
+    if unit is None:
+        return stamps
+    if stamps.notation.kind != "number":
+        raise ValueError(
+            f"unit={unit!r} is for numbers, but {name} holds {stamps.notation.describe()}, which "
+            "carry their own unit. Leave unit out."
+        )
+    return stamps._replace(notation=replace(stamps.notation, unit=unit))
+
+
+def _convert(times: Any, name: str) -> Stamps:
+    place = in_rows_of(name)
+    dtype = getattr(times, "dtype", None)
+    zone = getattr(dtype, "time_zone", None)  # polars hands numpy the time in UTC
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M":
+        dtype = dtype.pyarrow_dtype
+        times = times.astype(pd.DatetimeTZDtype(dtype.unit, dtype.tz) if dtype.tz else "M8[ns]")
+    if isinstance(getattr(times, "dtype", None), pd.DatetimeTZDtype):
+        zone, times = times.dtype.tz, pd.DatetimeIndex(times).tz_convert(None)
+    if np.ma.is_masked(times):
+        _refuse_missing(np.ma.getmaskarray(times), times, place)
+    array = np.asarray(times)
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} must be one-dimensional, one stamp per event; got shape {array.shape}. "
+            "For one array per stream use Events.from_streams."
+        )
+    if array.dtype.kind in "OUT" and array.size:
+        return _from_objects(array.astype(object), name)
+    if array.dtype.kind in "mM":
+        return _from_numpy_times(array, zone, place)
+    if array.dtype.kind == "f" and array.size:
+        _refuse_missing(~np.isfinite(array), array, place)
+        epsilon = max(np.finfo(array.dtype).eps, np.finfo(float).eps)
+        return Stamps(array.astype(float), Notation(), float(epsilon))
+    if array.dtype.kind in "iu" or not array.size:
+        if array.dtype == np.uint64 and array.size and array.max() >= 2**63:
+            raise ValueError(f"{name} holds {array.max()}, beyond int64. Subtract an origin.")
+        return Stamps(array.astype(np.int64), Notation())
+    raise ValueError(f"{name} must hold numbers or datetimes, not {array.dtype}.")
+
+
+def _refuse_missing(missing: np.ndarray, values: Any, place: Place) -> None:
+    if missing.any():
+        row = int(missing.argmax())
+        raise ValueError(
+            f"The time in {place(row)} is {values[row]}; every event needs a finite time. Drop or "
+            f"repair such rows ({missing.sum()} in all)."
+        )
+
+
+def _from_numpy_times(array: np.ndarray, zone: Any, place: Place) -> Stamps:
+    _refuse_missing(np.isnat(array), array, place)
+    unit, _ = np.datetime_data(array.dtype)
+    if unit in ("ps", "fs", "as"):
+        raise ValueError(f"Stamps in [{unit}] are finer than nanoseconds. Pass them as integers.")
+    unit = unit if unit in SECONDS else "s"
+    values = array.astype(f"{array.dtype.kind}8[{unit}]").view(np.int64)
+    kind = "datetime" if array.dtype.kind == "M" else "timedelta"
+    return Stamps(values, Notation(kind, unit, zone))
+
+
+def _from_objects(array: np.ndarray, name: str) -> Stamps:
+    place = in_rows_of(name)
+    _refuse_missing(pd.isna(array), array, place)
+    kind = pd.api.types.infer_dtype(array)
+    if kind == "string":
+        return parse_iso(array, place)
+    if kind in ("datetime", "datetime64", "date"):
+        zoned = np.array([getattr(stamp, "tzinfo", None) is not None for stamp in array])
+        return _from_dates(array, zoned, place)
+    if kind in ("timedelta", "timedelta64"):
+        return _convert(pd.to_timedelta(array), name)
+    if kind in ("integer", "floating", "mixed-integer-float"):
+        numbers = np.array(array.tolist())
+        if numbers.dtype != object:
+            return _convert(numbers, name)
+    raise ValueError(
+        f"{name} must hold only numbers that fit 64 bits, only datetimes or only ISO 8601 "
+        f"strings; it starts with {array[0]!r}. Convert it to one of those."
+    )
+
+
+def parse_iso(texts: np.ndarray, place: Place) -> Stamps:
+    """Parse ISO 8601 dates, with or without time, fraction and zone."""
+    zoned = np.empty(len(texts), bool)
+    for row, text in enumerate(texts):
+        match = _ISO.fullmatch(text)
+        if match is None:
+            raise ValueError(
+                f"The time {text!r} in {place(row)} is not an ISO 8601 stamp of at most nine "
+                "decimals, such as '2024-07-01T09:30:00.25Z'. Correct it, or convert the column "
+                "first, for example with pandas.to_datetime(column, format=...)."
+            )
+        zoned[row] = match[1] is not None
+    return _from_dates(texts, zoned, place, format="ISO8601")
+
+
+def _from_dates(dates: np.ndarray, zoned: np.ndarray, place: Place, **options: str) -> Stamps:
+    if zoned.any() and not zoned.all():
+        raise ValueError(
+            f"The time in {place(int(zoned.argmax()))} has a time zone and the one in "
+            f"{place(int(zoned.argmin()))} has none. Give every stamp a zone, or none of them."
+        )
+    index = pd.to_datetime(dates, utc=True, errors="coerce", **options)
+    if index.hasnans:
+        row = int(index.isna().argmax())
+        raise ValueError(f"The time {dates[row]!r} in {place(row)} is no valid date. Correct it.")
+    zone = getattr(dates[0], "tzinfo", dt.UTC) if zoned[0] else None
+    return _from_numpy_times(index.tz_convert(None).to_numpy(), zone, place)
+
+
+def concatenate(parts: Sequence[Stamps], names: Sequence[str]) -> Stamps:
+    """Stack stamps of several sources on the finest of their units."""
+    filled = [(part, name) for part, name in zip(parts, names, strict=True) if part.values.size]
+    if len(filled) < 2:
+        return filled[0][0] if filled else parts[0]
+    first, first_name = filled[0]
+    for part, name in filled:
+        if part.notation.describe() != first.notation.describe():
+            raise ValueError(
+                f"{first_name} holds {first.notation.describe()} but {name} holds "
+                f"{part.notation.describe()}. Convert them to one kind (tz_localize adds a zone)."
+            )
+    finest = min((part.notation for part, _ in filled), key=lambda notation: notation.scale)
+    columns = []
+    for part, name in filled:
+        factor = int(part.notation.scale / finest.scale)
+        if factor > 1 and float(np.abs(part.values).max()) * factor >= 2**63:
+            raise ValueError(
+                f"{name} does not fit the finer unit of the other stamps. Convert all to one unit."
+            )
+        columns.append(part.values * factor if factor > 1 else part.values)
+    epsilon = max(part.epsilon for part, _ in filled)
+    return Stamps(np.concatenate(columns), replace(finest, zone=first.notation.zone), epsilon)
+
+
+def stored_value(stamp: Any, notation: Notation, name: str) -> Fraction:
+    """One further stamp, written like the others, in their stored unit."""
+    if notation.kind == "number":
+        if is_number(stamp) and math.isfinite(stamp):
+            if isinstance(stamp, Integral):
+                return Fraction(int(stamp) * 10**notation.decimals)
+            exact = Fraction(str(float(stamp))) if notation.decimals else Fraction(float(stamp))
+            return exact * 10**notation.decimals
+    elif not is_number(stamp):
+        if notation.kind == "timedelta" and isinstance(stamp, str):
+            stamp = pd.Timedelta(stamp)
+        other = _convert([stamp], name)
+        if other.notation.describe() == notation.describe():
+            return int(other.values[0]) * other.notation.scale / notation.scale
+    raise ValueError(
+        f"{name} holds {stamp!r}, but the stamps are {notation.describe()}. Write {name} like "
+        "the stamps, with finite values."
+    )
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)

@@ -1,0 +1,203 @@
+"""Observation windows: stated by the caller, or inferred from the events."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import check_positive, listing, warn
+from ._clock import Clock
+from ._columns import Labels, plain
+from ._stamps import Stamps, is_number, stored_value
+
+# A silence ends a window when it is this many times the mean gap, and every gap that is kept.
+SILENCE_OVER_MEAN = 10
+SILENCE_OVER_LONGEST = 5
+# First-to-last windows of n events overstate the rate by 2 / (n - 1): 10% at this size.
+FEW_EVENTS = 20
+
+
+class Windows(NamedTuple):
+    """Stored bounds, shape (k, 2), and realization codes, sorted by realization, then time."""
+
+    bounds: np.ndarray
+    realizations: np.ndarray
+
+    def lengths(self, clock: Clock) -> np.ndarray:
+        """In ticks."""
+        whole, rest = clock.locate(self.bounds)
+        return (whole[:, 1] - whole[:, 0]) + (rest[:, 1] - rest[:, 0])
+
+
+def is_sorted(ticks: np.ndarray, groups: np.ndarray | None) -> bool:
+    """Whether rows are ordered by group, then tick."""
+    backwards = ticks[1:] < ticks[:-1]
+    if groups is not None:
+        backwards = (groups[1:] < groups[:-1]) | (backwards & (groups[1:] == groups[:-1]))
+    return not backwards.any()
+
+
+def time_order(ticks: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """Stable order by group, then tick."""
+    if is_sorted(ticks, groups):
+        return np.arange(ticks.size)
+    order = np.argsort(ticks, kind="stable")
+    return order if groups is None else order[np.argsort(groups[order], kind="stable")]
+
+
+def parse_windows(window: Any, stamps: Stamps, labels: Labels | None) -> tuple[Windows, Any]:
+    """Stated windows, and the realizations extended by those that only ``window`` names."""
+    if not isinstance(window, Mapping):
+        bounds = _to_array(_parse_spans(window, stamps), stamps)
+        copies = 1 if labels is None else len(labels.names)
+        if labels is not None:
+            _warn_of_unseen_trials(labels)
+        owners = np.repeat(np.arange(copies), len(bounds))
+        return Windows(np.tile(bounds, (copies, 1)), owners), labels
+    if labels is None:
+        raise ValueError("window maps labels to windows, but no realizations are given. Add them.")
+    stated = {plain(label): spans for label, spans in window.items()}
+    missing = [name for name in labels.names if name not in stated]
+    if missing:
+        raise ValueError(f"window has no entry for the realizations {listing(missing)}. Add them.")
+    names = labels.names
+    if len(stated) > len(names):
+        try:
+            names = tuple(sorted(stated))
+        except TypeError:
+            names = tuple(stated)
+    position = {name: code for code, name in enumerate(names)}
+    recoded = np.array([position[name] for name in labels.names], np.int32)[labels.codes]
+    spans = [_parse_spans(stated[name], stamps) for name in names]
+    owners = np.repeat(np.arange(len(names)), [len(own) for own in spans])
+    bounds = _to_array([span for own in spans for span in own], stamps)
+    return Windows(bounds, owners), Labels(recoded, names)
+
+
+def _parse_spans(window: Any, stamps: Stamps) -> list[tuple[Fraction, ...]]:
+    given = list(window) if np.iterable(window) and not isinstance(window, str) else []
+    if given and np.ndim(given[0]) == 0:
+        given = [given]
+    if not given or any(np.ndim(span) != 1 or len(span) != 2 for span in given):
+        raise ValueError(f"window must be (start, end) or a list of such pairs; got {window!r}.")
+    exact = [tuple(stored_value(end, stamps.notation, "window") for end in s) for s in given]
+    order = sorted(range(len(exact)), key=exact.__getitem__)
+    for rank, i in enumerate(order):
+        if exact[i][0] >= exact[i][1]:
+            raise ValueError(f"The window {tuple(given[i])} must start before it ends.")
+        if rank and exact[i][0] < exact[order[rank - 1]][1]:
+            raise ValueError(
+                f"The windows {tuple(given[order[rank - 1]])} and {tuple(given[i])} overlap. Merge "
+                "them, or tell stretches whose clocks overlap apart with realizations."
+            )
+    return [exact[i] for i in order]
+
+
+def _to_array(spans: list[tuple[Fraction, ...]], stamps: Stamps) -> np.ndarray:
+    whole = all(end.denominator == 1 and abs(end) < 2**62 for span in spans for end in span)
+    if whole and stamps.values.dtype.kind == "i":
+        return np.array([[int(end) for end in span] for span in spans], np.int64).reshape(-1, 2)
+    return np.array(spans, float).reshape(-1, 2)
+
+
+def _warn_of_unseen_trials(labels: Labels) -> None:
+    """Numbered trials with holes, so sparse that the missing ones were probably just empty."""
+    numbers = [name for name in labels.names if isinstance(name, int)]
+    if len(numbers) < max(len(labels.names), 2) or labels.codes.size > 5 * len(numbers):
+        return
+    unseen = max(numbers) - min(numbers) + 1 - len(numbers)
+    if 0 < unseen <= 10 * len(numbers):
+        warn(
+            f"{unseen} of the realizations {min(numbers)} to {max(numbers)} have no event and add "
+            "no observed time. If they were observed, rates come out too high: name every trial, "
+            "as in window={trial: (start, end) for trial in trials}."
+        )
+
+
+def assign_windows(
+    windows: Windows, clock: Clock, values: np.ndarray, ticks: np.ndarray, labels: Labels | None
+) -> np.ndarray:
+    """Each row's window. An event where two windows meet goes to the later one."""
+    whole, rest = clock.locate(windows.bounds)
+    first, last = whole[:, 0] + (rest[:, 0] > 0), whole[:, 1]
+    index = np.zeros(ticks.size, np.int32) if labels is None else labels.codes.astype(np.int32)
+    n_realizations = 1 if labels is None else len(labels.names)
+    if len(first) > n_realizations:
+        own = np.searchsorted(windows.realizations, np.arange(n_realizations + 1))
+        order = np.argsort(index, kind="stable")
+        groups = np.split(order, np.cumsum(np.bincount(index, minlength=n_realizations))[:-1])
+        for code, rows in enumerate(groups):
+            later = first[own[code] + 1 : own[code + 1]]
+            index[rows] = own[code] + later.searchsorted(ticks[rows], "right")
+    lookup = index if len(first) > 1 else 0
+    outside = (ticks < first[lookup]) | (ticks > last[lookup])
+    if outside.any():
+        row = int(outside.argmax())
+        start, end = (clock.show(bound) for bound in windows.bounds[index[row]])
+        raise ValueError(
+            f"The event at {clock.show(values[row])} (row {row}) lies outside the window "
+            f"({start}, {end}), as do {outside.sum() - 1} more. Widen window, which is written "
+            "like the stamps, or drop those events first."
+        )
+    return index
+
+
+def infer_windows(
+    clock: Clock, values: np.ndarray, ticks: np.ndarray, labels: Labels | None, max_gap: Any
+) -> tuple[Windows, np.ndarray]:
+    """Windows from first to last event, split at long silences, and each row's window."""
+    groups = None if labels is None else labels.codes
+    if groups is None:
+        order = None
+        ordered = ticks if is_sorted(ticks, None) else np.sort(ticks)
+    else:
+        order = time_order(ticks, groups)
+        ordered = ticks[order]
+    gaps = np.diff(ordered)
+    changes = np.zeros(0, np.intp) if groups is None else np.flatnonzero(np.diff(groups[order]))
+    gaps[changes] = 0
+    longest = _longest_ordinary_gap(gaps) if max_gap is None else _gap_in_ticks(max_gap, clock)
+    ends = np.union1d(changes, np.flatnonzero(gaps > longest))
+    if groups is None and not ends.size:
+        bounds = np.array([[values.min(), values.max()]])
+        return Windows(bounds, np.zeros(1, np.intp)), np.zeros(ticks.size, np.int32)
+    order = time_order(ticks, None) if order is None else order
+    firsts, lasts = np.append(0, ends + 1), np.append(ends, ticks.size - 1)
+    index = np.empty(ticks.size, np.int32)
+    index[order] = np.repeat(np.arange(firsts.size), lasts - firsts + 1)
+    if firsts.size > 1 and ticks.size < FEW_EVENTS * firsts.size:
+        warn(
+            f"The {firsts.size} windows were inferred from first to last event and hold only "
+            f"{ticks.size / firsts.size:.1f} events on average, so rates come out too high. State "
+            "when each was observed with Events(..., window=(start, end))."
+        )
+    owners = np.zeros(firsts.size, np.intp) if groups is None else groups[order[firsts]]
+    return Windows(np.column_stack((values[order[firsts]], values[order[lasts]])), owners), index
+
+
+def _longest_ordinary_gap(gaps: np.ndarray) -> float:
+    """Set aside the longest gaps for as long as they dwarf the others."""
+    while gaps.size:
+        # Comparing with the mean keeps the gaps between tight clusters from passing for nights.
+        mean = gaps.sum(dtype=float) / max(np.count_nonzero(gaps), 1)
+        is_long = gaps > min(int(SILENCE_OVER_MEAN * mean), 2**63 - 1)
+        if not is_long.any():
+            break
+        ladder = np.append(gaps.max(where=~is_long, initial=0), np.sort(gaps[is_long]))
+        jumps = np.flatnonzero(ladder[1:] / SILENCE_OVER_LONGEST > ladder[:-1])
+        if not jumps.size:
+            break
+        gaps = gaps[gaps <= ladder[jumps[0]]]
+    return gaps.max(initial=0)
+
+
+def _gap_in_ticks(max_gap: Any, clock: Clock) -> float:
+    notation = clock.notation
+    if is_number(max_gap) and max_gap == np.inf:
+        return np.inf
+    if is_number(max_gap) and notation.kind == "number":
+        gap = check_positive(max_gap, "max_gap") * float(notation.scale * 10**notation.decimals)
+    else:
+        gap = clock.ruler.parse(max_gap, "max_gap")
+    return clock.ruler.to_ticks(gap)
