@@ -1,0 +1,1 @@
+"""The mathematics of each model family, shared by simulators and fitters. Nothing is public."""

@@ -1,0 +1,89 @@
+"""The noisy bivariate Neyman-Scott process."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import check_positive
+from ..events import Events
+from ..models._gamma import GammaDelay
+from ._run import MAX_EVENTS, MISSED_EVENTS, Run, check_array
+
+
+def neyman_scott(
+    parent_intensity: float,
+    mean_offspring: ArrayLike,
+    rates: ArrayLike,
+    duration: float,
+    *,
+    shapes: ArrayLike = 1.0,
+    noise: ArrayLike = 0.0,
+    shift: ArrayLike = 0.0,
+    resolution: float | None = None,
+    max_events: int = MAX_EVENTS,
+    random_state: Any = None,
+) -> Events:
+    r"""Simulate two streams that react to common, unseen triggers, with noise on top.
+
+    Each Poisson trigger sets off a Poisson number of events in each stream, after independent
+    gamma delays. The cross-pair correlation is
+
+    .. math:: g(u) = 1 + \frac{s_1 s_2}{\lambda} p(u - \mathrm{shift}),
+
+    where :math:`p` is the density of the second delay minus the first, and :math:`s_i` the share
+    of stream :math:`i` that is not noise. Triggers start so far before 0 that fewer than 1e-9
+    events are missing in expectation.
+
+    Parameters
+    ----------
+    parent_intensity : float
+        :math:`\lambda`, triggers per unit of time.
+    mean_offspring : float or pair
+        The mean number of events per trigger in each stream.
+    rates : float or pair
+        The rate of each stream's gamma delay, per unit of time.
+    duration : float
+        The window is ``(0, duration)``.
+    shapes : float or pair, default=1
+        The shape of each stream's delay; 1 gives exponential delays.
+    noise : float or pair, default=0
+        Independent Poisson events per unit of time in each stream.
+    shift, resolution, max_events, random_state
+        As for `poisson`. A positive shift makes the first stream lead.
+
+    Returns
+    -------
+    Events
+
+    References
+    ----------
+    Shiotani and Yoshida (2024), "Statistical inference for highly correlated stationary point
+    processes and noisy bivariate Neyman-Scott processes", section 5.
+
+    Examples
+    --------
+    >>> from skpointproc import simulate
+    >>> events = simulate.neyman_scott(0.5, 2, 10, 100_000, noise=(0, 1), random_state=0)
+    >>> [round(len(events.select(stream)) / 100_000, 1) for stream in (0, 1)]
+    [1.0, 2.0]
+    """
+    intensity = check_positive(parent_intensity, "parent_intensity")
+    means = check_array(mean_offspring, "mean_offspring", (2,), "non-negative")
+    noise = check_array(noise, "noise", (2,), "non-negative")
+    shapes = check_array(shapes, "shapes", (2,), "positive")
+    rates = check_array(rates, "rates", (2,), "positive")
+    delays = [GammaDelay(shape, rate) for shape, rate in zip(shapes, rates, strict=True)]
+    run = Run(2, duration, shift, resolution, max_events, random_state)
+    # Events lost = their rate x the integral of the delay's tail, which is below tail x its scale.
+    exposed = intensity * means.sum() * ((shapes + 1) / rates).max()
+    lead = max(delay.horizon(MISSED_EVENTS / max(exposed, 1.0)) for delay in delays)
+    span = run.end - run.start
+    run.expect(intensity * (1 + means.sum()) * (span + lead) + noise.sum() * span)
+
+    parents = run.poisson_times(intensity, lead)
+    streams = [
+        np.append(run.offspring(parents, mean, delay), run.poisson_times(rate))
+        for mean, delay, rate in zip(means, delays, noise, strict=True)
+    ]
+    return run.record(streams)

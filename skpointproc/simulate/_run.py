@@ -1,0 +1,100 @@
+"""What all simulators share: checks, randomness, the shift and the recording clock."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_positive
+from ..events import Events
+
+MAX_EVENTS = 10**8
+# Expected number of events lost by starting a finite time before 0.
+MISSED_EVENTS = 1e-9
+
+
+def check_array(values: Any, name: str, shape: tuple[int, ...], sign: str = "") -> np.ndarray:
+    """Finite numbers of this shape, or one for all; ``sign`` is "positive" or "non-negative"."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    lowest = {"": -np.inf, "non-negative": 0.0, "positive": np.nextafter(0, 1)}[sign]
+    fits = array.size == 1 or array.shape == shape
+    if not (fits and np.isfinite(array).all() and (array >= lowest).all()):
+        raise ValueError(
+            f"{name} must be {sign + ' and ' if sign else ''}finite, one number or an array of "
+            f"shape {shape}; got {values!r}."
+        )
+    return np.full(shape, array.item()) if array.size == 1 else array
+
+
+def check_rates(values: Any, name: str) -> np.ndarray:
+    """One rate per stream, which also sets the number of streams."""
+    return check_array(values, name, (max(np.size(values), 1),), "non-negative")
+
+
+class Run:
+    """One simulation. The process must be generated on ``[start, end]``, before the shift."""
+
+    def __init__(
+        self,
+        n_streams: int,
+        duration: float,
+        shift: Any,
+        resolution: float | None,
+        max_events: int,
+        random_state: Any,
+    ) -> None:
+        self.duration = check_positive(duration, "duration")
+        self.shifts = check_array(shift, "shift", (n_streams,))
+        if np.ndim(shift) == 0:
+            self.shifts[0] = 0.0
+        self.start, self.end = -self.shifts.max(), self.duration - self.shifts.min()
+        if resolution is not None:
+            resolution = check_positive(resolution, "resolution", at_most=self.duration)
+        self.resolution = resolution
+        self.max_events = check_positive(max_events, "max_events")
+        self.drawn = 0
+        if isinstance(random_state, np.random.RandomState):
+            random_state = random_state.randint(2**32, size=4, dtype=np.uint32)
+        self.rng = np.random.default_rng(random_state)
+
+    def expect(self, n_events: float) -> None:
+        """Refuse a run that is bound to exceed ``max_events``, before any of it is drawn."""
+        if not self.drawn + n_events <= self.max_events:
+            raise ValueError(
+                f"This simulation needs about {self.drawn + n_events:.3g} events, counting those "
+                f"before time 0, and max_events is {self.max_events:.3g}. Shorten duration, lower "
+                "the rates or raise max_events."
+            )
+
+    def count(self, mean: float) -> int:
+        """Draw a Poisson number of events, within the limit."""
+        number = int(self.rng.poisson(mean))
+        self.expect(number)
+        self.drawn += number
+        return number
+
+    def poisson_times(self, rate: float, lead: float = 0.0) -> np.ndarray:
+        """Unsorted Poisson events, from ``lead`` before the start."""
+        start = self.start - lead
+        return self.rng.uniform(start, self.end, self.count(rate * (self.end - start)))
+
+    def offspring(self, parents: np.ndarray, mean: float, delay: Any) -> np.ndarray:
+        """Poisson numbers of children: a Poisson total, each with a parent drawn at random."""
+        number = self.count(mean * parents.size)
+        times = parents[self.rng.integers(parents.size, size=number)]
+        times += delay.sample(number, self.rng)
+        return times[times <= self.end]
+
+    def record(self, streams: list[np.ndarray]) -> Events:
+        """Shift, cut to the window and read off the clock."""
+        recorded = []
+        for times, shift in zip(streams, self.shifts, strict=True):
+            times = np.sort(times) + shift
+            times = times[times.searchsorted(0.0) : times.searchsorted(self.duration)]
+            if self.resolution is not None:
+                ticks = np.floor(times / self.resolution)
+                times = np.minimum(ticks / (1 / self.resolution), self.duration)
+            recorded.append(times)
+        return Events.from_streams(recorded, window=(0, self.duration))
