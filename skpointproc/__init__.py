@@ -1,0 +1,19 @@
+"""scikit-learn estimators for event times, on a numba core."""
+
+from . import datasets, metrics, plotting, simulate
+from .events import Events, read_events
+from .leadlag import DSEstimator, KernelLeadLag, LepskiCV
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DSEstimator",
+    "Events",
+    "KernelLeadLag",
+    "LepskiCV",
+    "datasets",
+    "metrics",
+    "plotting",
+    "read_events",
+    "simulate",
+]

@@ -1,0 +1,62 @@
+"""What every estimator of event times shares."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ._checks import listing
+from .events import Events
+from .events._inputs import as_events, is_by_stream
+
+
+class EventEstimator(BaseEstimator):
+    """Reads ``X`` in one way for ``fit``, and holds later data to what ``fit`` saw."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.one_d_array = True
+        tags.input_tags.dict = True
+        return tags
+
+    def _remember(self, events: Events) -> None:
+        """Record the data's layout, once nothing in ``fit`` can fail any more."""
+        self.windows_ = np.array(events.windows)
+        self.time_unit_ = "s" if events._clock.ruler.in_seconds else None
+        self._streams_seen = events.stream_names
+
+    def _read_new(self, X: Any, any_streams: bool) -> Events:
+        """Read data for a fitted estimator; ``any_streams`` admits labels that are new to it."""
+        check_is_fitted(self)
+        events = as_events(X)
+        seen = self._streams_seen
+        if is_by_stream(X) and len(X) != len(seen):
+            raise ValueError(
+                f"X holds {len(X)} arrays, one per stream, but fit saw {len(seen)} streams. A "
+                "search splits such a list by stream: pass Events.from_streams(X) instead."
+            )
+        counts = zip(events.stream_names, events._counts(), strict=True)
+        new = [name for name, count in counts if count and name not in seen]
+        if new and not any_streams:
+            raise ValueError(
+                f"X has the streams {listing(new)}, but fit saw {listing(seen)}. Use the same "
+                "labels, or set streams= so that the others are ignored."
+            )
+        return events
+
+
+def refuse_sample_weight(sample_weight: Any) -> None:
+    if sample_weight is not None:
+        raise ValueError(
+            "sample_weight is not supported: this score is about pairs of events, not single "
+            "rows. Leave it out; to drop events, index Events with a boolean mask."
+        )
+
+
+def summary_frame(estimates: Mapping[str, float]) -> pd.DataFrame:
+    """The table that ``summary`` returns, for estimates without a standard error."""
+    frame = pd.DataFrame({"estimate": pd.Series(estimates, dtype=float)})
+    return frame.assign(std_error=np.nan, lower=np.nan, upper=np.nan).rename_axis("parameter")

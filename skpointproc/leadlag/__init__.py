@@ -1,0 +1,7 @@
+"""Which of two streams leads, and by how much."""
+
+from ._ds import DSEstimator
+from ._kernel import KernelLeadLag
+from ._lepski import LepskiCV
+
+__all__ = ["DSEstimator", "KernelLeadLag", "LepskiCV"]

@@ -1,0 +1,96 @@
+"""The kernel lead-lag estimator."""
+
+from .._core.smoothing import Kernel
+from ..events._durations import Duration
+from ..events._pair import StreamPair
+from ._search import Candidates, Length, find_candidates, lepski_choice, resolve_bandwidths
+from ._smoother import KernelSmoother
+
+
+class KernelLeadLag(KernelSmoother):
+    r"""The lag at which a kernel estimate of the cross-pair correlation peaks.
+
+    With :math:`x` an event of the first stream and :math:`y` one of the second in the same window,
+
+    .. math:: \hat\theta = \arg\max_{|u| \le r} \sum_{x, y} K\left(\frac{y - x - u}{h}\right).
+
+    The maximum is found exactly, not on a grid. **A positive lag means that the first stream
+    leads.** Times are in seconds for datetimes and for `Events` with a unit, where a parameter may
+    also be a timedelta or a string such as ``"250us"``; otherwise in the unit of the stamps.
+
+    Parameters
+    ----------
+    bandwidth : duration, "auto" or "lepski", default="auto"
+        The kernel's half-width :math:`h`, at least the clock's resolution. ``"lepski"`` is the
+        choice of `LepskiCV` with its defaults. ``"auto"`` is the recommended rule, which is the
+        same; say ``"lepski"`` to hold on to that rule in particular.
+    max_lag : duration, optional
+        The search range :math:`r`. By default five mean gaps (the geometric mean over the two
+        streams), and at most a quarter of a typical window.
+    kernel : {"triangular", "uniform"}, default="triangular"
+    streams : pair of labels, optional
+        The first and second stream. Needed when X has more than two.
+    trim : float, default=0.025
+        The share of held-out lags that `score` looks at.
+    n_jobs : int, optional
+        Threads. The result does not depend on it.
+
+    Attributes
+    ----------
+    lag_ : float
+        The middle of the peak. Of several equal peaks the median one is taken, and of two median
+        ones the one nearer 0, so that swapping the streams negates the lag exactly.
+    leader_ : label or None
+        The stream that leads; None if the lag is 0.
+    maximizers_ : ndarray of shape (k, 2)
+        The closed intervals, often single points, on which the maximum is reached.
+    bandwidth_, max_lag_ : float
+        The values used.
+    streams_ : tuple
+        The labels of the first and second stream.
+    windows_ : ndarray of shape (n_windows, 2)
+        The observation windows used, as in `Events.windows`.
+    time_unit_ : "s" or None
+        The unit of all results; None if it is that of plain stamps.
+
+    References
+    ----------
+    Shiotani, Hayashi and Koike (2026), "On lead-lag estimation of non-synchronously observed
+    point processes", section 4.
+
+    Examples
+    --------
+    >>> from skpointproc import KernelLeadLag, simulate
+    >>> events = simulate.scenario("ns_gamma_1", 4000, shift=0.05, random_state=0)
+    >>> model = KernelLeadLag(max_lag=1).fit(events)
+    >>> model.leader_, round(model.lag_, 3)
+    (0, 0.05)
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidth: Duration = "auto",
+        max_lag: Duration | None = None,
+        kernel: str = "triangular",
+        streams: tuple | None = None,
+        trim: float = 0.025,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.max_lag = max_lag
+        self.kernel = kernel
+        self.streams = streams
+        self.trim = trim
+        self.n_jobs = n_jobs
+
+    def _choose(self, pair: StreamPair, kernel: Kernel, max_lag: Length) -> tuple[Candidates, int]:
+        if isinstance(self.bandwidth, str) and self.bandwidth.isalpha():
+            if self.bandwidth not in ("auto", "lepski"):
+                raise ValueError(
+                    f"bandwidth must be 'auto', 'lepski' or a duration; got {self.bandwidth!r}."
+                )
+            candidates = find_candidates(pair, kernel, max_lag, None, self.n_jobs)
+            return candidates, lepski_choice(candidates, None, pair.n_events)
+        fixed = resolve_bandwidths([self.bandwidth], "bandwidth", pair.ruler)
+        return find_candidates(pair, kernel, max_lag, fixed, self.n_jobs), 0

@@ -1,0 +1,173 @@
+"""The kernel lead-lag estimator with its bandwidth chosen from a grid."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._checks import check_choice, check_count, check_positive
+from .._core.lags import PairLags
+from .._core.peaks import find_peaks
+from .._core.smoothing import Kernel
+from .._core.walk import Stream
+from ..events._durations import Duration
+from ..events._pair import StreamPair
+from ._base import lag_values
+from ._losses import nearest_range_loss, squared_loss
+from ._search import (
+    Candidates,
+    Length,
+    central_lag,
+    find_candidates,
+    lepski_choice,
+    resolve_bandwidths,
+)
+from ._smoother import KernelSmoother
+
+
+class LepskiCV(KernelSmoother):
+    r"""`KernelLeadLag` with the bandwidth chosen by Lepski's rule or by cross-validation.
+
+    With :math:`M_h` the set of maximisers at bandwidth :math:`h`, Lepski's rule takes
+
+    .. math:: \hat h = \min\{h : |u - v| \le A h' \text{ for all } h' \ge h,\,
+              u \in M_h,\, v \in M_{h'}\}.
+
+    All bandwidths share one walk over the pairs. **A positive lag means that the first stream
+    leads.** Units are as for `KernelLeadLag`.
+
+    Parameters
+    ----------
+    bandwidths : sequence of durations, optional
+        The grid, in any order. By default it has ratio 4 and runs from about ``max_lag / 8`` down
+        to the clock's resolution, over at most nine decades, and for as long as the peak weighs
+        as much as three pairs.
+    threshold : float, optional
+        The constant :math:`A` (the paper's :math:`A_T`). By default log log of the number of
+        events, at least 1, which unlike log log T does not depend on the unit of time.
+    criterion : {"lepski", "nearest", "mse"}, default="lepski"
+        ``"nearest"`` minimises the held-out loss of `score`. ``"mse"`` minimises the mean squared
+        distance from held-out lags to the maximisers, times the square of the number of separate
+        peaks; the paper finds it unstable. Of equal losses the smallest bandwidth wins.
+    cv : int, default=5
+        The number of folds, each an equal share of the observed time. Unused by ``"lepski"``. For
+        other splitters, search over `KernelLeadLag` with ``GridSearchCV``.
+    max_lag, kernel, streams, trim, n_jobs
+        As for `KernelLeadLag`.
+
+    Attributes
+    ----------
+    lag_, leader_, maximizers_, bandwidth_, max_lag_, streams_, windows_, time_unit_
+        As for `KernelLeadLag`.
+    bandwidths_ : ndarray of shape (n_bandwidths,)
+        The grid, ascending.
+    lag_path_ : ndarray of shape (n_bandwidths,)
+        The lag at each bandwidth.
+    cv_losses_ : ndarray of shape (n_bandwidths,) or None
+        The mean held-out loss of each bandwidth; None for ``"lepski"``.
+
+    References
+    ----------
+    Shiotani, Hayashi and Koike (2026), "On lead-lag estimation of non-synchronously observed
+    point processes", section 4.1 and appendix C.
+
+    Examples
+    --------
+    >>> from skpointproc import LepskiCV, simulate
+    >>> events = simulate.scenario("ns_gamma_1", 4000, shift=-0.02, random_state=0)
+    >>> model = LepskiCV(bandwidths=[1e-4, 1e-3, 1e-2], max_lag=1).fit(events)
+    >>> model.leader_, round(model.lag_, 3)
+    (1, -0.02)
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidths: Sequence[Duration] | np.ndarray | None = None,
+        threshold: float | None = None,
+        criterion: str = "lepski",
+        cv: int = 5,
+        max_lag: Duration | None = None,
+        kernel: str = "triangular",
+        streams: tuple | None = None,
+        trim: float = 0.025,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.bandwidths = bandwidths
+        self.threshold = threshold
+        self.criterion = criterion
+        self.cv = cv
+        self.max_lag = max_lag
+        self.kernel = kernel
+        self.streams = streams
+        self.trim = trim
+        self.n_jobs = n_jobs
+
+    def _choose(self, pair: StreamPair, kernel: Kernel, max_lag: Length) -> tuple[Candidates, int]:
+        check_choice(self.criterion, "criterion", ("lepski", "nearest", "mse"))
+        check_count(self.cv, "cv", at_least=2)
+        if self.threshold is not None:
+            check_positive(self.threshold, "threshold")
+        grid = None
+        if self.bandwidths is not None:
+            if np.ndim(self.bandwidths) != 1 or not len(self.bandwidths):
+                raise ValueError(
+                    f"bandwidths must be a list of durations; got {self.bandwidths!r}. For one "
+                    "fixed bandwidth use KernelLeadLag."
+                )
+            grid = resolve_bandwidths(list(self.bandwidths), "bandwidths", pair.ruler)
+        candidates = find_candidates(pair, kernel, max_lag, grid, self.n_jobs)
+        losses = None
+        if self.criterion == "lepski":
+            chosen = lepski_choice(candidates, self.threshold, pair.n_events)
+        else:
+            losses = self._held_out_losses(pair, kernel, max_lag.ticks, candidates.bandwidths)
+            chosen = int(np.argmax(losses <= losses.min() * (1 + 1e-9)))
+        self.cv_losses_ = losses
+        self.bandwidths_ = np.array([h.value for h in candidates.bandwidths])
+        path = np.array([central_lag(peak.pieces) for peak in candidates.peaks])
+        self.lag_path_ = lag_values(path, max_lag, pair.ruler)
+        return candidates, chosen
+
+    def _held_out_losses(
+        self, pair: StreamPair, kernel: Kernel, max_lag: float, bandwidths: list[Length]
+    ) -> np.ndarray:
+        widths, ruler = [h.ticks for h in bandwidths], pair.ruler
+
+        def loss(held_out: PairLags, pieces: np.ndarray) -> float:
+            if self.criterion == "mse":
+                return squared_loss(held_out, pieces, max_lag) * float(ruler.tick) ** 2
+            ticks = nearest_range_loss(held_out, pieces, max_lag, self.trim, ruler.rounded)
+            return ticks * float(ruler.tick)
+
+        losses = []
+        for train, test in _time_folds(pair, self.cv):
+            held_out = PairLags.within(test[0], test[1], max_lag, self.n_jobs)
+            if held_out.count(-max_lag, max_lag):
+                pairs = PairLags.within(train[0], train[1], max_lag + widths[-1], self.n_jobs)
+                peaks = find_peaks(pairs, kernel, max_lag, widths)
+                losses.append([loss(held_out, peak.pieces) for peak in peaks])
+        if not losses:
+            raise ValueError(
+                f"None of the {self.cv} folds holds a pair within max_lag. Lower cv, or use "
+                "criterion='lepski'."
+            )
+        return np.mean(losses, axis=0)
+
+
+def _time_folds(pair: StreamPair, n_folds: int) -> Iterator[tuple[list[Stream], list[Stream]]]:
+    """Training and test streams; the held-out span cuts windows, so that no pair crosses it."""
+    before = np.cumsum(pair.lengths) - pair.lengths
+    placed = []
+    for stream in (pair.first, pair.second):
+        window = stream.window_index()
+        share = (before[window] + pair.elapsed(stream)) * n_folds / pair.lengths.sum()
+        placed.append((stream.ticks, window, np.minimum(share.astype(int), n_folds - 1)))
+    parts = np.arange(2 * pair.lengths.size + 1)
+    for held in range(n_folds):
+        train: list[Stream] = []
+        test: list[Stream] = []
+        for ticks, window, fold in placed:
+            part = 2 * window + (fold > held)
+            for rows, streams in ((fold != held, train), (fold == held, test)):
+                streams.append(Stream(ticks[rows], part[rows].searchsorted(parts)))
+        yield train, test

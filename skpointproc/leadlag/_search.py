@@ -1,0 +1,148 @@
+"""The range of lags and the bandwidths to search, and the lag that a set of maximisers gives."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import warn
+from .._core.lags import PairLags
+from .._core.peaks import find_peaks
+from .._core.smoothing import Kernel, Peak
+from ..events._clock import Ruler
+from ..events._pair import StreamPair
+
+# The default max_lag in mean gaps, which gives each event about twice as many partners.
+DEFAULT_REACH = 5
+GRID_RATIO = 4
+# The default grid spans at most this factor: nine decades.
+GRID_SPAN = 2**30
+# A peak of fewer pairs than this is an accident, not an estimate.
+MIN_PEAK_PAIRS = 3
+
+
+class Length(NamedTuple):
+    """A duration in the unit of results and in ticks, so that neither is rounded by the other."""
+
+    value: float
+    ticks: float
+
+
+class Candidates(NamedTuple):
+    """Ascending bandwidths, the peak of each, and the lags that they were found in."""
+
+    bandwidths: list[Length]
+    peaks: list[Peak]
+    pairs: PairLags
+
+
+def resolve_max_lag(max_lag: Any, pair: StreamPair) -> Length:
+    ruler, lengths = pair.ruler, pair.lengths
+    if max_lag is None:
+        mean_gap = 1 / math.sqrt(pair.rate_product())
+        typical_window = float(lengths @ lengths / lengths.sum())
+        ticks = float(math.ceil(min(DEFAULT_REACH * mean_gap, typical_window / 4)))
+        return Length(float(ruler.from_ticks(ticks)), ticks)
+    value = ruler.parse(max_lag, "max_lag")
+    ticks = search_edge(value, ruler)
+    if ticks < 1 and (ruler.rounded or not ticks):
+        raise ValueError(
+            f"max_lag={max_lag!r} is below the clock's resolution of "
+            f"{ruler.format(float(ruler.tick))}. Raise it; numbers are in {_unit_words(ruler)}."
+        )
+    return Length(value, ticks)
+
+
+def search_edge(max_lag: float, ruler: Ruler) -> float:
+    """``max_lag`` in ticks, cut to a short binary fraction so that sums with it stay exact."""
+    return math.floor(ruler.to_ticks(max_lag) * 4096) / 4096
+
+
+def _unit_words(ruler: Ruler) -> str:
+    return "seconds" if ruler.in_seconds else "the unit of the stamps"
+
+
+def no_pairs(pair: StreamPair, max_lag: Length) -> ValueError:
+    first, second = pair.names
+    return ValueError(
+        f"No event of {second!r} lies within max_lag={pair.ruler.format(max_lag.value)} of an event "
+        f"of {first!r} in the same window. Raise max_lag (numbers are in "
+        f"{_unit_words(pair.ruler)}), and check that both streams use one clock."
+    )
+
+
+def resolve_bandwidths(given: Sequence[Any], name: str, ruler: Ruler) -> list[Length]:
+    """Distinct and ascending, with none below the clock's resolution."""
+    values = sorted({ruler.parse(value, name) for value in given})
+    lengths = [Length(value, float(ruler.to_ticks(value))) for value in values]
+    # On a grid that is accidental any bandwidth has a meaning; elsewhere it needs a whole tick.
+    if lengths[0].ticks >= 1 or (ruler.gridded and not ruler.rounded):
+        return lengths
+    warn(
+        f"A bandwidth of {ruler.format(values[0])} is below the clock's resolution, so "
+        f"{ruler.format(float(ruler.tick))} is used instead. Raise {name} to at least that."
+    )
+    return [Length(float(ruler.tick), 1.0), *(length for length in lengths if length.ticks > 1)]
+
+
+def default_bandwidths(max_lag: Length, ruler: Ruler) -> list[Length]:
+    top = max(max_lag.ticks / 8, 1.0)
+    if ruler.gridded and top <= GRID_SPAN:
+        steps = np.arange(round(math.log(top, GRID_RATIO)) + 1)
+        ticks = float(GRID_RATIO) ** steps
+    else:
+        steps = np.arange(round(math.log(GRID_SPAN, GRID_RATIO)), -1, -1)
+        ticks = np.rint(top / float(GRID_RATIO) ** steps)
+        # The last few bits of a float are noise.
+        ticks = ticks[ticks >= min(16, ticks[-1])]
+    return [Length(float(ruler.from_ticks(h)), float(h)) for h in ticks]
+
+
+def find_candidates(
+    pair: StreamPair,
+    kernel: Kernel,
+    max_lag: Length,
+    bandwidths: list[Length] | None,
+    n_jobs: int | None,
+) -> Candidates:
+    """The peak at each bandwidth; None stands for the grid that the data suggest."""
+    grid = bandwidths or default_bandwidths(max_lag, pair.ruler)
+    reach = max_lag.ticks + grid[-1].ticks
+    parameter = "max_lag" if grid[-1].ticks <= max_lag.ticks else "the bandwidth"
+    pairs = PairLags.within(pair.first, pair.second, reach, n_jobs, parameter)
+    if not pairs.count(-max_lag.ticks, max_lag.ticks):
+        raise no_pairs(pair, max_lag)
+    peaks = find_peaks(pairs, kernel, max_lag.ticks, [h.ticks for h in grid])
+    skip = 0
+    if bandwidths is None:
+        # Heights only grow with the bandwidth.
+        least = min(MIN_PEAK_PAIRS * kernel.top, peaks[-1].height)
+        skip = sum(peak.height < least * (1 - 1e-9) for peak in peaks)
+    return Candidates(grid[skip:], peaks[skip:], pairs)
+
+
+def lepski_choice(candidates: Candidates, threshold: float | None, n_events: int) -> int:
+    """The smallest bandwidth whose maximisers are all near those of itself and each wider one."""
+    if threshold is None:
+        threshold = math.log(math.log(max(n_events, math.e**math.e)))
+    lows = np.array([peak.pieces[0, 0] for peak in candidates.peaks])
+    highs = np.array([peak.pieces[-1, 1] for peak in candidates.peaks])
+    allowed = threshold * np.array([h.ticks for h in candidates.bandwidths])
+    for k in range(allowed.size):
+        if (np.maximum(highs[k] - lows[k:], highs[k:] - lows[k]) <= allowed[k:]).all():
+            return k
+    warn(
+        "No bandwidth gives a single peak: even the widest has equal maxima far apart. It is used, "
+        "but the lag means little. Use more data, wider bandwidths or a smaller max_lag."
+    )
+    return allowed.size - 1
+
+
+def central_lag(pieces: np.ndarray) -> float:
+    """The middle of the median piece, so that mirrored pieces give exactly the negative.
+
+    Of two median pieces the one nearer 0 is taken, and 0 itself if they are equally near.
+    """
+    left, right = (pieces[k].mean() for k in ((len(pieces) - 1) // 2, len(pieces) // 2))
+    return 0.0 if left == -right else float(min(left, right, key=abs))

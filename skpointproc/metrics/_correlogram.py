@@ -1,0 +1,135 @@
+"""The histogram of lags and its cumulative, edge-corrected form."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_n_jobs
+from .._core.lags import PairLags, check_bins
+from ..events._clock import snap
+from ..events._durations import Duration, parse_lags
+from ..events._inputs import as_events
+from ..events._pair import StreamPair, choose_pair, overlap
+
+
+def _read_pair(X: Any, streams: tuple | None) -> StreamPair:
+    events = as_events(X)
+    return StreamPair.of(events, choose_pair(events, streams))
+
+
+def cross_correlogram(
+    X: Any,
+    bin_width: Duration,
+    max_lag: Duration,
+    streams: tuple | None = None,
+    *,
+    n_jobs: int | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    r"""Count pairs of events by their lag, second stream's time minus the first's.
+
+    Bin :math:`k` counts the pairs of one window with :math:`|y - x - kw| \le w / 2`, for every
+    :math:`|kw|` up to ``max_lag``. **A peak at a positive lag means that the first stream leads.**
+
+    On a rounded clock a lag fills its tick, and a bin that covers part of the tick gets that part
+    of the count; elsewhere a lag on the edge between two bins gives half to each. So independent
+    streams give a flat histogram at any width, and swapping the streams mirrors it. Counts are
+    whole numbers when the width is an odd number of ticks.
+
+    Parameters
+    ----------
+    X : Events, DataFrame, array of shape (n, 2) or (n, 3), or one array per stream
+    bin_width, max_lag : duration
+        In seconds (or a timedelta, or a string such as ``"250us"``) for datetimes and for `Events`
+        with a unit; otherwise in the unit of the stamps.
+    streams : pair of labels, optional
+        The first and second stream. Needed when X has more than two.
+    n_jobs : int, optional
+        Threads.
+
+    Returns
+    -------
+    lags : ndarray of shape (n_bins,)
+        Bin centres, symmetric about 0.
+    counts : ndarray of float, shape (n_bins,)
+
+    References
+    ----------
+    Shiotani, Hayashi and Koike (2026), "On lead-lag estimation of non-synchronously observed
+    point processes", section 4, relate it to the kernel estimate.
+
+    Examples
+    --------
+    >>> from skpointproc.metrics import cross_correlogram
+    >>> cross_correlogram([[10, 20, 30], [11, 21, 29]], bin_width=1, max_lag=2)
+    (array([-2., -1.,  0.,  1.,  2.]), array([0., 1., 0., 2., 0.]))
+    """
+    pair = _read_pair(X, streams)
+    ruler = pair.ruler
+    width = ruler.parse(bin_width, "bin_width")
+    reach = snap(ruler.parse(max_lag, "max_lag") / width)
+    check_bins(2 * reach + 1)
+    offsets = np.arange(-math.floor(reach), math.floor(reach) + 1)
+    edges = ruler.to_ticks((np.append(offsets, offsets[-1] + 1) - 0.5) * width)
+    pairs = PairLags.within(pair.first, pair.second, edges[-1] + 0.5, check_n_jobs(n_jobs))
+    counts = np.zeros(offsets.size)
+    for table in pairs.tables(edges[0] - 0.5, edges[-1] + 0.5):
+        counts += np.diff(table.cumulative(edges, ruler.rounded))
+    return ruler.from_ticks(offsets * ruler.measure(width)), counts
+
+
+def cross_k_function(
+    X: Any, radii: Any, streams: tuple | None = None, *, n_jobs: int | None = None
+) -> np.ndarray:
+    r"""Ripley's cross-K function: the cross-pair correlation integrated from -r to r.
+
+    .. math:: \hat K(r) = \frac{1}{\lambda_1 \lambda_2} \sum_{|y - x| \le r}
+              \frac{1}{\sum_w \max(T_w - |y - x|, 0)},
+
+    where the :math:`\lambda` are the streams' rates and the :math:`T_w` the lengths of the
+    windows. Independent streams give :math:`2r`, and more means attraction. The order of the
+    streams does not matter. On a rounded clock a lag fills its tick, as in `cross_correlogram`.
+
+    Parameters
+    ----------
+    X : Events, DataFrame, array of shape (n, 2) or (n, 3), or one array per stream
+    radii : array-like of durations
+        From 0 to below the longest window; units as for `cross_correlogram`.
+    streams : pair of labels, optional
+    n_jobs : int, optional
+        Threads.
+
+    Returns
+    -------
+    ndarray of the shape of ``radii``
+        In the unit of the radii.
+
+    References
+    ----------
+    Ripley (1976), "The second-order analysis of stationary point processes".
+
+    Examples
+    --------
+    >>> from skpointproc import simulate
+    >>> from skpointproc.metrics import cross_k_function
+    >>> independent = simulate.poisson([20, 20], 1000, random_state=0)
+    >>> cross_k_function(independent, [0.5, 1]).round(1)
+    array([1., 2.])
+    """
+    pair = _read_pair(X, streams)
+    pair.require_events()
+    ruler = pair.ruler
+    ticks = np.asarray(ruler.to_ticks(parse_lags(radii, "radii", ruler.in_seconds)))
+    # Lags are whole ticks, so without spreading a closed interval ends half a tick further out.
+    ends = ticks if ruler.rounded else np.floor(ticks) + 0.5
+    reach = math.ceil(ends.max(initial=0) - 0.5)
+    if ticks.min(initial=0) < 0 or reach >= pair.lengths.max():
+        longest = ruler.format(ruler.from_ticks(pair.lengths.max()))
+        raise ValueError(f"radii must be at least 0 and below the longest window, {longest}.")
+    pairs = PairLags.within(pair.first, pair.second, reach, check_n_jobs(n_jobs), "radii")
+    total = np.zeros(ticks.shape)
+    for table in pairs.tables(-reach, reach):
+        corrected = table._replace(weights=table.weights / overlap(pair.lengths, table.lags))
+        total += corrected.cumulative(ends, ruler.rounded)
+        total -= corrected.cumulative(-ends, ruler.rounded)
+    return ruler.from_ticks(total / pair.rate_product())
