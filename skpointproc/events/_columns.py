@@ -1,12 +1,13 @@
 """The columns beside the time: labels, marks, and finding a column by name."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._checks import listing
+from ._stamps import Stamps, concatenate, parse_stamps
 
 
 class Labels(NamedTuple):
@@ -73,6 +74,20 @@ def parse_streams(values: Any, n_rows: int) -> Labels:
                 "pass Events(times, marks=...) or the three columns time, stream and mark."
             )
     return labels
+
+
+def stack_streams(streams: Any) -> tuple[Stamps, Labels]:
+    """One array per stream as two columns: one stream after another, each in the order given."""
+    if not isinstance(streams, Mapping | list | tuple) or not streams:
+        raise ValueError(
+            "streams must be a dict or list with one array of stamps per stream, and not empty. "
+            "For a table use Events.from_frame."
+        )
+    named = streams if isinstance(streams, Mapping) else dict(enumerate(streams))
+    names = [plain(name) for name in named]
+    places = [f"stream {name!r}" for name in names]
+    parts = [parse_stamps(t, None, place) for t, place in zip(named.values(), places, strict=True)]
+    return concatenate(parts, places), Labels.repeated(names, [part.values.size for part in parts])
 
 
 def parse_marks(values: Any, n_rows: int) -> np.ndarray | None:

@@ -1,6 +1,6 @@
 """The container that every estimator reads."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -19,9 +19,10 @@ from ._columns import (
     parse_marks,
     parse_streams,
     plain,
+    stack_streams,
 )
 from ._indexing import cover, parse_key
-from ._stamps import concatenate, parse_stamps
+from ._stamps import parse_stamps
 from ._windows import assign_windows, infer_windows, is_sorted, parse_windows, time_order
 
 
@@ -51,7 +52,7 @@ class Events:
         When events could be observed, ends included, written like the stamps. No pair of events
         crosses between windows. Only a mapping can name a trial without events. By default
         windows run from first to last event and are split at every silence that is more than 10
-        times the mean gap and more than 5 times the longest gap that is kept.
+        times the mean gap and more than 4 times the longest gap that is kept.
     unit : {"s", "ms", "us", "ns"}, optional
         The unit of numeric stamps. With it, as with datetimes, results are in seconds. Without
         it they are in the unit of the stamps.
@@ -129,22 +130,11 @@ class Events:
         >>> Events.from_streams({"nasdaq": [1, 5], "edgx": [2, 7]}).stream_names
         ('nasdaq', 'edgx')
         """
-        return cls._stack(streams, window=window, unit=unit, max_gap=max_gap).sort()
-
-    @classmethod
-    def _stack(cls, streams: Any, **options: Any) -> Self:
-        """One stream after another, each in the order given."""
-        if not isinstance(streams, Mapping | list | tuple) or not streams:
-            raise ValueError(
-                "streams must be a dict or list with one array of stamps per stream, and not "
-                "empty. For a table use Events.from_frame."
-            )
-        named = streams if isinstance(streams, Mapping) else dict(enumerate(streams))
-        names = [plain(name) for name in named]
-        places = [f"stream {name!r}" for name in names]
-        parts = [parse_stamps(t, None, at) for t, at in zip(named.values(), places, strict=True)]
-        labels = Labels.repeated(names, [part.values.size for part in parts])
-        return cls(concatenate(parts, places), labels, **options)
+        stamps, labels = stack_streams(streams)
+        order = time_order(stamps.values, None)
+        stamps = stamps._replace(values=stamps.values[order])
+        labels = labels._replace(codes=labels.codes[order])
+        return cls(stamps, labels, window=window, unit=unit, max_gap=max_gap)
 
     @classmethod
     def from_frame(

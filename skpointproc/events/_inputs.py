@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from .._checks import listing, warn
-from ._columns import fold, frame_column, is_frame
+from ._columns import fold, frame_column, is_frame, stack_streams
 from ._events import Events
 
 _ROLES = ("time", "stream", "mark", "realization")
@@ -30,7 +30,7 @@ def as_events(X: Any) -> Events:
         _warn_of_unused_labels(X)
         return events
     if is_by_stream(X):
-        return Events._stack(X)
+        return Events(*stack_streams(X))
     if issparse(X):
         raise ValueError("X is sparse. Pass event times, one row per event, not binned counts.")
     shape = np.shape(X)

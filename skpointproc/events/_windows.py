@@ -13,7 +13,7 @@ from ._stamps import Stamps, is_number, stored_value
 
 # A silence ends a window when it is this many times the mean gap, and every gap that is kept.
 SILENCE_OVER_MEAN = 10
-SILENCE_OVER_LONGEST = 5
+SILENCE_OVER_LONGEST = 4
 # First-to-last windows of n events overstate the rate by 2 / (n - 1): 10% at this size.
 FEW_EVENTS = 20
 
@@ -184,7 +184,7 @@ def _longest_ordinary_gap(gaps: np.ndarray) -> float:
         is_long = gaps > min(int(SILENCE_OVER_MEAN * mean), 2**63 - 1)
         if not is_long.any():
             break
-        ladder = np.append(gaps.max(where=~is_long, initial=0), np.sort(gaps[is_long]))
+        ladder = np.append((gaps * ~is_long).max(), np.sort(gaps[is_long]))
         jumps = np.flatnonzero(ladder[1:] / SILENCE_OVER_LONGEST > ladder[:-1])
         if not jumps.size:
             break

@@ -38,9 +38,9 @@ class LepskiCV(KernelSmoother):
     Parameters
     ----------
     bandwidths : sequence of durations, optional
-        The grid, in any order. By default it has ratio 4 and runs from about ``max_lag / 8`` down
-        to the clock's resolution, over at most nine decades, and for as long as the peak weighs
-        as much as three pairs.
+        The grid, in any order. By default it has ratio 4 and runs from the clock's resolution to
+        about ``max_lag / 8``, over at most nine decades. It then drops the narrow end, where the
+        peak weighs less than three pairs, and the wide end, where noise hides the peak.
     threshold : float, optional
         The constant :math:`A` (the paper's :math:`A_T`). By default log log of the number of
         events, at least 1, which unlike log log T does not depend on the unit of time.

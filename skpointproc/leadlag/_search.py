@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import kl_div
 
 from .._checks import warn
 from .._core.lags import PairLags
@@ -20,6 +21,8 @@ GRID_RATIO = 4
 GRID_SPAN = 2**30
 # A peak of fewer pairs than this is an accident, not an estimate.
 MIN_PEAK_PAIRS = 3
+# A maximum with a lower log-likelihood ratio than this may be noise.
+MIN_EVIDENCE = 20
 
 
 class Length(NamedTuple):
@@ -111,15 +114,36 @@ def find_candidates(
     reach = max_lag.ticks + grid[-1].ticks
     parameter = "max_lag" if grid[-1].ticks <= max_lag.ticks else "the bandwidth"
     pairs = PairLags.within(pair.first, pair.second, reach, n_jobs, parameter)
-    if not pairs.count(-max_lag.ticks, max_lag.ticks):
+    n_pairs = pairs.count(-max_lag.ticks, max_lag.ticks)
+    if not n_pairs:
         raise no_pairs(pair, max_lag)
-    peaks = find_peaks(pairs, kernel, max_lag.ticks, [h.ticks for h in grid])
-    skip = 0
+    widths = [h.ticks for h in grid]
+    peaks = find_peaks(pairs, kernel, max_lag.ticks, widths)
+    keep = slice(None)
     if bandwidths is None:
-        # Heights only grow with the bandwidth.
-        least = min(MIN_PEAK_PAIRS * kernel.top, peaks[-1].height)
-        skip = sum(peak.height < least * (1 - 1e-9) for peak in peaks)
-    return Candidates(grid[skip:], peaks[skip:], pairs)
+        keep = _informative(peaks, np.array(widths), kernel, max_lag.ticks, n_pairs)
+    return Candidates(grid[keep], peaks[keep], pairs)
+
+
+def _informative(
+    peaks: list[Peak], widths: np.ndarray, kernel: Kernel, max_lag: float, n_pairs: int
+) -> slice:
+    """The part of a grid on which the maximum is the peak, rather than noise.
+
+    Lepski's rule trusts wider bandwidths over narrower ones. One so wide that a weak, sharp peak
+    drowns in the background would overrule all those that see it.
+    """
+    weights = np.array([peak.height for peak in peaks]) / kernel.top
+    start = int(np.sum(weights < min(MIN_PEAK_PAIRS, weights[-1]) * (1 - 1e-9)))
+    # The Poisson log-likelihood ratio against evenly spread lags, less the log of the places tried.
+    shares = np.minimum(widths / kernel.top / (2 * max_lag), 1)
+    evidence = kl_div(weights, np.minimum(n_pairs * shares, weights)) + np.log(shares)
+    clearest = start + int(evidence[start:].argmax())
+    lag = central_lag(peaks[clearest].pieces)
+    for k in range(clearest + 1, len(peaks)):
+        if evidence[k] < MIN_EVIDENCE and np.abs(peaks[k].pieces - lag).max() > widths[k]:
+            return slice(start, k)
+    return slice(start, None)
 
 
 def lepski_choice(candidates: Candidates, threshold: float | None, n_events: int) -> int:

@@ -1,1 +1,5 @@
+"""Displays of fitted estimators. Drawing needs matplotlib, the ``plot`` extra."""
 
+from ._leadlag import LeadLagDisplay
+
+__all__ = ["LeadLagDisplay"]

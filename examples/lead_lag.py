@@ -1,0 +1,18 @@
+"""Does a sound lead the spikes of a grasshopper's auditory receptor, and by how much?
+
+Prints the answer and saves the curve as lead_lag.png in the current folder.
+"""
+
+from skpointproc import KernelLeadLag
+from skpointproc.datasets import load_grasshopper
+from skpointproc.plotting import LeadLagDisplay
+
+events = load_grasshopper()
+print(events)
+
+model = KernelLeadLag().fit(events)
+(follower,) = set(model.streams_) - {model.leader_}
+print(f"{model.leader_} leads {follower} by {abs(model.lag_) * 1e3:.1f} ms")
+
+LeadLagDisplay.from_estimator(model).figure_.savefig("lead_lag.png", dpi=120)
+print("Saved the plot as lead_lag.png")

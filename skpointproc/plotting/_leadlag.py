@@ -1,0 +1,163 @@
+"""The curve whose peak is the lag."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from ..events._durations import Duration, format_duration, parse_duration, readable_unit
+from ..leadlag import DSEstimator
+from ..leadlag._smoother import KernelSmoother
+from ._axes import get_axes
+
+_MIN_POINTS, _MAX_POINTS = 1001, 20001
+
+
+class LeadLagDisplay:
+    """A lead-lag curve with its peak marked. A peak right of 0 means that the first stream leads.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    lags, values : ndarray of shape (n_lags,)
+        The curve.
+    lag : float
+        Its peak.
+    streams : pair of labels
+    time_unit : "s" or None
+        With ``"s"``, the axis is drawn in s, ms, µs or ns, whichever reads best.
+    ylabel : str
+    baseline : float, optional
+        The curve's level for independent streams.
+
+    Attributes
+    ----------
+    line_, ax_, figure_ : matplotlib objects
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> from skpointproc import KernelLeadLag, datasets
+    >>> from skpointproc.plotting import LeadLagDisplay
+    >>> model = KernelLeadLag().fit(datasets.load_grasshopper())
+    >>> LeadLagDisplay.from_estimator(model, max_lag="20ms").ax_.get_title()
+    'sound leads spikes by 6.1 ms'
+    """
+
+    def __init__(
+        self,
+        lags: np.ndarray,
+        values: np.ndarray,
+        *,
+        lag: float,
+        streams: tuple[Hashable, ...] = (0, 1),
+        time_unit: str | None = None,
+        ylabel: str = "Cross-pair correlation",
+        baseline: float | None = None,
+    ) -> None:
+        self.lags = lags
+        self.values = values
+        self.lag = lag
+        self.streams = streams
+        self.time_unit = time_unit
+        self.ylabel = ylabel
+        self.baseline = baseline
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, ax: Any = None, *, max_lag: Duration | None = None, **line_kwargs: Any
+    ) -> Self:
+        """Plot a fitted lead-lag estimator.
+
+        Parameters
+        ----------
+        estimator : DSEstimator, KernelLeadLag or LepskiCV
+            Also a search or pipeline that ends in one.
+        ax : matplotlib Axes, optional
+        max_lag : duration, optional
+            Show lags up to this. By default the estimator's, narrowed to five times the lag or 500
+            bandwidths, whichever is wider, so that a sharp peak stays visible.
+        **line_kwargs
+            Passed to ``ax.plot``.
+
+        Returns
+        -------
+        LeadLagDisplay
+        """
+        while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
+            is_pipeline = isinstance(estimator, Pipeline)
+            estimator = estimator[-1] if is_pipeline else estimator.best_estimator_
+        if not isinstance(estimator, DSEstimator | KernelSmoother):
+            raise TypeError(
+                "estimator must be a fitted DSEstimator, KernelLeadLag or LepskiCV, or a fitted "
+                f"search or pipeline that ends in one; got {type(estimator).__name__}."
+            )
+        check_is_fitted(estimator)
+        width = estimator.bin_width_ if isinstance(estimator, DSEstimator) else estimator.bandwidth_
+        if max_lag is None:
+            reach = min(estimator.max_lag_, max(5 * abs(estimator.lag_), 500 * width))
+        else:
+            reach = parse_duration(max_lag, "max_lag", estimator.time_unit_ == "s")
+        options: dict[str, Any] = {
+            "lag": estimator.lag_,
+            "streams": estimator.streams_,
+            "time_unit": estimator.time_unit_,
+        }
+        if isinstance(estimator, DSEstimator):
+            shown = np.abs(estimator.lags_) <= reach
+            lags, values = estimator.lags_[shown], estimator.relative_activity_[shown]
+            options["ylabel"] = "Relative activity"
+        else:
+            size = int(np.clip(8 * reach / width + 1, _MIN_POINTS, _MAX_POINTS))
+            # The peak may be narrower than the step, so it gets points of its own.
+            near_peak = estimator.lag_ + width * np.linspace(-10, 10, 41)
+            lags = np.union1d(np.linspace(-reach, reach, size), near_peak[abs(near_peak) <= reach])
+            values = estimator.pair_correlation(lags)
+            options["baseline"] = 1.0
+        return cls(lags, values, **options).plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw the curve on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
+        ax = get_axes(ax)
+        in_seconds = self.time_unit == "s"
+        unit, size = "unit of the stamps", 1.0
+        if in_seconds:
+            unit, size = readable_unit(float(np.abs(self.lags).max()))
+        # A second curve on the same axes must keep their unit.
+        unit, size = ax._skpointproc_unit = (
+            getattr(ax, "_skpointproc_unit", (unit, size)) if ax.lines else (unit, size)
+        )
+        if "lw" not in line_kwargs:
+            line_kwargs.setdefault("linewidth", 1)
+        (self.line_,) = ax.plot(self.lags / size, self.values, **line_kwargs)
+        guide = {"color": "0.3", "linewidth": 0.8}
+        ax.axvline(0, **guide)
+        if self.baseline is not None:
+            ax.axhline(self.baseline, linestyle=":", label="independence", **guide)
+        amount = format_duration(self.lag, in_seconds)
+        ax.axvline(
+            self.lag / size,
+            color="C3",
+            linestyle="--",
+            linewidth=1,
+            label=f"lag {amount}",
+            zorder=1,
+        )
+        first, second = (s if isinstance(s, str) else f"stream {s}" for s in self.streams)
+        leader, follower = (first, second) if self.lag > 0 else (second, first)
+        ax.set(
+            title=f"{leader} leads {follower} by {amount.lstrip('-')}"
+            if self.lag
+            else f"Neither {first} nor {second} leads",
+            xlabel=f"Lag of {second} after {first} ({unit})",
+            ylabel=self.ylabel,
+            xlim=(self.lags[0] / size, self.lags[-1] / size),
+        )
+        handles, labels = ax.get_legend_handles_labels()
+        distinct = dict(zip(labels, handles, strict=True))
+        ax.legend(distinct.values(), distinct, loc="upper left" if self.lag > 0 else "upper right")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
