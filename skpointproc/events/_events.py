@@ -237,7 +237,7 @@ class Events:
         """Keep the given streams, in the given order, and all windows."""
         is_one = isinstance(streams, str) or not np.iterable(streams)
         names = tuple(plain(name) for name in ([streams] if is_one else streams))
-        recode = np.full(len(self.stream_names), -1, code_type(len(self.stream_names)))
+        recode: np.ndarray = np.full(len(self.stream_names), -1, code_type(len(self.stream_names)))
         recode[self._codes_of(names)] = np.arange(len(names))
         codes = recode[self._streams.codes]
         rows = np.flatnonzero(codes >= 0)
@@ -295,7 +295,8 @@ class Events:
         clock = f"clock resolution {ruler.format(self.resolution)}"
         return (
             f"Events: {head}\n  {counted(len(self._windows.bounds), 'window')}, {observed} "
-            f"observed; {clock if ruler.gridded else 'continuous clock'}; {share:.1%} of stamps tied"
+            f"observed; {clock if ruler.gridded else 'continuous clock'}; {share:.1%} of "
+            "stamps tied"
         )
 
     def _take(self, rows: np.ndarray, **changes: Any) -> Self:

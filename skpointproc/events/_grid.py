@@ -77,7 +77,8 @@ def _sampling_grid(values: np.ndarray, distinct: np.ndarray, tolerance: float) -
         if slack > 1 / 4 or not ratio:
             continue
         step, doubt = distance / ratio.numerator, error / ratio.numerator
-        if step < 32 * tolerance:
+        # Any two gaps share a step this fine, so it would say nothing about the clock.
+        if step**2 < 1000 * tolerance * gaps[0]:
             return None
     exact = _simplest_between(step - doubt, step + doubt)
     for candidate in (exact, Fraction(step)):

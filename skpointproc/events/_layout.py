@@ -141,7 +141,7 @@ def read_table(text: str, path: Path, layout: Layout, used: list[int]) -> pd.Dat
     try:
         # One spare column admits a trailing delimiter, and shows a row whose fields have slipped.
         table = pd.read_csv(
-            io.StringIO(text.split("\n", layout.skipped)[-1] if "\n" in text else text),
+            io.StringIO("".join(text.split("\n", layout.skipped)[layout.skipped :])),
             sep=r"\s+" if layout.delimiter == " " else layout.delimiter,
             header=None,
             names=range(layout.width + 1),

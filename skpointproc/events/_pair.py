@@ -15,9 +15,10 @@ from ._events import Events
 def choose_pair(events: Events, streams: Any) -> tuple:
     """The labels of the first and second stream."""
     if streams is not None:
-        if isinstance(streams, str | set) or not np.iterable(streams) or len(streams) != 2:
+        is_ordered = np.iterable(streams) and not isinstance(streams, str | set)
+        names = tuple(plain(name) for name in streams) if is_ordered else ()
+        if len(names) != 2:
             raise ValueError(f"streams must be two labels, such as ('Q', 'K'); got {streams!r}.")
-        names = tuple(plain(name) for name in streams)
         events._codes_of(names)
         return names
     names = events.stream_names

@@ -7,7 +7,7 @@ import numpy as np
 from .._core.lags import MAX_COUNTED_PAIRS, check_bins, check_pairs
 from .._core.smoothing import KERNELS
 from .._core.walk import Stream, Walk
-from ..events._clock import snap
+from ..events._clock import Ruler, snap
 from ..events._durations import Duration
 from ..events._pair import StreamPair
 from ._base import LeadLagEstimator
@@ -38,7 +38,8 @@ class DSEstimator(LeadLagEstimator):
     ----------
     bin_width : duration, optional
         The bucket width :math:`h`, a whole number of clock ticks. By default the bandwidth that
-        `LepskiCV` chooses, and at least ``max_lag / 100_000``.
+        `LepskiCV` chooses, with at most 100,000 lags on each side: they reach a given ``max_lag``,
+        and otherwise at least twice the lag that `LepskiCV` finds.
     max_lag, streams, trim, n_jobs
         As for `KernelLeadLag`.
 
@@ -49,7 +50,7 @@ class DSEstimator(LeadLagEstimator):
     bin_width_ : float
         The width used.
     lags_ : ndarray of shape (n_lags,)
-        The multiples of ``bin_width_`` within ``max_lag_``.
+        The multiples of ``bin_width_`` that were searched.
     raw_activity_ : ndarray of int, shape (n_lags,)
     relative_activity_ : ndarray of shape (n_lags,)
         Between 0 and 1; 0 where a stream has no bucket to count.
@@ -84,9 +85,12 @@ class DSEstimator(LeadLagEstimator):
         self.n_jobs = n_jobs
 
     def _fit_peak(self, pair: StreamPair, max_lag: Length) -> tuple[np.ndarray, float]:
-        width = self._resolve_width(pair, max_lag)
-        check_bins(2 * max_lag.value / width.value + 1)
-        reach = math.floor(snap(max_lag.value / width.value))
+        if self.bin_width is None:
+            width, covered = self._default_width(pair, max_lag)
+        else:
+            width, covered = self._given_width(pair.ruler), max_lag.value
+        check_bins(2 * covered / width.value + 1)
+        reach = math.floor(snap(covered / width.value))
         if reach < 1:
             raise ValueError(
                 f"bin_width ({pair.ruler.format(width.value)}) exceeds max_lag "
@@ -103,19 +107,24 @@ class DSEstimator(LeadLagEstimator):
         best = (np.flatnonzero(relative == relative.max()) - reach) * width.ticks
         return np.column_stack((best, best)), reach * width.ticks
 
-    def _resolve_width(self, pair: StreamPair, max_lag: Length) -> Length:
-        ruler = pair.ruler
-        if self.bin_width is None:
-            candidates = find_candidates(pair, KERNELS["triangular"], max_lag, None, self.n_jobs)
-            chosen = candidates.bandwidths[lepski_choice(candidates, None, pair.n_events)]
-            ticks = float(max(chosen.ticks, math.ceil(max_lag.ticks / MAX_DEFAULT_OFFSETS)))
-            return Length(float(ruler.from_ticks(ticks)), ticks)
+    def _default_width(self, pair: StreamPair, max_lag: Length) -> tuple[Length, float]:
+        """The width, and how far the lags reach."""
+        candidates = find_candidates(pair, KERNELS["triangular"], max_lag, None, self.n_jobs)
+        chosen = lepski_choice(candidates, None, pair.n_events)
+        needed = max_lag.ticks
+        if self.max_lag is None:
+            needed = min(needed, 2 * np.abs(candidates.peaks[chosen].pieces).max())
+        ticks = max(candidates.bandwidths[chosen].ticks, math.ceil(needed / MAX_DEFAULT_OFFSETS))
+        width = Length(float(pair.ruler.from_ticks(ticks)), float(ticks))
+        return width, min(max_lag.value, MAX_DEFAULT_OFFSETS * width.value)
+
+    def _given_width(self, ruler: Ruler) -> Length:
         value = ruler.parse(self.bin_width, "bin_width")
         ticks = float(ruler.measure(value))
         if ruler.rounded and not ticks.is_integer():
             raise ValueError(
-                f"bin_width={self.bin_width!r} is {ticks:.6g} ticks of this clock, so buckets would "
-                "hold unequal numbers of ticks and put a comb in the curve. Use a multiple of "
+                f"bin_width={self.bin_width!r} is {ticks:.6g} ticks of this clock, so buckets "
+                "would hold unequal numbers of ticks and put a comb in the curve. Use a multiple of "
                 f"{ruler.format(float(ruler.tick))}."
             )
         return Length(value, ticks)
@@ -125,8 +134,10 @@ def _activity(
     pair: StreamPair, width: float, reach: int, n_jobs: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Raw activity at the offsets ``-reach..reach``, and the most that it could have been."""
-    last = _bucket(pair.lengths, width, pair.ruler.gridded)
-    first, second = (_occupied(pair, stream, width, last) for stream in (pair.first, pair.second))
+    exact = pair.ruler.gridded and width.is_integer()
+    spans = pair.lengths / width if exact else snap(pair.lengths / width)
+    last = np.maximum(np.ceil(spans).astype(np.int64) - 1, 0)
+    first, second = (_occupied(pair, s, width, last, exact) for s in (pair.first, pair.second))
 
     def at_least(room: np.ndarray) -> np.ndarray:
         """For each offset from 0 to ``reach``, how many buckets have room for it."""
@@ -142,21 +153,18 @@ def _activity(
     return walk.counts(), np.append(np.minimum(own, behind)[:0:-1], np.minimum(own, ahead))
 
 
-def _bucket(elapsed: np.ndarray, width: float, gridded: bool) -> np.ndarray:
-    """The bucket of each time since its window's start."""
-    # A width that is no whole number of ticks is itself rounded: forgive that at a bucket's end.
-    slack = 0 if gridded and width.is_integer() else 2 * np.spacing(elapsed)
-    return np.maximum(np.ceil((elapsed - slack) / width).astype(np.int64) - 1, 0)
-
-
-def _occupied(pair: StreamPair, stream: Stream, width: float, last: np.ndarray) -> Stream:
+def _occupied(
+    pair: StreamPair, stream: Stream, width: float, last: np.ndarray, exact: bool
+) -> Stream:
     """The buckets that hold an event, as a stream of its own."""
     window = stream.window_index()
-    if pair.ruler.gridded and width.is_integer():
+    if exact:
         # In integers, for windows of more than 2**53 ticks; a start between ticks changes nothing.
-        buckets = np.maximum(stream.ticks - pair.starts[window] - 1, 0) // int(width)
+        buckets = (stream.ticks - pair.starts[window] - 1) // int(width)
     else:
-        buckets = _bucket(pair.elapsed(stream), width, pair.ruler.gridded)
-    buckets = np.minimum(buckets, last[window])
+        # Such a width is itself rounded, which must not push an event over a bucket's end.
+        elapsed = pair.elapsed(stream)
+        buckets = np.ceil((elapsed - 2 * np.spacing(elapsed)) / width).astype(np.int64) - 1
+    buckets = buckets.clip(0, last[window])
     is_new = np.append(True, (np.diff(buckets) != 0) | (np.diff(window) != 0))
     return Stream(buckets[is_new], window[is_new].searchsorted(np.arange(last.size + 1)))

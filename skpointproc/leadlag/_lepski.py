@@ -109,7 +109,8 @@ class LepskiCV(KernelSmoother):
             check_positive(self.threshold, "threshold")
         grid = None
         if self.bandwidths is not None:
-            if np.ndim(self.bandwidths) != 1 or not len(self.bandwidths):
+            given = np.asarray(self.bandwidths, dtype=object)
+            if given.ndim != 1 or not given.size:
                 raise ValueError(
                     f"bandwidths must be a list of durations; got {self.bandwidths!r}. For one "
                     "fixed bandwidth use KernelLeadLag."

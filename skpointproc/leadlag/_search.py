@@ -69,8 +69,8 @@ def _unit_words(ruler: Ruler) -> str:
 def no_pairs(pair: StreamPair, max_lag: Length) -> ValueError:
     first, second = pair.names
     return ValueError(
-        f"No event of {second!r} lies within max_lag={pair.ruler.format(max_lag.value)} of an event "
-        f"of {first!r} in the same window. Raise max_lag (numbers are in "
+        f"No event of {second!r} lies within max_lag={pair.ruler.format(max_lag.value)} of an "
+        f"event of {first!r} in the same window. Raise max_lag (numbers are in "
         f"{_unit_words(pair.ruler)}), and check that both streams use one clock."
     )
 

@@ -30,7 +30,7 @@ class KernelSmoother(LeadLagEstimator):
         candidates, chosen = self._choose(pair, kernel, max_lag)
         bandwidth, pieces = candidates.bandwidths[chosen], candidates.peaks[chosen].pieces
         self.bandwidth_ = bandwidth.value
-        self._curve = {
+        self._curve: dict[str, Any] = {
             "kernel": self.kernel,
             "bandwidth": bandwidth.ticks,
             "pairs": candidates.pairs.to_arrays(max_lag.ticks + bandwidth.ticks),

@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from skpointproc._core import lags, runtime
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = os.environ.get("SKPOINTPROC_TEST_DATA")
+    if not folder:
+        pytest.skip("SKPOINTPROC_TEST_DATA is unset: this test needs data that cannot be bundled")
+    return Path(folder) / "data"
+
+
+@pytest.fixture
+def small_budget(monkeypatch):
+    """Hold no more lags than there are events, which forces the search into slabs."""
+    monkeypatch.setattr(lags, "TABLE_BUDGET", 8)
+
+
+@pytest.fixture
+def eager_threads(monkeypatch):
+    monkeypatch.setattr(runtime, "MIN_WORK_PER_THREAD", 1)

@@ -1,0 +1,106 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from skpointproc import Events, simulate
+
+DAY = np.sort(np.random.default_rng(0).uniform(34_200, 57_600, 500))
+
+
+def exposure(events):
+    return np.diff(events.windows).sum()
+
+
+def test_windows_run_from_first_to_last_event():
+    assert Events(DAY[::-1]).windows.tolist() == [[DAY[0], DAY[-1]]]
+
+
+@pytest.mark.parametrize("days", [[0, 1], [0, 1, 2, 5, 6], [0, 1, 40_000, 40_001]])
+def test_nights_weekends_and_years_are_cut(days):
+    events = Events(np.concatenate([DAY + 86_400 * day for day in days])[::-1])
+    assert exposure(events) == pytest.approx(len(days) * np.ptp(DAY))
+    assert events.window_index.tolist() == np.repeat(range(len(days)), DAY.size)[::-1].tolist()
+
+
+def test_the_hole_of_a_fold_is_cut():
+    assert Events(np.delete(DAY, range(200, 300))).windows.tolist() == [
+        [DAY[0], DAY[199]],
+        [DAY[300], DAY[-1]],
+    ]
+
+
+def test_ordinary_silences_are_not_cut():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        tight_clusters = simulate.neyman_scott(1, 10, 1e6, 100, random_state=rng)
+        for times in (rng.uniform(size=100), tight_clusters.times):
+            assert len(Events(times).windows) == 1
+
+
+def test_max_gap_is_written_like_the_stamps():
+    times = np.append(np.arange(30), np.arange(30) + 34)
+    for stamps, unit, longer, equal in (
+        (times, None, 4, 5),
+        (times, "ms", 4, 5),
+        (times / 10, None, 0.4, 0.5),
+        (times.astype("M8[ms]"), None, "4ms", pd.Timedelta(5, "ms")),
+    ):
+        assert len(Events(stamps, unit=unit, max_gap=longer).windows) == 2
+        assert len(Events(stamps, unit=unit, max_gap=equal).windows) == 1
+    assert len(Events(np.append(DAY, DAY + 86_400), max_gap=np.inf).windows) == 1
+
+
+def test_window_is_written_like_the_stamps():
+    assert Events([1500], window=(1000, 2000.5), unit="ms").windows.tolist() == [[1, 2.0005]]
+    hours = ("2024-01-02 09:30", pd.Timestamp("2024-01-02 16:00"))
+    assert Events(["2024-01-02T10:00"], window=hours).windows.tolist() == [[34_200, 57_600]]
+
+
+def test_both_ends_belong_to_a_window():
+    assert len(Events([0.1, 0.1 + 0.2], window=(0.1, 0.3))) == 2
+    assert Events([0, 5, 9], window=[(5, 9), (0, 5)]).window_index.tolist() == [0, 1, 1]
+    assert len(Events(DAY, window=(DAY[0], DAY[-1]))) == DAY.size
+    big = 1_700_000_000_000_000_000
+    with pytest.raises(ValueError, match=rf"event at {big + 11} \(row 1\) lies outside"):
+        Events([big, big + 11], window=(big, big + 10))
+
+
+@pytest.mark.parametrize(
+    ("window", "message"),
+    [
+        ((0, 2), r"event at 2\.5 .* outside"),
+        ([(0, 2), (3, 4)], r"event at 2\.5 .* outside"),
+        ((3, 0), "must start before it ends"),
+        ([(0, 2), (1, 3)], "overlap"),
+        ((0, np.inf), "finite"),
+        (("2024-01-01", "2024-01-02"), "like the stamps"),
+        (5, "must be .start, end."),
+        ((0, 1, 3), "must be .start, end."),
+        ({0: (0, 3)}, "no realizations"),
+    ],
+)
+def test_bad_windows(window, message):
+    with pytest.raises(ValueError, match=message):
+        Events([1, 2.5], window=window)
+
+
+def test_short_trials():
+    counts = [2, 0, 3, 1, 4, 2, 0, 2, 3, 3] * 2
+    trials = np.repeat(range(20), counts)
+    times = np.random.default_rng(0).uniform(size=trials.size)
+    events = Events(times, realizations=trials, window=dict.fromkeys(range(20), (0, 1)))
+    assert len(events) / exposure(events) == 2
+    np.testing.assert_array_equal(events.realizations, trials)
+    with pytest.warns(UserWarning, match="4 of the realizations 0 to 19 have no event"):
+        assert exposure(Events(times, realizations=trials, window=(0, 1))) == 16
+    with pytest.warns(UserWarning, match="rates come out too high"):
+        Events(times, realizations=trials)
+    with pytest.raises(ValueError, match="no entry for the realizations 2"):
+        Events(times, realizations=trials, window={0: (0, 1)})
+
+
+def test_each_realization_has_its_own_windows():
+    window = {"b": [(0, 2), (4, 6)], "a": (3, 9)}
+    events = Events([5, 5, 1], realizations=["b", "a", "b"], window=window)
+    assert events.windows.tolist() == [[3, 9], [0, 2], [4, 6]]
+    assert events.window_index.tolist() == [2, 0, 1]

@@ -1,0 +1,33 @@
+"""Small data sets, as Events and as the exact windows that ``naive`` reads."""
+
+import numpy as np
+
+from skpointproc import Events
+
+from . import naive
+
+
+def echo(seed, gridded, n=25, length=300, n_windows=1):
+    """A stream, and a noisy echo of it 4 later, in realizations whose clocks overlap."""
+    rng = np.random.default_rng(seed)
+    windows = []
+    for k in range(n_windows):
+        start, end = 10 * k, length + 37 * k
+        first = rng.uniform(start, end, n)
+        echoes = first[: n // 2] + rng.normal(4, 1.5, n // 2)
+        second = np.append(echoes, rng.uniform(start, end, n // 2))
+        second = second[(second >= start) & (second <= end)]
+        streams = [np.rint(t).astype(int) if gridded else t for t in (first, second)]
+        windows.append((start, end, *(t.tolist() for t in streams)))
+    return as_events(windows), naive.exact(windows)
+
+
+def as_events(windows):
+    rows = [(t, s, k) for k, w in enumerate(windows) for s in (0, 1) for t in w[2 + s]]
+    times, streams, realizations = zip(*rows, strict=True)
+    spans = {k: window[:2] for k, window in enumerate(windows)}
+    return Events(times, streams, realizations=realizations, window=spans)
+
+
+def poisson_ticks(seed, n=2000, length=10**6):
+    return np.sort(np.random.default_rng(seed).integers(length, size=n))

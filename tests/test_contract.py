@@ -1,0 +1,222 @@
+"""What every estimator promises. A new public estimator fails here until it has a case."""
+
+import inspect
+import pickle
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import sklearn
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    TimeSeriesSplit,
+    cross_val_predict,
+    cross_val_score,
+)
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils import estimator_checks
+
+import skpointproc
+from skpointproc import DSEstimator, Events, KernelLeadLag, LepskiCV, simulate
+
+
+class Case(NamedTuple):
+    estimator: BaseEstimator
+    events: Events
+    grid: dict  # its first value is a bad one
+    is_right: object
+
+
+def finds_the_lag(model):
+    return abs(model.lag_ - 0.0537) < 1e-3
+
+
+LAGGED = simulate.scenario("hawkes_gamma_asym", 8000, shift=0.0537, random_state=0)
+CASES = {
+    DSEstimator: Case(
+        DSEstimator(max_lag=1), LAGGED, {"bin_width": [0.1, 1e-2, 1e-3]}, finds_the_lag
+    ),
+    KernelLeadLag: Case(
+        KernelLeadLag(max_lag=1), LAGGED, {"bandwidth": [1.0, 1e-9, 1e-3, 0.1]}, finds_the_lag
+    ),
+    LepskiCV: Case(
+        LepskiCV(max_lag=1), LAGGED, {"bandwidths": [[1.0], [1e-3, 1e-2]]}, finds_the_lag
+    ),
+}
+ESTIMATORS = [
+    item
+    for item in map(vars(skpointproc).get, skpointproc.__all__)
+    if inspect.isclass(item) and issubclass(item, BaseEstimator)
+]
+ROW_FORMS = {
+    "Events": lambda events: events,
+    "pandas": lambda events: events.to_frame().rename(columns=str.title),
+    "polars": lambda events: pl.DataFrame({"time": events.times, "stream": events.streams}),
+    "array": np.asarray,
+}
+row_forms = pytest.mark.parametrize("form", ROW_FORMS.values(), ids=ROW_FORMS)
+
+
+@pytest.fixture(params=ESTIMATORS, ids=lambda estimator: estimator.__name__)
+def case(request):
+    case = CASES[request.param]
+    return case._replace(estimator=clone(case.estimator))
+
+
+def by_stream(events):
+    return {name: events.select(name).times for name in events.stream_names}
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_estimator_cloneable",
+        "check_estimator_repr",
+        "check_estimator_tags_renamed",
+        "check_valid_tag_types",
+        "check_no_attributes_set_in_init",
+        "check_do_not_raise_errors_in_init_or_set_params",
+        "check_parameters_default_constructible",
+        "check_get_params_invariance",
+        "check_set_params",
+        "check_mixin_order",
+    ],
+)
+def test_data_free_checks_of_scikit_learn(case, check):
+    getattr(estimator_checks, check)(type(case.estimator).__name__, case.estimator)
+
+
+def test_parameters_are_keyword_only_and_documented(case):
+    for name, parameter in inspect.signature(type(case.estimator)).parameters.items():
+        assert parameter.kind is parameter.KEYWORD_ONLY
+        assert name in case.estimator.__doc__
+
+
+def test_unfitted(case):
+    for method in ("predict", "score"):
+        with pytest.raises(NotFittedError):
+            getattr(case.estimator, method)(case.events)
+    with pytest.raises(NotFittedError):
+        case.estimator.summary()
+
+
+def test_a_failed_fit_leaves_it_unfitted(case):
+    with pytest.raises(ValueError, match="empty"):
+        case.estimator.fit(np.empty((0, 2)))
+    with pytest.raises(NotFittedError):
+        case.estimator.predict(case.events)
+
+
+def test_fit_adds_only_plain_fitted_state(case):
+    def is_plain(value):
+        if type(value) in (dict, list, tuple):
+            return all(map(is_plain, value.values() if isinstance(value, dict) else value))
+        return not type(value).__module__.startswith(("skpointproc", "pandas", "numba"))
+
+    before = dict(vars(case.estimator))
+    assert case.estimator.fit(case.events) is case.estimator
+    for name, value in vars(case.estimator).items():
+        if name in before:
+            assert value is before[name]
+        else:
+            assert name.endswith("_") or name.startswith("_")
+            assert is_plain(value), name
+    np.testing.assert_array_equal(case.estimator.windows_, case.events.windows)
+
+
+def test_refit_clone_and_pickle_agree(case):
+    model = case.estimator.fit(case.events[:2000]).fit(case.events)
+    for other in (clone(model).fit(case.events), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_equal(vars(other), vars(model))
+        assert other.score(case.events) == model.score(case.events)
+
+
+@pytest.mark.parametrize(
+    "form", [*ROW_FORMS.values(), by_stream, lambda events: tuple(by_stream(events).values())]
+)
+def test_every_form_of_x(case, form):
+    X = form(case.events)
+    model = case.estimator.fit(X)
+    assert case.is_right(model)
+    assert model.predict(X).shape == (len(case.events),)
+    assert model.predict(X).dtype == float
+    assert np.isfinite(model.score(X))
+
+
+def test_rows_keep_the_callers_order_and_data_stay_untouched(case):
+    X = np.asarray(case.events)
+    order = np.random.default_rng(0).permutation(len(X))
+    shuffled = X[order]
+    shuffled.flags.writeable = False
+    expected = clone(case.estimator).fit(X).predict(X)
+    np.testing.assert_array_equal(case.estimator.fit(shuffled).predict(shuffled), expected[order])
+    np.testing.assert_array_equal(shuffled, X[order])
+
+
+def test_summary(case):
+    table = case.estimator.fit(case.events).summary()
+    assert isinstance(table, pd.DataFrame)
+    assert list(table.columns) == ["estimate", "std_error", "lower", "upper"]
+    assert np.isfinite(table["estimate"]).all()
+
+
+@row_forms
+@pytest.mark.parametrize("n_jobs", [None, 2])
+@pytest.mark.parametrize("in_pipeline", [False, True])
+def test_grid_search(case, form, n_jobs, in_pipeline):
+    estimator, grid = case.estimator, case.grid
+    if in_pipeline:
+        estimator = Pipeline([("pass", FunctionTransformer()), ("model", estimator)])
+        grid = {f"model__{name}": values for name, values in grid.items()}
+    search = GridSearchCV(estimator, grid, cv=5, n_jobs=n_jobs).fit(form(case.events))
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+    assert search.best_index_ > 0
+    assert case.is_right(search.best_estimator_[-1] if in_pipeline else search.best_estimator_)
+
+
+@row_forms
+def test_cross_val_predict(case, form):
+    X = form(case.events)
+    predicted = cross_val_predict(case.estimator, X, cv=4)
+    train, test = next(KFold(4).split(X))
+    assert predicted.shape == (len(case.events),)
+    np.testing.assert_array_equal(
+        predicted[test], case.estimator.fit(rows(X, train)).predict(rows(X, test))
+    )
+
+
+def rows(X, index):
+    return X.iloc[index] if isinstance(X, pd.DataFrame) else X[index]
+
+
+def test_other_splitters(case):
+    groups = case.events.times // 1000
+    for cv, options in ((TimeSeriesSplit(3), {}), (GroupKFold(4), {"groups": groups})):
+        scores = cross_val_score(case.estimator, case.events, cv=cv, error_score="raise", **options)
+        assert np.isfinite(scores).all()
+    with pytest.raises(ValueError, match="shatters time"):
+        cross_val_score(case.estimator, case.events, cv=KFold(shuffle=True, random_state=0))
+
+
+def test_metadata_routing_and_sample_weight(case):
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = Pipeline([("model", case.estimator)])
+        assert np.isfinite(cross_val_score(pipeline, case.events, error_score="raise")).all()
+    with pytest.raises(ValueError, match="sample_weight"):
+        case.estimator.fit(case.events).score(case.events, sample_weight=np.ones(len(case.events)))
+
+
+def test_later_data_must_have_the_same_streams(case):
+    streams = list(by_stream(case.events).values())
+    model = case.estimator.fit(streams)
+    with pytest.raises(ValueError, match=r"Events\.from_streams"):
+        model.score(streams[:1])
+    with pytest.raises(ValueError, match="but fit saw"):
+        model.predict({f"s{k}": times for k, times in enumerate(streams)})
