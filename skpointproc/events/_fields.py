@@ -10,7 +10,7 @@ from ._stamps import Notation, Place, Stamps, parse_iso, parse_stamps
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none"]
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_DATE = re.compile(r"\d+[-/]\w+[-/]\d|\d+\.\d+\.\d|\d+:\d\d")
+_DATE = re.compile(r"\d+[-/]\w+[-/]\d|\d+\.\d+\.\d|\d:\d\d")
 # A float tells apart all decimals of this many digits.
 _FLOAT_DIGITS = 15
 
@@ -46,7 +46,7 @@ def _numbers(texts: pd.Series, decimal: str | None, place: Place, what: str) -> 
 
 
 def text_to_stamps(texts: pd.Series, decimal: str | None, place: Place) -> Stamps:
-    if _DATE.match(texts.iloc[0]):
+    if _DATE.search(texts.iloc[0]):
         return parse_iso(texts.to_numpy(object), place)
     numbers = _numbers(texts, decimal, place, "time").to_numpy(object)
     try:

@@ -71,14 +71,14 @@ def _sampling_grid(values: np.ndarray, distinct: np.ndarray, tolerance: float) -
     reaches = distinct[np.unique(np.geomspace(1, distinct.size - 1, 32).astype(int))] - distinct[0]
     probes = np.concatenate((gaps[:16], gaps[:: gaps.size // 16 + 1], reaches[reaches > error]))
     step, doubt = float(gaps[0]), error
+    # Any two gaps share a step this fine, so it would say nothing about the clock.
+    finest = math.sqrt(1000 * tolerance * step)
     for distance in (*np.sort(probes).tolist(), span):
         slack = (error + doubt * distance / step) / step
         ratio = _simplest_between(distance / step - slack, distance / step + slack)
-        if slack > 1 / 4 or not ratio:
-            continue
-        step, doubt = distance / ratio.numerator, error / ratio.numerator
-        # Any two gaps share a step this fine, so it would say nothing about the clock.
-        if step**2 < 1000 * tolerance * gaps[0]:
+        if slack <= 1 / 4 and ratio:
+            step, doubt = distance / ratio.numerator, error / ratio.numerator
+        if step < finest:
             return None
     exact = _simplest_between(step - doubt, step + doubt)
     for candidate in (exact, Fraction(step)):

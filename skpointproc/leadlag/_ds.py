@@ -124,8 +124,8 @@ class DSEstimator(LeadLagEstimator):
         if ruler.rounded and not ticks.is_integer():
             raise ValueError(
                 f"bin_width={self.bin_width!r} is {ticks:.6g} ticks of this clock, so buckets "
-                "would hold unequal numbers of ticks and put a comb in the curve. Use a multiple of "
-                f"{ruler.format(float(ruler.tick))}."
+                "would hold unequal numbers of ticks and put a comb in the curve. Use a multiple "
+                f"of {ruler.format(float(ruler.tick))}."
             )
         return Length(value, ticks)
 

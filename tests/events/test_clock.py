@@ -59,6 +59,12 @@ def test_continuous_times_have_no_grid(seed, scale, size):
     assert Events(np.random.default_rng(seed).uniform(0, scale, size)).resolution == 0
 
 
+@pytest.mark.parametrize("gap", np.geomspace(1e-13, 1e-5, 25))
+def test_one_tiny_gap_is_no_grid(gap):
+    times = np.random.default_rng(0).uniform(0, 1000, 500)
+    assert Events(np.append(times, times[0] + gap)).resolution == 0
+
+
 def test_one_stamp_off_the_grid_is_not_rounded():
     times = np.arange(10_000) / 1000
     times[-1] += 1e-9
