@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
-from ._checks import listing
+from ._checks import listing, warn
 from .events import Events
 from .events._inputs import as_events, is_by_stream
 
@@ -28,9 +27,8 @@ class EventEstimator(BaseEstimator):
         self.time_unit_ = "s" if events._clock.ruler.in_seconds else None
         self._streams_seen = events.stream_names
 
-    def _read_new(self, X: Any, any_streams: bool) -> Events:
+    def _read_new(self, X: Any, needed: tuple, any_streams: bool) -> Events:
         """Read data for a fitted estimator; ``any_streams`` admits labels that are new to it."""
-        check_is_fitted(self)
         events = as_events(X)
         seen = self._streams_seen
         if is_by_stream(X) and len(X) != len(seen):
@@ -44,6 +42,12 @@ class EventEstimator(BaseEstimator):
             raise ValueError(
                 f"X has the streams {listing(new)}, but fit saw {listing(seen)}. Use the same "
                 "labels, or set streams= so that the others are ignored."
+            )
+        absent = [name for name in needed if name not in events.stream_names]
+        if absent:
+            warn(
+                f"X has no stream {listing(absent)}, so it is taken as silent. Check the labels. "
+                "If X is a fold of rows stacked by stream, search on Events(...).sort() instead."
             )
         return events
 

@@ -1,10 +1,16 @@
 """Small data sets, as Events and as the exact windows that ``naive`` reads."""
 
 import numpy as np
+import pytest
 
 from skpointproc import Events
 
 from . import naive
+
+# Small or independent samples have ties and edge peaks; those warnings have tests of their own.
+allow_doubts = pytest.mark.filterwarnings(
+    "ignore:.*(means little|end of the search|is probably noise|windows are short)"
+)
 
 
 def echo(seed, gridded, n=25, length=300, n_windows=1):

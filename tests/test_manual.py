@@ -48,7 +48,8 @@ def test_the_paper_study_in_quick_mode(tmp_path):
     assert sorted(path.stem[-1] for path in tmp_path.glob("*.png")) == ["2", "3", "6"]
 
 
-def test_the_benchmark_in_quick_mode(tmp_path):
+def test_the_benchmarks_in_quick_mode(tmp_path):
+    assert run("benchmarks/memory.py", tmp_path, "--quick").count("continuous") == 3
     output = run("benchmarks/correlogram.py", tmp_path, "--quick")
     assert "LepskiCV" in output
     assert "spikeinterface is missing" in output or "equal spikeinterface's: True" in output

@@ -7,11 +7,11 @@ ours. Install the peer with the ``bench`` extra.
 
 import argparse
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable
 
 import numpy as np
+from memory import peak_megabytes
 
 from skpointproc import Events, LepskiCV
 from skpointproc.metrics import cross_correlogram
@@ -28,14 +28,6 @@ def best_times(jobs: dict[str, Callable], repeats: int) -> dict[str, float]:
             job()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
-
-
-def peak_megabytes(job: Callable) -> float:
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def peer_jobs(streams: list[np.ndarray], events: Events) -> dict[str, Callable]:

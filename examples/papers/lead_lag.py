@@ -62,6 +62,8 @@ def run_cell(name: str, duration: int, figures: list[int], replicates: int) -> p
         lag = rng.uniform(-0.1, 0.1)
         events = simulate.scenario(name, duration, shift=lag, random_state=rng)
         rows.append({key: abs(model.fit(events).lag_ - lag) for key, model in models.items()})
+        # The paper takes the smallest of equal maximisers, where we take the middle.
+        rows[-1]["smallest"] = abs(models["Lepski"].maximizers_[0, 0] - lag)
     return pd.DataFrame(rows)
 
 
@@ -76,7 +78,8 @@ def against_width(figure: Figure, rmse: pd.DataFrame) -> None:
         for k, (duration, row) in enumerate(rmse.loc[name].iterrows()):
             errors = row[[f"DS {h}" for h in BANDWIDTHS]]
             ax.plot(BANDWIDTHS, errors, "o--", color=f"C{k}", label=f"DS, T = {duration}")
-            ax.axhline(row["Lepski"], color=f"C{k}", label=f"Lepski, T = {duration}")
+            level = [row["Lepski"]] * len(BANDWIDTHS)
+            ax.plot(BANDWIDTHS, level, color=f"C{k}", label=f"Lepski, T = {duration}")
 
 
 def against_duration(colors: dict[str, str]) -> Callable[[Figure, pd.DataFrame], None]:
@@ -130,14 +133,15 @@ def main() -> None:
         print(f"Saved lead_lag_figure_{number}.png")
 
     print(f"\nLepski's rule, {replicates} replicates")
-    print(f"{'scenario':19}{'T':>5}{'RMSE':>10}{'median':>10}{'reference':>11}{'ratio':>7}")
-    medians = errors["Lepski"].groupby(["scenario", "T"]).median()
+    print(f"{'scenario':19}{'T':>5}{'RMSE':>10}{'median':>10}{'reference':>11}{'ratio':>7}", end="")
+    print("  with the paper's tie-break")
+    medians = errors.groupby(["scenario", "T"]).median()
     for name, references in REFERENCE.items():
         for duration, reference in zip(DURATIONS[::3], references, strict=True):
-            median = medians[name, duration]
+            median, smallest = medians.loc[(name, duration), ["Lepski", "smallest"]]
             print(
                 f"{name:19}{duration:5}{rmse['Lepski'][name, duration]:10.1e}{median:10.1e}"
-                f"{reference:11.1e}{median / reference:7.2f}"
+                f"{reference:11.1e}{median / reference:7.2f}{smallest / reference:7.2f}"
             )
 
 

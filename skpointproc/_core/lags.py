@@ -14,6 +14,7 @@ TABLE_BUDGET = 2**22
 # Requests beyond these would run for many minutes.
 MAX_COUNTED_PAIRS = 10**11
 MAX_SORTED_PAIRS = 2 * 10**9
+MAX_SWEPT_PAIRS = 10**10
 MAX_BINS = 5 * 10**7
 
 
@@ -43,7 +44,7 @@ def check_pairs(n_pairs: int, limit: int, parameter: str) -> None:
     if n_pairs > limit:
         raise ValueError(
             f"{n_pairs:.2g} pairs of events lie within reach of each other, above the limit of "
-            f"{limit:.0g}. Lower {parameter}."
+            f"{limit:.2g}. Lower {parameter}."
         )
 
 
@@ -87,11 +88,17 @@ class PairLags:
         reach: float,
         n_jobs: int | None = None,
         parameter: str = "max_lag",
+        sweeps: int = 1,
     ) -> "PairLags":
-        """The lags in ``[-reach, reach]``; ``parameter`` is named if there are too many."""
+        """The lags in ``[-reach, reach]``; ``parameter`` is named if they are too many.
+
+        ``sweeps`` is how often the caller will go through them.
+        """
         pairs = cls(None, (first, second), n_jobs)
         walk = pairs._walk(-reach, reach)
-        limit = MAX_COUNTED_PAIRS if walk.n_ticks <= 16 * pairs.budget else MAX_SORTED_PAIRS
+        limit = MAX_COUNTED_PAIRS
+        if walk.n_ticks > 16 * pairs.budget:
+            limit = min(MAX_SORTED_PAIRS, MAX_SWEPT_PAIRS // sweeps)
         check_pairs(walk.n_pairs, limit, parameter)
         if _size(walk) <= pairs.budget:
             pairs.table = _tabulate(walk, pairs.budget)

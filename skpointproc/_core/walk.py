@@ -97,7 +97,7 @@ class Walk:
         reach: np.ndarray | None = None,
     ) -> None:
         self.first, self.second, self.n_jobs = first, second, n_jobs
-        self.low, self.high = max(low, 1 - MAX_TICK), min(high, MAX_TICK - 1)
+        self.low, self.high = (min(max(lag, 1 - MAX_TICK), MAX_TICK - 1) for lag in (low, high))
         if reach is None:
             self.start = self._ranks(first.ticks, self.low)
             self.stop = self._ranks(first.ticks, self.high + 1)

@@ -31,7 +31,17 @@ class Ruler:
     rounded: bool
 
     def parse(self, value: Any, name: str) -> float:
-        return parse_duration(value, name, self.in_seconds)
+        duration = parse_duration(value, name, self.in_seconds)
+        if duration > self.tick * (MAX_TICK // 4):
+            raise ValueError(
+                f"{name}={value!r} is far longer than these stamps can span. Lower it; numbers are "
+                f"in {self.unit_words}."
+            )
+        return duration
+
+    @property
+    def unit_words(self) -> str:
+        return "seconds" if self.in_seconds else "the unit of the stamps"
 
     def format(self, duration: float) -> str:
         return format_duration(duration, self.in_seconds)
@@ -115,7 +125,7 @@ def read_clock(stamps: Stamps, extent: float = 0.0) -> tuple[Clock, np.ndarray]:
     else:
         precision = _precision(largest, stamps.epsilon)
         found = float_grid(values, precision)
-        if precision > 1 or (found is None and precision * values.size > 1e-2 * (high - low) > 0):
+        if precision > 1 or (found is None and precision * values.size > 1e-4 * (high - low) > 0):
             warn(
                 f"The stamps have lost their precision: near {largest:.3g} these floats are "
                 f"{precision:.3g} apart. Load them as int64 or datetime64, or subtract an origin "

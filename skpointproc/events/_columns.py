@@ -48,6 +48,8 @@ def parse_labels(values: Any, n_rows: int, name: str) -> Labels:
     """Code labels in sorted order, which for an ordered categorical is its own."""
     if isinstance(values, Labels):
         return values
+    if type(getattr(values, "dtype", None)).__name__ == "Enum":  # polars' ordered categorical
+        values = pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         # As objects, a NaN or a number among strings is not turned into a string.
         values = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
@@ -85,6 +87,11 @@ def stack_streams(streams: Any) -> tuple[Stamps, Labels]:
         )
     named = streams if isinstance(streams, Mapping) else dict(enumerate(streams))
     names = [plain(name) for name in named]
+    if {"time", "stream"} <= set(map(fold, names)):
+        raise ValueError(
+            "A dict holds one array of stamps per stream, but this one holds columns. Make it a "
+            "pandas.DataFrame."
+        )
     places = [f"stream {name!r}" for name in names]
     parts = [parse_stamps(t, None, place) for t, place in zip(named.values(), places, strict=True)]
     return concatenate(parts, places), Labels.repeated(names, [part.values.size for part in parts])

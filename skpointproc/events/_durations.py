@@ -65,8 +65,8 @@ def readable_unit(seconds: float) -> tuple[str, float]:
     return ("ns", 1e-9) if seconds else ("s", 1.0)
 
 
-def format_duration(value: float, in_seconds: bool) -> str:
+def format_duration(value: float, in_seconds: bool, digits: int = 6) -> str:
     if not in_seconds:
-        return f"{value:.6g}"
+        return f"{value:.{digits}g}"
     name, size = readable_unit(value)
-    return f"{value / size:.6g} {name}"
+    return f"{value / size:.{digits}g} {name}"

@@ -52,7 +52,8 @@ class Events:
         When events could be observed, ends included, written like the stamps. No pair of events
         crosses between windows. Only a mapping can name a trial without events. By default
         windows run from first to last event and are split at every silence that is more than 10
-        times the mean gap and more than 4 times the longest gap that is kept.
+        times the mean gap and more than 4 times the longest gap that is kept, unless that would
+        part the streams from each other.
     unit : {"s", "ms", "us", "ns"}, optional
         The unit of numeric stamps. With it, as with datetimes, results are in seconds. Without
         it they are in the unit of the stamps.
@@ -100,7 +101,7 @@ class Events:
                 raise ValueError("times is empty. Pass at least one event, or state a window.")
             self._clock, self._ticks = read_clock(stamps)
             self._windows, self._index = infer_windows(
-                self._clock, values, self._ticks, labels, max_gap
+                self._clock, values, self._ticks, self._streams.codes, labels, max_gap
             )
         elif max_gap is not None:
             raise ValueError("max_gap only splits inferred windows. Pass it or window, not both.")
@@ -248,7 +249,10 @@ class Events:
         return self._take(time_order(self._ticks, self._groups()))
 
     def to_frame(self) -> pd.DataFrame:
-        """A new DataFrame of ``time`` (the stamps as given), ``stream`` and any other columns."""
+        """A new DataFrame of ``time`` (the stamps as given), ``stream`` and any other columns.
+
+        Only decimals from a file that have more digits than a float come back rounded.
+        """
         names = pd.Index(self.stream_names, tupleize_cols=False)
         columns = {
             "time": self._clock.notation.restore(self._values),

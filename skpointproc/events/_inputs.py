@@ -33,6 +33,8 @@ def as_events(X: Any) -> Events:
         return Events(*stack_streams(X))
     if issparse(X):
         raise ValueError("X is sparse. Pass event times, one row per event, not binned counts.")
+    if hasattr(X, "column_names"):
+        raise ValueError("X is an Arrow table, whose names would be lost. Pass X.to_pandas().")
     shape = np.shape(X)
     if len(shape) == 1:
         return Events(X)

@@ -1,6 +1,6 @@
 """Two streams of a set of events, as the kernels see them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,8 @@ def choose_pair(events: Events, streams: Any) -> tuple:
         if len(active) != 2:
             raise ValueError(
                 f"X has {len(names)} streams ({listing(names)}), and a lag is between two. Pick "
-                f"them with streams={names[:2]!r}."
+                f"them with streams={names[:2]!r}. (A list of lists counts as one list per "
+                "stream; pass rows as an array.)"
             )
         return active
     if len(names) < 2:
@@ -37,6 +38,14 @@ def choose_pair(events: Events, streams: Any) -> tuple:
             "needs that too: it would split a list of streams by stream."
         )
     return names
+
+
+def is_periodic(stream: Stream) -> bool:
+    """Whether the stream's first events come at one fixed interval."""
+    ticks = stream.ticks[:256]
+    same_window = np.diff(stream.offsets.searchsorted(np.arange(ticks.size), "right")) == 0
+    gaps = np.diff(ticks)[same_window]
+    return bool(gaps.size > 1 and gaps.min() == gaps.max() > 0)
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,11 @@ class StreamPair:
         clock, windows = events._clock, events._windows
         first, second = (events._sorted_stream(name) for name in names)
         starts, fractions = clock.locate(windows.bounds[:, 0])
-        return cls(names, first, second, starts, fractions, windows.lengths(clock), clock.ruler)
+        ruler = clock.ruler
+        if is_periodic(first) and is_periodic(second):
+            # Two metronomes share a grid of their own making; no clock has rounded them to it.
+            ruler = replace(ruler, rounded=False)
+        return cls(names, first, second, starts, fractions, windows.lengths(clock), ruler)
 
     @property
     def n_events(self) -> int:

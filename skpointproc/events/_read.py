@@ -1,5 +1,6 @@
 """Reading events from delimited files."""
 
+import csv
 import os
 import re
 from collections.abc import Iterable
@@ -7,15 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._checks import check_choice, listing
+from .._checks import check_choice, check_count, listing, warn
 from ._columns import Labels, find_column, fold, parse_labels
 from ._events import Events
 from ._fields import check_labels, text_to_labels, text_to_marks, text_to_stamps
-from ._layout import Layout, find_layout, read_table, read_text
+from ._layout import Dialect, Layout, check_nothing_is_skipped, find_layout, read_table, read_text
 from ._stamps import Place, concatenate
 
 Column = str | int | None
+_TIME_WORD = r"(?<![a-z])(date)?time(stamp)?s?(?![a-z])"
 
 
 def read_events(
@@ -31,6 +34,7 @@ def read_events(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    skip_lines: int = 0,
 ) -> Events:
     """Read events from delimited text files, keeping every digit of their stamps.
 
@@ -45,8 +49,8 @@ def read_events(
         files have a realization column.
     time : str or int, optional
         The column of numbers or ISO 8601 stamps, by name in any letter case or by position from 0.
-        By default the column ``time``, else the only one with "time" in its name, else the only
-        column.
+        By default the column ``time``, else the only one with the word time, datetime or timestamp
+        in its name, else the only column.
     stream, mark, realization : str or int, optional
         Likewise. Each defaults to the column of its own name, if any.
     unit, window, max_gap
@@ -57,6 +61,9 @@ def read_events(
         The decimal mark. Needed only where a comma might also group thousands.
     encoding : str, optional
         Needed for encodings other than UTF-8, UTF-16 and Windows-1252.
+    skip_lines : int, default=0
+        Lines to pass over first. Needed for a title or header that looks like an event, such as
+        the ``0,1`` that pandas writes for unnamed columns.
 
     Returns
     -------
@@ -87,7 +94,8 @@ def read_events(
         raise ValueError(f"delimiter must be one character; got {delimiter!r}.")
 
     wanted = {"time": time, "stream": stream, "mark": mark, "realization": realization}
-    files = [_read_file(Path(n).expanduser(), wanted, delimiter, decimal, encoding) for n in names]
+    dialect = Dialect(delimiter, decimal, encoding, check_count(skip_lines, "skip_lines", 0))
+    files = [_read_file(Path(name).expanduser(), wanted, dialect) for name in names]
     for name, file in zip(names, files, strict=True):
         if file.keys() != files[0].keys():
             raise ValueError(
@@ -121,18 +129,17 @@ def _check_trials_differ(realizations: np.ndarray, sources: Labels) -> None:
         )
 
 
-def _read_file(
-    path: Path,
-    wanted: dict[str, Column],
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-) -> dict[str, Any]:
-    text = read_text(path, encoding)
-    layout = find_layout(text, path, delimiter, wanted["time"])
-    found = {role: _position(layout, name, role, path) for role, name in wanted.items()}
-    positions = {role: position for role, position in found.items() if position is not None}
-    table = read_table(text, path, layout, list(positions.values()))
+def _read_file(path: Path, wanted: dict[str, Column], dialect: Dialect) -> dict[str, Any]:
+    text, decimal = read_text(path, dialect.encoding), dialect.decimal
+    try:
+        layout = find_layout(text, path, dialect, wanted["time"])
+        found = {role: _position(layout, name, role, path) for role, name in wanted.items()}
+        positions = {role: position for role, position in found.items() if position is not None}
+        check_nothing_is_skipped(layout, positions["time"], path)
+        date = find_column(layout.names or [], None, "date")
+        table = read_table(text, path, layout, list({*positions.values(), date or 0}))
+    except csv.Error as error:
+        raise ValueError(f"{path} cannot be split ({error}). Look for an unclosed quote.") from None
     if table.empty:
         raise ValueError(f"{path} has a header but no events. Check the export, or leave it out.")
 
@@ -149,6 +156,14 @@ def _read_file(
             columns[role] = text_to_marks(texts, decimal, place)
         else:
             columns[role] = check_labels(texts, place, role)
+    if date is not None and "realization" not in columns:
+        days = pd.Series(columns["time"].values, table.index).groupby(table[date])
+        spans = days.agg(["min", "max"]).sort_values("min").to_numpy()
+        if (spans[1:, 0] < spans[:-1, 1]).any():
+            warn(
+                f"The times in {path} start anew with each date, so the days are laid over each "
+                "other. Pass realization='date' to keep them apart."
+            )
     return columns
 
 
@@ -160,7 +175,8 @@ def _position(layout: Layout, wanted: Column, role: str, path: Path) -> int | No
     if layout.names is None and (wanted is not None or (role == "time" and layout.width > 1)):
         raise ValueError(
             f"{path} has no header and {layout.width} columns, split at {layout.delimiter!r}. Give "
-            f"columns by position, as in {role}=0."
+            f"columns by position, as in {role}=0, or correct that with skip_lines=, delimiter= or "
+            "decimal=."
         )
     names = layout.names or []
     try:
@@ -169,7 +185,7 @@ def _position(layout: Layout, wanted: Column, role: str, path: Path) -> int | No
         raise ValueError(f"{path}: {error}") from None
     if position is not None or role != "time":
         return position
-    likely = [i for i, name in enumerate(names) if re.search("time", fold(name))]
+    likely = [i for i, name in enumerate(names) if re.search(_TIME_WORD, fold(name))]
     if layout.width > 1 and len(likely) != 1:
         raise ValueError(f"{path} has the columns {listing(names)}. Name the stamps with time=.")
     return likely[0] if likely else 0

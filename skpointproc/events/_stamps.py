@@ -148,6 +148,11 @@ def _from_objects(array: np.ndarray, name: str) -> Stamps:
     _refuse_missing(pd.isna(array), array, place)
     kind = pd.api.types.infer_dtype(array)
     if kind == "string":
+        if re.fullmatch(r"[\d.eE+-]+", array[0]) and not _ISO.fullmatch(array[0]):
+            raise ValueError(
+                f"{name} holds numbers as text, such as {array[0]!r}; numpy makes them so beside "
+                "string labels. Pass numbers, as in Events(times, streams)."
+            )
         return parse_iso(array, place)
     if kind in ("datetime", "datetime64", "date"):
         zoned = np.array([getattr(stamp, "tzinfo", None) is not None for stamp in array])
@@ -234,7 +239,7 @@ def stored_value(stamp: Any, notation: Notation, name: str) -> Fraction:
             return int(other.values[0]) * other.notation.scale / notation.scale
     raise ValueError(
         f"{name} holds {stamp!r}, but the stamps are {notation.describe()}. Write {name} like "
-        "the stamps, with finite values."
+        "the stamps: finite, and with a time zone if and only if they have one."
     )
 
 

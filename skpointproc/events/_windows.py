@@ -1,10 +1,11 @@
 """Observation windows: stated by the caller, or inferred from the events."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._checks import check_positive, listing, warn
 from ._clock import Clock
@@ -76,6 +77,7 @@ def parse_windows(window: Any, stamps: Stamps, labels: Labels | None) -> tuple[W
 
 
 def _parse_spans(window: Any, stamps: Stamps) -> list[tuple[Fraction, ...]]:
+    window = window.to_numpy() if isinstance(window, pd.DataFrame) else window
     given = list(window) if np.iterable(window) and not isinstance(window, str) else []
     if given and np.ndim(given[0]) == 0:
         given = [given]
@@ -107,7 +109,7 @@ def _warn_of_unseen_trials(labels: Labels) -> None:
     if len(numbers) < max(len(labels.names), 2) or labels.codes.size > 5 * len(numbers):
         return
     unseen = max(numbers) - min(numbers) + 1 - len(numbers)
-    if 0 < unseen <= 10 * len(numbers):
+    if min(numbers) <= 1 and 0 < unseen <= 10 * len(numbers):
         warn(
             f"{unseen} of the realizations {min(numbers)} to {max(numbers)} have no event and add "
             "no observed time. If they were observed, rates come out too high: name every trial, "
@@ -137,14 +139,19 @@ def assign_windows(
         start, end = (clock.show(bound) for bound in windows.bounds[index[row]])
         raise ValueError(
             f"The event at {clock.show(values[row])} (row {row}) lies outside the window "
-            f"({start}, {end}), as do {outside.sum() - 1} more. Widen window, which is written "
-            "like the stamps, or drop those events first."
+            f"({start}, {end}); {outside.sum()} in all. Widen window, which is written like the "
+            "stamps, or drop those rows first (from to_frame(), if they come from a file)."
         )
     return index
 
 
 def infer_windows(
-    clock: Clock, values: np.ndarray, ticks: np.ndarray, labels: Labels | None, max_gap: Any
+    clock: Clock,
+    values: np.ndarray,
+    ticks: np.ndarray,
+    streams: np.ndarray,
+    labels: Labels | None,
+    max_gap: Any,
 ) -> tuple[Windows, np.ndarray]:
     """Windows from first to last event, split at long silences, and each row's window."""
     groups = None if labels is None else labels.codes
@@ -157,8 +164,13 @@ def infer_windows(
     gaps = np.diff(ordered)
     changes = np.zeros(0, np.intp) if groups is None else np.flatnonzero(np.diff(groups[order]))
     gaps[changes] = 0
-    longest = _longest_ordinary_gap(gaps) if max_gap is None else _gap_in_ticks(max_gap, clock)
-    ends = np.union1d(changes, np.flatnonzero(gaps > longest))
+    ends = changes
+    for longest in _silence_levels(gaps) if max_gap is None else [_gap_in_ticks(max_gap, clock)]:
+        order = time_order(ticks, None) if order is None else order
+        finer = np.union1d(changes, np.flatnonzero(gaps > longest))
+        if max_gap is None and _separates_streams(streams[order], ends, finer):
+            break
+        ends = finer
     if groups is None and not ends.size:
         bounds = np.array([[values.min(), values.max()]])
         return Windows(bounds, np.zeros(1, np.intp)), np.zeros(ticks.size, np.int32)
@@ -176,8 +188,22 @@ def infer_windows(
     return Windows(np.column_stack((values[order[firsts]], values[order[lasts]])), owners), index
 
 
-def _longest_ordinary_gap(gaps: np.ndarray) -> float:
-    """Set aside the longest gaps for as long as they dwarf the others."""
+def _separates_streams(streams: np.ndarray, coarse: np.ndarray, fine: np.ndarray) -> bool:
+    """Whether the finer cuts leave most events that had another stream for company without it.
+
+    Such silences are the lag between a burst and its echo, not a break in observation.
+    """
+
+    def in_company(ends: np.ndarray) -> int:
+        firsts = np.append(0, ends + 1)
+        mixed = np.minimum.reduceat(streams, firsts) != np.maximum.reduceat(streams, firsts)
+        return int(np.diff(firsts, append=streams.size)[mixed].sum())
+
+    return 2 * in_company(fine) < in_company(coarse)
+
+
+def _silence_levels(gaps: np.ndarray) -> Iterator[int]:
+    """The longest gap that is kept, each time that the ones which dwarf the rest are set aside."""
     while gaps.size:
         # Comparing with the mean keeps the gaps between tight clusters from passing for nights.
         mean = gaps.sum(dtype=float) / max(np.count_nonzero(gaps), 1)
@@ -188,8 +214,8 @@ def _longest_ordinary_gap(gaps: np.ndarray) -> float:
         jumps = np.flatnonzero(ladder[1:] / SILENCE_OVER_LONGEST > ladder[:-1])
         if not jumps.size:
             break
+        yield ladder[jumps[0]]
         gaps = gaps[gaps <= ladder[jumps[0]]]
-    return gaps.max(initial=0)
 
 
 def _gap_in_ticks(max_gap: Any, clock: Clock) -> float:

@@ -8,12 +8,13 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import EventEstimator, refuse_sample_weight, summary_frame
-from .._checks import check_n_jobs, check_positive, warn
+from .._checks import check_n_jobs, check_positive
 from .._core.lags import PairLags
 from ..events._clock import Ruler
 from ..events._durations import Duration
 from ..events._inputs import as_events
 from ..events._pair import StreamPair, choose_pair
+from ._cautions import warn_if_at_the_end, warn_of_unequal_clocks
 from ._losses import nearest_range_loss
 from ._search import Length, central_lag, resolve_max_lag, search_edge
 
@@ -54,11 +55,8 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         max_lag = resolve_max_lag(self.max_lag, pair)
         pieces, edge = self._fit_peak(pair, max_lag)
         lag = central_lag(pieces)
-        if abs(lag) >= (np.floor(edge) if pair.ruler.rounded else edge):
-            warn(
-                f"The peak lies at the end of the search, max_lag="
-                f"{pair.ruler.format(max_lag.value)}, so the true lag may be larger. Raise max_lag."
-            )
+        warn_if_at_the_end(pair, lag, edge)
+        warn_of_unequal_clocks(pair, lag)
         self.lag_ = float(lag_values(lag, max_lag, pair.ruler))
         self.leader_ = None if lag == 0 else pair.names[lag < 0]
         self.maximizers_ = lag_values(pieces, max_lag, pair.ruler)
@@ -80,7 +78,8 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
             In the row order of X: ``lag_`` for the first stream, ``-lag_`` for the second and NaN
             for any other. One array per stream counts as those arrays end to end.
         """
-        events = self._read_new(X, any_streams=self.streams is not None)
+        check_is_fitted(self)
+        events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
         delays = np.full(len(events), np.nan)
         for name, delay in zip(self.streams_, (self.lag_, 0.0 - self.lag_), strict=True):
             delays[events._rows_of(name)] = delay
@@ -109,8 +108,9 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         float
             In the unit of ``lag_``; higher is better.
         """
+        check_is_fitted(self)
         refuse_sample_weight(sample_weight)
-        events = self._read_new(X, any_streams=self.streams is not None)
+        events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
         pair = StreamPair.of(events, self.streams_)
         ruler = pair.ruler
         max_lag = search_edge(self.max_lag_, ruler)

@@ -116,7 +116,12 @@ class LepskiCV(KernelSmoother):
                     "fixed bandwidth use KernelLeadLag."
                 )
             grid = resolve_bandwidths(list(self.bandwidths), "bandwidths", pair.ruler)
-        candidates = find_candidates(pair, kernel, max_lag, grid, self.n_jobs)
+        n_fits = 1 if self.criterion == "lepski" else 1 + self.cv
+        if n_fits > pair.n_events:
+            raise ValueError(
+                f"cv={self.cv} is too many folds for {pair.n_events} events. Lower it."
+            )
+        candidates = find_candidates(pair, kernel, max_lag, grid, self.n_jobs, n_fits)
         losses = None
         if self.criterion == "lepski":
             chosen = lepski_choice(candidates, self.threshold, pair.n_events)

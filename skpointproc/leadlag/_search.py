@@ -12,7 +12,7 @@ from .._core.lags import PairLags
 from .._core.peaks import find_peaks
 from .._core.smoothing import Kernel, Peak
 from ..events._clock import Ruler
-from ..events._pair import StreamPair
+from ..events._pair import StreamPair, overlap
 
 # The default max_lag in mean gaps, which gives each event about twice as many partners.
 DEFAULT_REACH = 5
@@ -21,8 +21,9 @@ GRID_RATIO = 4
 GRID_SPAN = 2**30
 # A peak of fewer pairs than this is an accident, not an estimate.
 MIN_PEAK_PAIRS = 3
-# A maximum with a lower log-likelihood ratio than this may be noise.
-MIN_EVIDENCE = 20
+# Log-likelihood ratios that independent streams often reach if Poisson, and seldom even if bursty.
+NOISE_EVIDENCE = 3
+CLEAR_EVIDENCE = 20
 
 
 class Length(NamedTuple):
@@ -52,7 +53,7 @@ def resolve_max_lag(max_lag: Any, pair: StreamPair) -> Length:
     if ticks < 1 and (ruler.rounded or not ticks):
         raise ValueError(
             f"max_lag={max_lag!r} is below the clock's resolution of "
-            f"{ruler.format(float(ruler.tick))}. Raise it; numbers are in {_unit_words(ruler)}."
+            f"{ruler.format(float(ruler.tick))}. Raise it; numbers are in {ruler.unit_words}."
         )
     return Length(value, ticks)
 
@@ -62,16 +63,18 @@ def search_edge(max_lag: float, ruler: Ruler) -> float:
     return math.floor(ruler.to_ticks(max_lag) * 4096) / 4096
 
 
-def _unit_words(ruler: Ruler) -> str:
-    return "seconds" if ruler.in_seconds else "the unit of the stamps"
-
-
 def no_pairs(pair: StreamPair, max_lag: Length) -> ValueError:
     first, second = pair.names
+    if not (np.diff(pair.first.offsets) * np.diff(pair.second.offsets)).any():
+        return ValueError(
+            f"None of the {pair.lengths.size} windows holds events of both {first!r} and "
+            f"{second!r}, and no pair crosses between windows. Check window, max_gap and the "
+            "realizations; read_events makes each file a realization of its own."
+        )
     return ValueError(
         f"No event of {second!r} lies within max_lag={pair.ruler.format(max_lag.value)} of an "
         f"event of {first!r} in the same window. Raise max_lag (numbers are in "
-        f"{_unit_words(pair.ruler)}), and check that both streams use one clock."
+        f"{pair.ruler.unit_words}), and check that both streams use one clock."
     )
 
 
@@ -89,8 +92,8 @@ def resolve_bandwidths(given: Sequence[Any], name: str, ruler: Ruler) -> list[Le
     return [Length(float(ruler.tick), 1.0), *(length for length in lengths if length.ticks > 1)]
 
 
-def default_bandwidths(max_lag: Length, ruler: Ruler) -> list[Length]:
-    top = max(max_lag.ticks / 8, 1.0)
+def default_bandwidths(reach: float, ruler: Ruler) -> list[Length]:
+    top = max(reach / 8, 1.0)
     if ruler.gridded and top <= GRID_SPAN:
         steps = np.arange(round(math.log(top, GRID_RATIO)) + 1)
         ticks = float(GRID_RATIO) ** steps
@@ -108,42 +111,58 @@ def find_candidates(
     max_lag: Length,
     bandwidths: list[Length] | None,
     n_jobs: int | None,
+    n_fits: int = 1,
 ) -> Candidates:
-    """The peak at each bandwidth; None stands for the grid that the data suggest."""
-    grid = bandwidths or default_bandwidths(max_lag, pair.ruler)
+    """The peak at each bandwidth; None stands for the grid that the data suggest.
+
+    ``n_fits`` is how many such searches the caller will make, for the limit on work.
+    """
+    grid = bandwidths or default_bandwidths(min(max_lag.ticks, pair.lengths.max()), pair.ruler)
     reach = max_lag.ticks + grid[-1].ticks
     parameter = "max_lag" if grid[-1].ticks <= max_lag.ticks else "the bandwidth"
-    pairs = PairLags.within(pair.first, pair.second, reach, n_jobs, parameter)
+    pairs = PairLags.within(pair.first, pair.second, reach, n_jobs, parameter, n_fits * len(grid))
     n_pairs = pairs.count(-max_lag.ticks, max_lag.ticks)
     if not n_pairs:
         raise no_pairs(pair, max_lag)
-    widths = [h.ticks for h in grid]
-    peaks = find_peaks(pairs, kernel, max_lag.ticks, widths)
-    keep = slice(None)
-    if bandwidths is None:
-        keep = _informative(peaks, np.array(widths), kernel, max_lag.ticks, n_pairs)
-    return Candidates(grid[keep], peaks[keep], pairs)
+    found = Candidates(
+        grid, find_peaks(pairs, kernel, max_lag.ticks, [h.ticks for h in grid]), pairs
+    )
+    return found if bandwidths else _informative(found, pair, kernel, max_lag, n_pairs)
 
 
 def _informative(
-    peaks: list[Peak], widths: np.ndarray, kernel: Kernel, max_lag: float, n_pairs: int
-) -> slice:
+    found: Candidates, pair: StreamPair, kernel: Kernel, max_lag: Length, n_pairs: int
+) -> Candidates:
     """The part of a grid on which the maximum is the peak, rather than noise.
 
     Lepski's rule trusts wider bandwidths over narrower ones. One so wide that a weak, sharp peak
     drowns in the background would overrule all those that see it.
     """
-    weights = np.array([peak.height for peak in peaks]) / kernel.top
+    widths = np.array([h.ticks for h in found.bandwidths])
+    lags = np.array([central_lag(peak.pieces) for peak in found.peaks])
+    weights = np.array([peak.height for peak in found.peaks]) / kernel.top
     start = int(np.sum(weights < min(MIN_PEAK_PAIRS, weights[-1]) * (1 - 1e-9)))
-    # The Poisson log-likelihood ratio against evenly spread lags, less the log of the places tried.
-    shares = np.minimum(widths / kernel.top / (2 * max_lag), 1)
-    evidence = kl_div(weights, np.minimum(n_pairs * shares, weights)) + np.log(shares)
+    # The Poisson log-likelihood ratio against independence, less the log of the places tried.
+    reach = np.minimum(pair.lengths, max_lag.ticks)
+    density = overlap(pair.lengths, lags) / (reach * (2 * pair.lengths - reach)).sum()
+    shares = np.clip(widths / kernel.top * density, 1e-300, 1)
+    places = np.maximum(2 * reach.max() * kernel.top / widths, 1)
+    evidence = kl_div(weights, np.minimum(n_pairs * shares, weights)) - np.log(places)
     clearest = start + int(evidence[start:].argmax())
-    lag = central_lag(peaks[clearest].pieces)
-    for k in range(clearest + 1, len(peaks)):
-        if evidence[k] < MIN_EVIDENCE and np.abs(peaks[k].pieces - lag).max() > widths[k]:
-            return slice(start, k)
-    return slice(start, None)
+    if evidence[clearest] < NOISE_EVIDENCE:
+        warn(
+            f"No peak within max_lag={pair.ruler.format(max_lag.value)} stands out from noise, so "
+            "the lag means little. If the lag may be longer, raise max_lag; otherwise the streams "
+            "may be unrelated, or the data too few."
+        )
+    stop = clearest + 1
+    while stop < widths.size and (
+        evidence[stop] >= CLEAR_EVIDENCE
+        or np.abs(found.peaks[stop].pieces - lags[clearest]).max() <= widths[stop]
+    ):
+        stop += 1
+    keep = slice(start, stop)
+    return Candidates(found.bandwidths[keep], found.peaks[keep], found.pairs)
 
 
 def lepski_choice(candidates: Candidates, threshold: float | None, n_events: int) -> int:

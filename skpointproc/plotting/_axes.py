@@ -5,6 +5,11 @@ from typing import Any
 
 def get_axes(ax: Any) -> Any:
     if ax is not None:
+        if not hasattr(ax, "axvline"):
+            raise TypeError(
+                f"ax must be matplotlib Axes; got {type(ax).__name__}. A Display needs no data "
+                "beyond the fitted estimator."
+            )
         return ax
     try:
         import matplotlib.pyplot as plt

@@ -78,7 +78,7 @@ class LeadLagDisplay:
             Also a search or pipeline that ends in one.
         ax : matplotlib Axes, optional
         max_lag : duration, optional
-            Show lags up to this. By default the estimator's, narrowed to five times the lag or 500
+            Show lags up to this. By default the estimator's, narrowed to five times the lag or 30
             bandwidths, whichever is wider, so that a sharp peak stays visible.
         **line_kwargs
             Passed to ``ax.plot``.
@@ -98,7 +98,7 @@ class LeadLagDisplay:
         check_is_fitted(estimator)
         width = estimator.bin_width_ if isinstance(estimator, DSEstimator) else estimator.bandwidth_
         if max_lag is None:
-            reach = min(estimator.max_lag_, max(5 * abs(estimator.lag_), 500 * width))
+            reach = min(estimator.max_lag_, max(5 * abs(estimator.lag_), 30 * width))
         else:
             reach = parse_duration(max_lag, "max_lag", estimator.time_unit_ == "s")
         options: dict[str, Any] = {
@@ -137,7 +137,7 @@ class LeadLagDisplay:
         ax.axvline(0, **guide)
         if self.baseline is not None:
             ax.axhline(self.baseline, linestyle=":", label="independence", **guide)
-        amount = format_duration(self.lag, in_seconds)
+        amount = format_duration(self.lag, in_seconds, digits=4)
         ax.axvline(
             self.lag / size,
             color="C3",

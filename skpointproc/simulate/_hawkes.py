@@ -76,16 +76,19 @@ def hawkes(
     delays = {pair: GammaDelay(shapes[pair], decays[pair]) for pair in exciting}
     model = HawkesModel(baseline, branching, delays)
     run = Run(baseline.size, duration, shift, resolution, max_events, random_state)
+    rate = model.rates().sum()
+    run.expect(rate * duration)  # before the slower search for a start
     lead = model.memory(MISSED_EVENTS)
-    run.expect(model.rates().sum() * (run.end - run.start + lead))
+    run.expect(rate * (run.end - run.start + lead))
 
     generation = [run.poisson_times(rate, lead) for rate in baseline]
     history = [generation]
     while any(times.size for times in generation):
         children: list[list[np.ndarray]] = [[np.empty(0)] for _ in baseline]
         for (target, source), delay in delays.items():
-            mean = branching[target, source]
-            children[target].append(run.offspring(generation[source], mean, delay))
+            if generation[source].size:
+                mean = branching[target, source]
+                children[target].append(run.offspring(generation[source], mean, delay))
         generation = [np.concatenate(parts) for parts in children]
         history.append(generation)
     return run.record([np.concatenate(parts) for parts in zip(*history, strict=True)])

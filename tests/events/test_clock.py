@@ -78,6 +78,7 @@ def test_one_stamp_off_the_grid_is_not_rounded():
     [
         (1.7e9 + poisson_ticks(0) / 100).astype(np.float32),
         (EPOCH_NS + poisson_ticks(0)).astype(float),
+        (34_200 + poisson_ticks(0, 5000, 23_400_000) / 1000).astype(np.float32),
     ],
 )
 def test_lost_precision_warns(times):

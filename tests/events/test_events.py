@@ -47,6 +47,15 @@ def test_from_streams_and_select_set_the_order_of_streams():
         events.select("z")
 
 
+def test_ordered_labels_keep_their_order():
+    names = ["Q", "K"]
+    for labels in (
+        pd.Categorical(names, names, ordered=True),
+        pl.Series(names, dtype=pl.Enum(names)),
+    ):
+        assert Events([1, 2], labels).stream_names == ("Q", "K")
+
+
 def test_repr():
     events = Events([0, 0, 250, 1000], [1, 2, 1, 1], [1, np.nan, 1, 1], unit="us")
     assert repr(events) == (
@@ -88,6 +97,8 @@ def test_forms_of_x(X, expected):
     [
         ([], "empty"),
         ({}, "not empty"),
+        ({"time": [1, 2], "stream": [0, 1]}, "holds columns"),
+        (np.column_stack([[1.5], ["a"]]), "numbers as text"),
         ([1, np.nan], "row 1 of times is nan"),
         ([[1], [2, np.inf]], "row 1 of stream 1 is inf"),
         (np.ma.array([1, 2], mask=[0, 1]), "row 1 of times"),

@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import io
+import lzma
 import zipfile
 
 import numpy as np
@@ -39,6 +41,8 @@ VARIANTS = {
     "utf-16": PLAIN.encode("utf-16"),
     "windows-1252": PLAIN.encode("cp1252"),
     "gzip": gzip.compress(PLAIN.encode()),
+    "bzip2": bz2.compress(PLAIN.encode(), 1),
+    "xz": lzma.compress(PLAIN.encode()),
     "zip": zipped(PLAIN),
 }
 
@@ -124,10 +128,16 @@ def test_several_files_are_realizations(write):
         ("time,stream", "no events"),
         ("time,stream\n1,a\n\n,b\n", "time '' in line 4"),
         ("time,stream\n1,a\nnan,b\n", "time 'nan' in line 3"),
-        ("time,stream\n1,a\n2\n", "no stream in line 3"),
-        ("time,stream\n1,a\n2,5,b\n", "line 3 has more"),
-        ("title\ntime,stream\n1,a\n2,5,b,c\n", "line 4"),
-        ("time,stream\n2,5,b,c\n1,a\n1,a\n", "line 2"),
+        ("time,stream\n1,a\n2,\n", "no stream in line 3"),
+        ("size,time,price\n1,34200,5\n1,342", "Line 3 .* 2 fields, not 3"),
+        ('time,note\n1,"12 inch\n2,x\n3,y"\n4,z\n', "quote in line 2 .* line 4"),
+        ('time,note\n1,"two\nlines"\nx,y\n', "time 'x' in line 4"),
+        ("nan\n1.5\n2.5\n", "Line 1 .* looks like an event"),
+        ("1,a\ntime,stream\n3,a\n", "Line 1 .* looks like an event"),
+        ("ts,sentiment\n100,0.5\n", "Name the stamps with time="),
+        ("time,stream\n1,a\n2,5,b\n", "Line 3 .* 3 fields, not 2"),
+        ("title\ntime,stream\n1,a\n2,5,b,c\n", "Line 4"),
+        ("time,stream\n2,5,b,c\n1,a\n1,a\n", "Line 2"),
         ("time,mark\n1,$5\n", r"mark '\$5' in line 2"),
         ("time;stream\n1,250;a\n", "decimals or thousands.*decimal=','"),
         ("time;stream\n1.250,5;a\n", "not a plain number"),
@@ -148,6 +158,26 @@ def test_refusals_name_the_cause(write, content, message):
 
 def test_an_ambiguous_comma_is_settled_by_decimal(write):
     assert read_events(write("time;stream\n1,250;a\n"), decimal=",").times.tolist() == [1.25]
+
+
+def test_a_decimal_comma_is_no_delimiter(write):
+    assert read_events(write("1,5\n2,25\n"), decimal=",").times.tolist() == [1.5, 2.25]
+    assert read_events(write("1,5 0\n2,25 1\n"), 0, 1, decimal=",").stream_names == (0, 1)
+
+
+def test_skip_lines_passes_over_what_looks_like_data(write):
+    path = write("Rate,30000\ntimestamp,stream\n1.5,0\n")
+    assert read_events(path, skip_lines=1).times.tolist() == [1.5]
+    assert read_events(write("0,1\n5.5,0\n"), 0, 1, skip_lines=1).times.tolist() == [5.5]
+
+
+def test_days_laid_over_each_other_warn(write):
+    path = write(
+        "\n".join(["Date,time", *(f"2024-01-0{d},{t}" for d in (2, 3) for t in range(30))])
+    )
+    with pytest.warns(UserWarning, match="realization='date'"):
+        read_events(path)
+    assert len(read_events(path, realization="date").windows) == 2
 
 
 def test_real_files(shared_data):

@@ -37,6 +37,11 @@ def test_ordinary_silences_are_not_cut():
             assert len(Events(times).windows) == 1
 
 
+def test_the_lag_between_a_burst_and_its_echo_is_not_cut():
+    bursts = np.arange(100)[:, None] * 10 + np.random.default_rng(0).uniform(0, 0.01, (100, 20))
+    assert len(Events.from_streams([bursts.ravel(), bursts.ravel() + 0.2]).windows) == 100
+
+
 def test_max_gap_is_written_like_the_stamps():
     times = np.append(np.arange(30), np.arange(30) + 34)
     for stamps, unit, longer, equal in (

@@ -9,13 +9,12 @@ import pytest
 from skpointproc import DSEstimator, KernelLeadLag, LepskiCV
 
 from .. import naive
-from ..samples import echo
+from ..samples import allow_doubts, echo
 
 pytestmark = [
     pytest.mark.parametrize("gridded", [False, True]),
     pytest.mark.parametrize(("seed", "n_windows"), [(0, 1), (1, 1), (2, 2), (3, 3)]),
-    # Samples this small have ties and edge peaks; those warnings have tests of their own.
-    pytest.mark.filterwarnings("ignore:(No bandwidth|The peak lies|The windows are short)"),
+    allow_doubts,
 ]
 kernels = pytest.mark.parametrize("kernel", ["triangular", "uniform"])
 

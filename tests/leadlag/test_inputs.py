@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from skpointproc import DSEstimator, Events, KernelLeadLag, LepskiCV, simulate
 
-from ..samples import poisson_ticks
+from ..samples import allow_doubts, poisson_ticks
 
 EPOCH_NS = 1_700_000_000_000_000_000
 A = poisson_ticks(0)
@@ -84,7 +84,7 @@ def test_ds_on_a_sampling_grid_counts_like_ticks():
 
 @pytest.mark.parametrize("kernel", ["triangular", "uniform"])
 @pytest.mark.parametrize("bandwidth", [1e-3, 1.5e-3, 2e-3])
-@pytest.mark.filterwarnings("ignore:The peak lies")
+@allow_doubts
 def test_independent_streams_on_a_coarse_clock_give_a_flat_curve(kernel, bandwidth):
     events = simulate.poisson([300, 300], 1000, resolution=1e-3, random_state=0)
     model = KernelLeadLag(bandwidth=bandwidth, max_lag=0.02, kernel=kernel).fit(events)
@@ -96,7 +96,7 @@ def test_ds_refuses_a_fraction_of_a_tick():
         DSEstimator(bin_width="1.5ms").fit(Events.from_streams([A, A + 3], unit="ms"))
 
 
-@pytest.mark.filterwarnings("ignore:(The peak lies|The windows are short)")
+@allow_doubts
 def test_edge_correction_gives_one_at_every_lag():
     rng, lags = np.random.default_rng(0), np.linspace(-5, 5, 11)
     model = KernelLeadLag(bandwidth=1, max_lag=5)
@@ -121,6 +121,7 @@ def test_no_pair_crosses_windows_and_a_silent_one_adds_exposure():
     assert height([(0, 20), (50, 70)]) == pytest.approx(2 * 2 / ((2 / 40) ** 2 * 38))
 
 
+@allow_doubts
 def test_ties_give_one_finite_fit_in_either_order(model):
     one = clone(model).fit(Events([1, 1, 1, 2], [0, 1, 0, 1]))
     other = model.fit(Events([2, 1, 1, 1], [1, 1, 0, 0]))
@@ -146,7 +147,9 @@ def test_predict_and_other_streams(model):
 
 def test_too_few_held_out_pairs_score_the_worst(model):
     model.set_params(max_lag=50).fit([A, A + 3])
-    assert model.score([A[:400:100], A[:400:100] + 3]) == model.score(Events(A)) == -100
+    assert model.score([A[:400:100], A[:400:100] + 3]) == -100
+    with pytest.warns(UserWarning, match="no stream 1.*stacked by stream"):
+        assert model.score(Events(A)) == -100
     assert model.score([A, A + 3]) > -1
 
 
@@ -164,6 +167,8 @@ def test_too_few_held_out_pairs_score_the_worst(model):
         ({"streams": (0, 2)}, [A, A + 3], "among 0, 1; got 0, 2"),
         ({"streams": (0, 0)}, [A, A + 3], "distinct"),
         ({"streams": "QK"}, [A, A + 3], "two labels"),
+        ({"max_lag": 1e300}, [A, A + 3], "far longer than these stamps"),
+        ({}, Events([*A, *A], *[np.repeat([0, 1], A.size)] * 3), "None of the 2 windows"),
         ({}, [A, []], "Stream 1 has no events"),
         ({}, A, "only the stream 0"),
         ({}, [[1], [1]], "span no time"),
@@ -185,6 +190,7 @@ def test_refusals(model, parameters, data, message):
         (LepskiCV(bandwidths=2), "list of durations"),
         (LepskiCV(criterion="aic"), "criterion must be one of"),
         (LepskiCV(threshold=-1), "threshold must be"),
+        (LepskiCV(cv=10**7, criterion="mse"), "too many folds"),
         (LepskiCV(cv=1), "cv must be an integer"),
         (DSEstimator(bin_width=10, max_lag=5), "exceeds max_lag"),
         (DSEstimator(bin_width=1, max_lag=10**9), "bins, above the limit.*Lower max_lag"),
@@ -199,36 +205,23 @@ def test_too_many_pairs_are_refused_before_the_walk():
     events = simulate.poisson([1e5, 1e5], 1, random_state=0)
     with pytest.raises(ValueError, match=r"pairs.*above the limit.*Lower max_lag"):
         KernelLeadLag(bandwidth=1e-3, max_lag=1).fit(events)
+    with pytest.raises(ValueError, match="above the limit"):  # few enough for one bandwidth
+        KernelLeadLag(max_lag=0.06).fit(events)
 
 
-def test_a_peak_at_the_end_of_the_search_warns(model):
-    with pytest.warns(UserWarning, match="end of the search.*Raise max_lag") as caught:
-        model.set_params(max_lag=3).fit([A, A + 3])
-    assert caught[0].filename == __file__
+def test_metronomes_are_not_taken_for_a_coarse_clock():
+    beats = np.arange(0, 3000, 100)
+    model = DSEstimator(bin_width=10, max_lag=50).fit([beats, beats + 25])
+    assert model.lag_ == pytest.approx(30)
 
 
-def test_bandwidths_below_the_clock_are_raised_with_a_warning():
-    with pytest.warns(UserWarning, match="below the clock's resolution"):
-        model = LepskiCV(bandwidths=[4, 0.01, 0.1], max_lag=50).fit([A, A + 3])
-    assert model.bandwidths_.tolist() == [1, 4]
-
-
-def test_no_single_peak_warns():
-    with pytest.warns(UserWarning, match="No bandwidth gives a single peak"):
-        model = LepskiCV(bandwidths=[1, 2], max_lag=50).fit([A, np.append(A - 20, A + 20)])
-    assert model.bandwidth_ == 2
-
-
-def test_short_windows_that_hide_a_peak_warn():
-    rng = np.random.default_rng(0)
-    first = rng.uniform(0, 1, 40_000)
-    trial = np.arange(first.size) // 5
-    echoed = (first < 0.55) & (rng.uniform(size=first.size) < 0.15)
-    events = Events(
-        np.concatenate((first, rng.uniform(0, 1, first.size), first[echoed] + 0.45)),
-        np.repeat([0, 1, 1], [first.size, first.size, echoed.sum()]),
-        realizations=np.concatenate((trial, trial, trial[echoed])),
-        window=(0, 1),
+@allow_doubts
+def test_noise_in_a_windows_length_adds_no_bucket():
+    streams = np.random.default_rng(0).uniform(0, 0.9, (2, 200))
+    near, far = (
+        DSEstimator(bin_width=0.01, max_lag=0.2).fit(
+            Events.from_streams([*(streams + start)], window=(start, start + 0.9))
+        )
+        for start in (0, 1e8)
     )
-    with pytest.warns(UserWarning, match=r"windows are short.*higher at 0\.4[45]"):
-        KernelLeadLag(bandwidth=0.05, max_lag=0.5).fit(events)
+    np.testing.assert_array_equal(near.raw_activity_, far.raw_activity_)

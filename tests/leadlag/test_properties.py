@@ -8,9 +8,9 @@ from sklearn.base import clone
 
 from skpointproc import DSEstimator, Events, KernelLeadLag, LepskiCV
 
-from ..samples import echo
+from ..samples import allow_doubts, echo
 
-pytestmark = pytest.mark.filterwarnings("ignore:(No bandwidth|The peak lies|The windows are short)")
+pytestmark = allow_doubts
 SMOOTHERS = [
     KernelLeadLag(),
     KernelLeadLag(kernel="uniform"),

@@ -39,6 +39,22 @@ def test_other_rules_find_a_sharp_peak(model):
     assert median_error(model, "ns_gamma_1", 10) < 1e-3
 
 
+def test_default_ds_does_not_lose_a_smooth_peak():
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        events = simulate.scenario("hawkes_exp", 8000, shift=0.05, random_state=rng)
+        assert abs(DSEstimator().fit(events).lag_ - 0.05) < 0.5
+
+
+def test_defaults_find_a_distant_peak_in_short_trials():
+    rng = np.random.default_rng(0)
+    first, noise = rng.uniform(0, 2000, (2, 40_000))
+    echoes = first[:2000] + rng.normal(0.2, 5e-4, 2000)
+    streams = [first, np.append(noise, echoes[echoes < 2000])]
+    events = Events.from_streams(streams, window=[(k, k + 1) for k in range(2000)])
+    assert KernelLeadLag().fit(events).lag_ == pytest.approx(0.2, abs=1e-3)
+
+
 def test_defaults_find_a_weak_sharp_peak():
     rng = np.random.default_rng(0)
     for _ in range(10):
