@@ -208,7 +208,9 @@ def test_other_splitters(case):
 def test_metadata_routing_and_sample_weight(case):
     with sklearn.config_context(enable_metadata_routing=True):
         pipeline = Pipeline([("model", case.estimator)])
-        assert np.isfinite(cross_val_score(pipeline, case.events, error_score="raise")).all()
+        # scikit-learn 1.6 needs params, even empty, once routing is on.
+        scores = cross_val_score(pipeline, case.events, error_score="raise", params={})
+        assert np.isfinite(scores).all()
     with pytest.raises(ValueError, match="sample_weight"):
         case.estimator.fit(case.events).score(case.events, sample_weight=np.ones(len(case.events)))
 

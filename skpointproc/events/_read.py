@@ -137,7 +137,8 @@ def _read_file(path: Path, wanted: dict[str, Column], dialect: Dialect) -> dict[
         positions = {role: position for role, position in found.items() if position is not None}
         check_nothing_is_skipped(layout, positions["time"], path)
         date = find_column(layout.names or [], None, "date")
-        table = read_table(text, path, layout, list({*positions.values(), date or 0}))
+        used = {i for i in (*positions.values(), date) if i is not None}
+        table = read_table(text, path, layout, sorted(used))
     except csv.Error as error:
         raise ValueError(f"{path} cannot be split ({error}). Look for an unclosed quote.") from None
     if table.empty:
@@ -157,14 +158,18 @@ def _read_file(path: Path, wanted: dict[str, Column], dialect: Dialect) -> dict[
         else:
             columns[role] = check_labels(texts, place, role)
     if date is not None and "realization" not in columns:
-        days = pd.Series(columns["time"].values, table.index).groupby(table[date])
-        spans = days.agg(["min", "max"]).sort_values("min").to_numpy()
-        if (spans[1:, 0] < spans[:-1, 1]).any():
-            warn(
-                f"The times in {path} start anew with each date, so the days are laid over each "
-                "other. Pass realization='date' to keep them apart."
-            )
+        _warn_of_overlaid_days(columns["time"].values, table[date], path)
     return columns
+
+
+def _warn_of_overlaid_days(times: np.ndarray, dates: pd.Series, path: Path) -> None:
+    days = pd.Series(times, dates.index).groupby(dates)
+    spans = days.agg(["min", "max"]).sort_values("min").to_numpy()
+    if (spans[1:, 0] < spans[:-1, 1]).any():
+        warn(
+            f"The times in {path} start anew with each date, so the days are laid over each "
+            "other. Pass realization='date' to keep them apart."
+        )
 
 
 def _position(layout: Layout, wanted: Column, role: str, path: Path) -> int | None:

@@ -193,7 +193,10 @@ def _from_dates(dates: np.ndarray, zoned: np.ndarray, place: Place, **options: s
     index = pd.to_datetime(dates, utc=True, errors="coerce", **options)
     if index.hasnans:
         row = int(index.isna().argmax())
-        raise ValueError(f"The time {dates[row]!r} in {place(row)} is no valid date. Correct it.")
+        raise ValueError(
+            f"The time {dates[row]!r} in {place(row)} is no valid date, or beyond the range of "
+            "pandas. Correct it, or pass the stamps as a numpy datetime64 array."
+        )
     zone = getattr(dates[0], "tzinfo", dt.UTC) if zoned[0] else None
     return _from_numpy_times(index.tz_convert(None).to_numpy(), zone, place)
 

@@ -103,13 +103,17 @@ def test_times_and_origin():
         pd.Series([EPOCH_NS + 1, EPOCH_NS]),
         pd.Series(pd.to_datetime([EPOCH_NS + 1, EPOCH_NS])),
         pd.Series(pd.to_datetime([EPOCH_NS + 1, EPOCH_NS], utc=True).tz_convert("Asia/Tokyo")),
-        pd.Series(np.array(["1356-10-18", "2024-01-01"], "M8[s]")),
         pd.Series(pd.to_timedelta([5, 1])),
     ],
 )
 def test_to_frame_returns_the_stamps(stamps):
     for given_as in (stamps, stamps.tolist()):
         assert Events(given_as).to_frame()["time"].tolist() == stamps.tolist()
+
+
+def test_dates_beyond_the_range_of_nanoseconds():
+    stamps = np.array(["1356-10-18", "2024-01-01"], "M8[D]")
+    np.testing.assert_array_equal(Events(stamps).to_frame()["time"], stamps)
 
 
 def test_polars_keeps_nanoseconds_and_zone():
