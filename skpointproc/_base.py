@@ -36,9 +36,9 @@ class EventEstimator(BaseEstimator):
                 f"X holds {len(X)} arrays, one per stream, but fit saw {len(seen)} streams. A "
                 "search splits such a list by stream: pass Events.from_streams(X) instead."
             )
-        counts = zip(events.stream_names, events._counts(), strict=True)
-        new = [name for name, count in counts if count and name not in seen]
-        if new and not any_streams:
+        unseen = [] if any_streams else [name for name in events.stream_names if name not in seen]
+        new = [name for name in unseen if events._rows_of(name).size]
+        if new:
             raise ValueError(
                 f"X has the streams {listing(new)}, but fit saw {listing(seen)}. Use the same "
                 "labels, or set streams= so that the others are ignored."

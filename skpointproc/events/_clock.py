@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import warn
+from .._core.lags import check_bins
 from .._core.walk import MAX_TICK
 from ._durations import format_duration, parse_duration
 from ._grid import Grid, float_grid, integer_grid
@@ -65,6 +66,13 @@ def snap(ticks: Any) -> Any:
     nearest = np.rint(2 * ticks) / 2
     slack = np.minimum(1e-9 * np.abs(ticks), 1e-3)
     return np.where(np.abs(ticks - nearest) <= slack, nearest, ticks)[()]
+
+
+def bins_per_side(max_lag: float, bin_width: float) -> int:
+    """How many multiples of the width lie in (0, max_lag]; too many are refused."""
+    reach = snap(max_lag / bin_width)
+    check_bins(2 * reach + 1)
+    return math.floor(reach)
 
 
 def _times(values: Any, factor: Fraction) -> Any:

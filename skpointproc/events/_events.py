@@ -23,7 +23,14 @@ from ._columns import (
 )
 from ._indexing import cover, parse_key
 from ._stamps import parse_stamps
-from ._windows import assign_windows, infer_windows, is_sorted, parse_windows, time_order
+from ._windows import (
+    assign_windows,
+    infer_windows,
+    is_sorted,
+    parse_windows,
+    tied_with_next,
+    time_order,
+)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -293,7 +300,7 @@ class Events:
         if self._marks is not None:
             head += f", with marks ({np.isnan(self._marks).sum():,} missing)"
         order = time_order(self._ticks, self._groups())
-        tied = (np.diff(self._ticks[order]) == 0) & (np.diff(self._index[order]) == 0)
+        tied = tied_with_next(order, self._ticks, self._index)
         share = (np.append(tied, False) | np.append(False, tied)).sum() / max(len(self), 1)
         observed = ruler.format(ruler.from_ticks(self._windows.lengths(self._clock).sum()))
         clock = f"clock resolution {ruler.format(self.resolution)}"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ._clock import Clock
-from ._windows import Windows, time_order
+from ._windows import Windows, tied_with_next, time_order
 
 # A selection shatters time if it cuts windows more often than this and keeps so few rows per cut.
 FREE_CUTS = 4
@@ -89,7 +89,7 @@ def _order_ties(
     order: np.ndarray, ticks: np.ndarray, index: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
     """Among tied events, put first those that share the fate of the event before them."""
-    tied = (np.diff(ticks[order]) == 0) & (np.diff(index[order]) == 0)
+    tied = tied_with_next(order, ticks, index)
     fate = kept[order]
     if not (tied & (fate[1:] != fate[:-1])).any():
         return order

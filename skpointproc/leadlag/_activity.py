@@ -1,13 +1,12 @@
 """Raw and relative activity: how often two streams occupy buckets a fixed offset apart."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.lags import MAX_COUNTED_PAIRS, check_bins, check_pairs
+from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.walk import Stream, Walk
-from ..events._clock import snap
+from ..events._clock import bins_per_side, snap
 from ..events._pair import StreamPair
 from ._search import Length
 
@@ -24,8 +23,7 @@ class Activity(NamedTuple):
 
 
 def count_activity(pair: StreamPair, width: Length, max_lag: float, n_jobs: int | None) -> Activity:
-    check_bins(2 * max_lag / width.value + 1)
-    reach = math.floor(snap(max_lag / width.value))
+    reach = bins_per_side(max_lag, width.value)
     if reach < 1:
         raise ValueError(
             f"bin_width ({pair.ruler.format(width.value)}) exceeds max_lag "

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._checks import warn
 from .._core.lags import PairLags
+from ..events._clock import MIN_EVENTS_FOR_ROUNDING
 from ..events._pair import StreamPair, is_periodic
 from ._activity import Activity
 
@@ -30,7 +31,7 @@ def warn_if_at_the_end(pair: StreamPair, lag: float, edge: float) -> None:
 def warn_of_unequal_clocks(pair: StreamPair, lag: float) -> None:
     """One stream is stamped far more coarsely than the other, and the lag is within its tick."""
     streams = (pair.first, pair.second)
-    if not pair.ruler.rounded or min(stream.ticks.size for stream in streams) < 20:
+    if not pair.ruler.rounded or min(s.ticks.size for s in streams) < MIN_EVENTS_FOR_ROUNDING:
         return
     steps = [int(np.gcd.reduce(np.diff(stream.ticks[:256]))) for stream in streams]
     coarse = int(steps[1] > steps[0])

@@ -110,7 +110,7 @@ class DSEstimator(LeadLagEstimator):
         needed = max_lag.ticks if self.max_lag is not None else min(max_lag.ticks, 2 * abs(lag))
         least = math.ceil(needed / MAX_DEFAULT_OFFSETS)
         for ticks in sorted({float(max(h.ticks, least)) for h in candidates.bandwidths[chosen:]}):
-            width = Length(float(pair.ruler.from_ticks(ticks)), ticks)
+            width = Length.of_ticks(ticks, pair.ruler)
             covered = min(max_lag.value, MAX_DEFAULT_OFFSETS * width.value)
             activity = count_activity(pair, width, covered, self.n_jobs)
             if np.abs(activity.lags[activity.best] - lag).max() <= 2 * ticks:

@@ -32,6 +32,10 @@ class Length(NamedTuple):
     value: float
     ticks: float
 
+    @classmethod
+    def of_ticks(cls, ticks: float, ruler: Ruler) -> "Length":
+        return cls(float(ruler.from_ticks(ticks)), float(ticks))
+
 
 class Candidates(NamedTuple):
     """Ascending bandwidths, the peak of each, and the lags that they were found in."""
@@ -46,8 +50,7 @@ def resolve_max_lag(max_lag: Any, pair: StreamPair) -> Length:
     if max_lag is None:
         mean_gap = 1 / math.sqrt(pair.rate_product())
         typical_window = float(lengths @ lengths / lengths.sum())
-        ticks = float(math.ceil(min(DEFAULT_REACH * mean_gap, typical_window / 4)))
-        return Length(float(ruler.from_ticks(ticks)), ticks)
+        return Length.of_ticks(math.ceil(min(DEFAULT_REACH * mean_gap, typical_window / 4)), ruler)
     value = ruler.parse(max_lag, "max_lag")
     ticks = search_edge(value, ruler)
     if ticks < 1 and (ruler.rounded or not ticks):
@@ -89,7 +92,7 @@ def resolve_bandwidths(given: Sequence[Any], name: str, ruler: Ruler) -> list[Le
         f"A bandwidth of {ruler.format(values[0])} is below the clock's resolution, so "
         f"{ruler.format(float(ruler.tick))} is used instead. Raise {name} to at least that."
     )
-    return [Length(float(ruler.tick), 1.0), *(length for length in lengths if length.ticks > 1)]
+    return [Length.of_ticks(1, ruler), *(length for length in lengths if length.ticks > 1)]
 
 
 def default_bandwidths(reach: float, ruler: Ruler) -> list[Length]:
@@ -102,7 +105,7 @@ def default_bandwidths(reach: float, ruler: Ruler) -> list[Length]:
         ticks = np.rint(top / float(GRID_RATIO) ** steps)
         # The last few bits of a float are noise.
         ticks = ticks[ticks >= min(16, ticks[-1])]
-    return [Length(float(ruler.from_ticks(h)), float(h)) for h in ticks]
+    return [Length.of_ticks(h, ruler) for h in ticks]
 
 
 def find_candidates(

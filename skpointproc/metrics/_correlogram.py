@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_n_jobs
-from .._core.lags import PairLags, check_bins
-from ..events._clock import snap
+from .._core.lags import PairLags
+from ..events._clock import bins_per_side
 from ..events._durations import Duration, parse_lags
 from ..events._inputs import as_events
 from ..events._pair import StreamPair, choose_pair, overlap
@@ -67,9 +67,8 @@ def cross_correlogram(
     pair = _read_pair(X, streams)
     ruler = pair.ruler
     width = ruler.parse(bin_width, "bin_width")
-    reach = snap(ruler.parse(max_lag, "max_lag") / width)
-    check_bins(2 * reach + 1)
-    offsets = np.arange(-math.floor(reach), math.floor(reach) + 1)
+    reach = bins_per_side(ruler.parse(max_lag, "max_lag"), width)
+    offsets = np.arange(-reach, reach + 1)
     edges = ruler.to_ticks((np.append(offsets, offsets[-1] + 1) - 0.5) * width)
     pairs = PairLags.within(pair.first, pair.second, edges[-1] + 0.5, check_n_jobs(n_jobs))
     counts = np.zeros(offsets.size)
