@@ -33,6 +33,12 @@ def check_positive(value: Any, name: str, at_most: float = math.inf) -> float:
     return float(value)
 
 
+def check_level(level: Any) -> float:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
 def check_count(value: Any, name: str, at_least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
         raise ValueError(f"{name} must be an integer of at least {at_least}; got {value!r}.")

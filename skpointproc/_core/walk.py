@@ -77,6 +77,17 @@ def _write_lags(
             k += 1
 
 
+def ranks(first: Stream, second: Stream, shift: int = 0, n_jobs: int | None = None) -> np.ndarray:
+    """For each first event, the earliest second one of its window at a lag >= ``shift``."""
+    out = np.empty(first.ticks.size, np.int64)
+    threads = thread_count(n_jobs, out.size + second.ticks.size)
+    cuts = [out.size * k // threads for k in range(threads + 1)]
+    run(
+        _rank, ((*first, *second, shift, begin, end, out) for begin, end in pairwise(cuts)), threads
+    )
+    return out
+
+
 class Walk:
     """Pairs of one window whose lag, second minus first, lies in ``[low, high]``.
 
@@ -99,11 +110,11 @@ class Walk:
         self.first, self.second, self.n_jobs = first, second, n_jobs
         self.low, self.high = (min(max(lag, 1 - MAX_TICK), MAX_TICK - 1) for lag in (low, high))
         if reach is None:
-            self.start = self._ranks(first.ticks, self.low)
-            self.stop = self._ranks(first.ticks, self.high + 1)
+            self.start = ranks(first, second, self.low, n_jobs)
+            self.stop = ranks(first, second, self.high + 1, n_jobs)
         else:
-            self.start = self._ranks(first.ticks - reach, 0)
-            self.stop = self._ranks(first.ticks + reach, 1)
+            self.start = ranks(first._replace(ticks=first.ticks - reach), second, 0, n_jobs)
+            self.stop = ranks(first._replace(ticks=first.ticks + reach), second, 1, n_jobs)
         self.n_pairs = int(self.stop.sum()) - int(self.start.sum())
 
     @property
@@ -138,14 +149,6 @@ class Walk:
         opened = np.bincount(self.start, minlength=size + 1)
         as_second = np.cumsum(opened - np.bincount(self.stop, minlength=size + 1))[:size]
         return _exact_dot(as_second, self.second.ticks) - _exact_dot(as_first, self.first.ticks)
-
-    def _ranks(self, queries: np.ndarray, shift: int) -> np.ndarray:
-        out = np.empty(queries.size, np.int64)
-        threads = thread_count(self.n_jobs, queries.size + self.second.ticks.size)
-        cuts = [queries.size * k // threads for k in range(threads + 1)]
-        shared = (queries, self.first.offsets, *self.second, shift)
-        run(_rank, ((*shared, begin, end, out) for begin, end in pairwise(cuts)), threads)
-        return out
 
     def _arguments(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         return self.first.ticks[rows], self.second.ticks, self.start[rows], self.stop[rows]

@@ -101,6 +101,10 @@ class Clock:
         position = _times(bounds - self.phase, 1 / self.step)
         if np.abs(position).max(initial=0) >= MAX_TICK:
             raise ValueError("window reaches too far beyond the stamps. Check its unit.")
+        return self.split(position)
+
+    def split(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whole ticks and the rest; a float within rounding of a tick is that tick."""
         nearest = np.rint(position)
         slack = self.tolerance / float(self.step) + 2 * np.spacing(np.abs(position))
         position = np.where(np.abs(position - nearest) <= slack, nearest, position)

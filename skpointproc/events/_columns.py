@@ -24,6 +24,12 @@ class Labels(NamedTuple):
         return pd.Index(self.names, tupleize_cols=False).to_numpy()[self.codes]
 
 
+def as_labels(streams: Any) -> tuple:
+    """One label or several, as a tuple."""
+    is_one = isinstance(streams, str) or not np.iterable(streams)
+    return tuple(plain(name) for name in ([streams] if is_one else streams))
+
+
 def code_type(n_labels: int) -> type:
     return np.int8 if n_labels < 2**7 else np.int32
 

@@ -11,6 +11,7 @@ from .._core.walk import Stream
 from ._clock import read_clock
 from ._columns import (
     Labels,
+    as_labels,
     code_type,
     find_column,
     frame_column,
@@ -243,8 +244,7 @@ class Events:
 
     def select(self, streams: Any) -> Self:
         """Keep the given streams, in the given order, and all windows."""
-        is_one = isinstance(streams, str) or not np.iterable(streams)
-        names = tuple(plain(name) for name in ([streams] if is_one else streams))
+        names = as_labels(streams)
         recode: np.ndarray = np.full(len(self.stream_names), -1, code_type(len(self.stream_names)))
         recode[self._codes_of(names)] = np.arange(len(names))
         codes = recode[self._streams.codes]

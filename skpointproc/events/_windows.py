@@ -47,7 +47,7 @@ def time_order(ticks: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     return order if groups is None else order[np.argsort(groups[order], kind="stable")]
 
 
-def tied_with_next(order: np.ndarray, ticks: np.ndarray, index: np.ndarray) -> np.ndarray:
+def tied_with_next(order: np.ndarray | slice, ticks: np.ndarray, index: np.ndarray) -> np.ndarray:
     """For each row in ``order`` but the last, whether the next has the same window and tick."""
     return (np.diff(ticks[order]) == 0) & (np.diff(index[order]) == 0)
 

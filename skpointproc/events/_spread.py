@@ -1,0 +1,115 @@
+"""Times within the ticks of a clock that has tied some events."""
+
+import numpy as np
+from scipy import sparse
+
+# Any constant that nobody would pick for a simulation.
+_SEED = 0x5B1E_AD0F_71C5
+# A stream leads another within a tick only if it clearly does so by one tick: this many errors.
+_CLEAR = 3
+_ROUNDS = 4
+# By how much the imbalance between two streams commonly changes from one tick to the next.
+_USUAL_TREND = 0.25
+
+
+def spread(
+    steps: np.ndarray,
+    windows: np.ndarray,
+    members: list[np.ndarray],
+    lengths: np.ndarray,
+    tick: int,
+) -> np.ndarray:
+    """Move sorted events to pseudo-random steps in the ticks that their stamps open.
+
+    ``members`` has the rows of each stream. Streams take their draws in the order of their first
+    stamps, not of their labels, so that swapping them swaps the results exactly.
+    """
+    members = [rows for rows in members if rows.size]
+    members.sort(
+        key=lambda rows: np.column_stack((windows[rows[:256]], steps[rows[:256]])).tolist()
+    )
+    draws = np.empty(steps.size)
+    for rank, rows in enumerate(members):
+        draws[rows] = np.random.default_rng([_SEED, rank]).random(rows.size)
+    if len(members) > 1:
+        _put_leaders_first(draws, steps, windows, members, lengths.sum(dtype=float) / tick, tick)
+    # A tick that would outlast its window is moved back into it.
+    ends = lengths[windows]
+    low = np.maximum(np.minimum(steps, ends - tick), 0)
+    return low + (draws * np.minimum(ends - low, tick)).astype(np.int64)
+
+
+def _put_leaders_first(
+    draws: np.ndarray,
+    steps: np.ndarray,
+    windows: np.ndarray,
+    members: list[np.ndarray],
+    n_ticks: float,
+    tick: int,
+) -> None:
+    """Exchange draws within some ticks, so that ties lean the way that neighbouring ticks do.
+
+    A uniform order would put half of all tied effects before their cause, and move that much of
+    the branching to the opposite direction.
+    """
+    # Lags beyond two ticks do not matter, so longer gaps and those between windows shrink to three.
+    strides = np.where(np.diff(windows), 3, np.minimum(np.diff(steps) // tick, 3))
+    stamps = np.cumsum(np.append(0, strides))
+    sizes = [rows.size for rows in members]
+    places = stamps[np.concatenate(members)], np.repeat(np.arange(len(members)), sizes)
+    counts = sparse.csr_array((np.ones(steps.size), places), (stamps[-1] + 3, len(members)))
+    pairs = np.array(
+        [(counts[:-2].T @ counts[lag:][: stamps[-1] + 1]).toarray() for lag in range(3)]
+    )
+    leans = _leans(pairs, np.outer(sizes, sizes) / max(n_ticks, 1))
+
+    crowds = np.convolve(np.bincount(stamps), np.ones(3)) - 1
+    rng = np.random.default_rng([_SEED, len(members), 1])
+    leaning = [(members[a], members[b], leans[a, b]) for a, b in np.argwhere(leans > 0)]
+    # Ordering one pair of streams disturbs the others, so each is set right a few times.
+    for first, second, lean in leaning * _ROUNDS:
+        shared = np.bincount(stamps[first], minlength=stamps[-1] + 1) > 0
+        shared &= np.bincount(stamps[second], minlength=shared.size) > 0
+        rows = np.concatenate((first, second))
+        is_first = np.arange(rows.size) < first.size
+        order = np.flatnonzero(shared[stamps[rows]])
+        order = order[np.lexsort((draws[rows[order]], stamps[rows[order]]))]
+        rows = rows[order]
+        draws[rows[_lean(is_first[order], stamps[rows], crowds, lean, rng)]] = draws[rows]
+
+
+def _lean(
+    is_first: np.ndarray,
+    stamps: np.ndarray,
+    crowds: np.ndarray,
+    lean: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """An order of tied events that puts one stream first in as many ticks as reach this lean."""
+    opens = np.diff(stamps, prepend=-1) > 0
+    ticks = np.cumsum(opens) - 1
+    firsts, seconds = np.bincount(ticks, is_first), np.bincount(ticks, ~is_first)
+    before = np.cumsum(is_first) - (np.cumsum(firsts) - firsts)[ticks]
+    backward = firsts * seconds - np.bincount(ticks, before * ~is_first)
+    surplus = backward.sum() - firsts @ seconds * (1 - lean) / 2
+    # The fewer events there are around, the likelier it is that one of two set off the other.
+    odds = 1 / crowds[stamps[opens]]
+    chosen = rng.random(odds.size) * (odds @ backward) < odds * surplus
+    return np.lexsort((~is_first & chosen[ticks], ticks))
+
+
+def _leans(pairs: np.ndarray, by_chance: np.ndarray) -> np.ndarray:
+    """The share of tied pairs with the row's stream first, less the share with it second.
+
+    ``pairs`` counts those 0, 1 and 2 ticks apart. The imbalance of the pairs beyond chance is
+    continued from the last two to a third of a tick, the mean lag within a tick.
+    """
+    excess = np.maximum(pairs - by_chance, 0)
+    lead, total = excess - excess.swapaxes(1, 2), excess + excess.swapaxes(1, 2)
+    variance = pairs + pairs.swapaxes(1, 2) + 1
+    imbalance = lead / np.maximum(total, 1)
+    # The trend counts as far as it stands out of the noise.
+    trust = total[2] ** 2 / (total[2] ** 2 + variance[2] / _USUAL_TREND**2)
+    within = np.clip(imbalance[1] + trust * (imbalance[1] - imbalance[2]) * 2 / 3, -1, 1)
+    is_clear = np.abs(lead[1]) > _CLEAR * np.sqrt(variance[1])
+    return is_clear * within * excess[0] / np.maximum(pairs[0], 1)

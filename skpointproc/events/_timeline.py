@@ -1,0 +1,243 @@
+"""Any number of streams merged in time order, as the Hawkes kernels see them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import listing, warn
+from .._core.walk import MAX_TICK, Stream
+from ._clock import Clock, Ruler
+from ._columns import plain
+from ._events import Events
+from ._spread import spread
+from ._stamps import parse_stamps
+from ._windows import tied_with_next, time_order
+
+# A tick is cut into at most 2**30 steps, and a window into at most 2**56: lags and times well
+# beyond its end then still fit in int64.
+_MOST_SPLITS, _WINDOW_BITS = 30, 56
+
+
+class Points(NamedTuple):
+    """Places on a timeline, sorted by window, then by steps from its start."""
+
+    steps: np.ndarray
+    windows: np.ndarray
+
+    def take(self, rows: Any) -> "Points":
+        return Points(self.steps[rows], self.windows[rows])
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Events sorted by window, then time, which counts in whole steps from the window's start.
+
+    Event ``k`` is row ``rows[k]`` of the caller's table. Events that the table cannot tell apart
+    (same window, stamp and stream) have equal ``twins``, which is None without ties.
+    """
+
+    steps: np.ndarray
+    codes: np.ndarray
+    offsets: np.ndarray
+    lengths: np.ndarray
+    rows: np.ndarray
+    twins: np.ndarray | None
+    n_streams: int
+    ruler: Ruler
+    splits: int
+
+    @classmethod
+    def of(cls, events: Events, names: tuple, spread_ties: bool) -> "Timeline":
+        """A label that ``events`` does not know is a silent stream."""
+        ticks, codes, index = events._ticks, events._streams.codes, events._index
+        recode = [names.index(name) if name in names else -1 for name in events.stream_names]
+        codes = np.array(recode, np.int32)[codes]
+        rows = time_order(ticks, events._groups())
+        if -1 in recode:
+            rows = rows[codes[rows] >= 0]
+        ticks, codes, index = ticks[rows], codes[rows], index[rows]
+
+        whole, rest = events._clock.locate(events._windows.bounds)
+        longest = int((whole[:, 1] - whole[:, 0]).max(initial=0))
+        splits = min(max(_WINDOW_BITS - longest.bit_length(), 0), _MOST_SPLITS)
+        rest = np.rint(np.ldexp(rest, splits)).astype(np.int64)
+        lengths = ((whole[:, 1] - whole[:, 0]) << splits) + rest[:, 1] - rest[:, 0]
+        offsets = index.searchsorted(np.arange(lengths.size + 1, dtype=index.dtype))
+        lookup = index if lengths.size > 1 else slice(1)
+        ticks -= whole[lookup, 0]
+        ticks <<= splits
+        ticks -= rest[lookup, 0]
+        ruler = events._clock.ruler
+        timeline = cls(ticks, codes, offsets, lengths, rows, None, len(names), ruler, splits)
+        tied = tied_with_next(slice(None), ticks, index)
+        if not tied.any():
+            return timeline
+        timeline = timeline._with_twins(tied)
+        return timeline._spread() if spread_ties and ruler.rounded else timeline
+
+    @property
+    def step(self) -> float:
+        """One step in the unit of results."""
+        return float(self.ruler.tick / 2**self.splits)
+
+    @property
+    def resolution(self) -> int:
+        """The shortest lag that the clock can tell, in steps."""
+        return 2**self.splits if self.ruler.rounded else 1
+
+    @property
+    def exposure(self) -> float:
+        """The observed time, in steps."""
+        return float(self.lengths.sum(dtype=float))
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes, minlength=self.n_streams)
+
+    @cached_property
+    def points(self) -> Points:
+        windows = np.arange(self.lengths.size, dtype=np.int32)
+        return Points(self.steps, np.repeat(windows, np.diff(self.offsets)))
+
+    @property
+    def ends(self) -> Points:
+        return Points(self.lengths, np.arange(self.lengths.size, dtype=np.int32))
+
+    @property
+    def merged(self) -> Stream:
+        return Stream(self.steps, self.offsets)
+
+    @cached_property
+    def by_stream(self) -> Stream:
+        """All streams end to end: row ``j`` of the offsets bounds the windows of stream ``j``."""
+        cells = self.codes.astype(np.intp) * self.lengths.size + self.points.windows
+        sizes = np.bincount(cells, minlength=self.n_streams * self.lengths.size)
+        bounds = np.append(0, np.cumsum(sizes))
+        firsts = np.arange(self.n_streams)[:, None] * self.lengths.size
+        offsets = bounds[firsts + np.arange(self.lengths.size + 1)]
+        return Stream(self.steps[self._stream_order()], offsets)
+
+    def points_of(self, code: int) -> Points:
+        steps, offsets = self.by_stream.ticks, self.by_stream.offsets[code]
+        windows = np.repeat(self.ends.windows, np.diff(offsets))
+        return Points(steps[offsets[0] : offsets[-1]], windows)
+
+    def as_stream(self, points: Points) -> Stream:
+        windows = np.arange(self.lengths.size + 1, dtype=np.int32)
+        return Stream(points.steps, points.windows.searchsorted(windows))
+
+    def to_steps(self, durations: Any) -> np.ndarray:
+        steps = np.rint(np.ldexp(self.ruler.measure(durations), self.splits))
+        return np.minimum(steps, MAX_TICK // 2).astype(np.int64)
+
+    def from_steps(self, steps: Any) -> Any:
+        return self.ruler.from_ticks(np.ldexp(np.asarray(steps, float), -self.splits))
+
+    def gaps(self) -> np.ndarray:
+        """Steps between neighbours in one window that the clock can tell apart."""
+        gaps = np.diff(self.steps)
+        return gaps[(gaps >= self.resolution) & (np.diff(self.points.windows) == 0)]
+
+    def head(self, n_events: int) -> "Timeline":
+        """The time before event ``n_events``."""
+        if n_events >= self.steps.size:
+            return self
+        window, end = self.points.take(n_events)[::-1]
+        first = self.offsets[window]
+        kept = slice(first + self.steps[first:n_events].searchsorted(end))
+        offsets = np.append(self.offsets[: window + 1], kept.stop)
+        return replace(
+            self._take(kept), offsets=offsets, lengths=np.append(self.lengths[:window], end)
+        )
+
+    def to_rows(self, values: np.ndarray, n_rows: int, average_twins: bool = True) -> np.ndarray:
+        """One value per event in the caller's row order, with NaN for the streams left out."""
+        if average_twins and self.twins is not None:
+            values = (np.bincount(self.twins, values) / np.bincount(self.twins))[self.twins]
+        out = np.full(n_rows, np.nan)
+        out[self.rows] = values
+        return out
+
+    def locate(
+        self, events: Events, times: Any, realization: Hashable
+    ) -> tuple[Points, np.ndarray]:
+        """Place times in the latest window that has begun by then; also, how they were sorted."""
+        own = _windows_of(events, realization)
+        ticks, rest = _in_ticks(times, events._clock)
+        starts, start_rest = events._clock.locate(events._windows.bounds[own, 0])
+        window = np.maximum(starts.searchsorted(ticks, "right") - 1, 0)
+        most = (MAX_TICK // 2) >> self.splits
+        steps = np.clip(ticks - starts[window], -most, most) << self.splits
+        steps += np.rint(np.ldexp(rest - start_rest[window], self.splits)).astype(np.int64)
+        span = float(starts[-1] - starts[0]) * 2**self.splits + float(self.lengths[own[-1]])
+        if span and ((steps < -10 * span) | (steps > 10 * span)).any():
+            first, last = events.windows[own[0], 0], events.windows[own[-1], 1]
+            warn(
+                f"Some times lie far outside the windows of X, which run from {first:.15g} to "
+                f"{last:.15g}. Write times like X.times, in {self.ruler.unit_words}."
+            )
+        windows = own[window].astype(np.int32)
+        order = time_order(steps, windows)
+        return Points(steps, windows).take(order), order
+
+    def _take(self, order: Any) -> "Timeline":
+        twins = None if self.twins is None else self.twins[order]
+        changes = {name: getattr(self, name)[order] for name in ("steps", "codes", "rows")}
+        return replace(self, twins=twins, **changes)
+
+    def _stream_order(self) -> np.ndarray:
+        # numpy sorts short integers by radix.
+        return np.argsort(self.codes.astype(np.min_scalar_type(self.n_streams)), kind="stable")
+
+    def _with_twins(self, tied: np.ndarray) -> "Timeline":
+        """Order tied events by stream, so that nothing depends on the order of the rows."""
+        keys = np.cumsum(np.append(0, ~tied)) * self.n_streams + self.codes
+        order = np.argsort(keys, kind="stable")
+        twins = np.cumsum(np.append(0, np.diff(keys[order]) > 0))
+        return replace(self._take(order), twins=twins)
+
+    def _spread(self) -> "Timeline":
+        windows = self.points.windows
+        members = np.split(self._stream_order(), np.cumsum(self.counts)[:-1])
+        steps = spread(self.steps, windows, members, self.lengths, self.resolution)
+        return replace(self, steps=steps)._take(time_order(steps, windows))
+
+
+def _windows_of(events: Events, realization: Hashable) -> np.ndarray:
+    names, owners = events._realization_names or (None,), events._windows.realizations
+    observed = [names[code] for code in np.unique(owners)]
+    if realization is None and len(observed) == 1:
+        return np.arange(owners.size)
+    if plain(realization) not in observed:
+        known = "no realizations" if observed == [None] else f"the realizations {listing(observed)}"
+        raise ValueError(
+            f"X has {known}, and realization is {realization!r}. Name the one whose clock the "
+            "times refer to, or leave it out if there is no choice."
+        )
+    return np.flatnonzero(owners == names.index(plain(realization)))
+
+
+def _in_ticks(times: Any, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+    """The tick at or before each time, and the fraction of a tick left over."""
+    stamps = parse_stamps(times if np.ndim(times) else [times], None)
+    values, given, own = stamps.values, stamps.notation, clock.notation
+    if given.kind != "number" and given.describe() != own.describe():
+        raise ValueError(
+            f"times holds {given.describe()}, but the stamps are {own.describe()}. Write times "
+            "like the stamps, or as numbers like X.times."
+        )
+    origin = clock.origin if given.kind == "number" else 0
+    ratio = given.scale / clock.ruler.tick
+    shift = (origin - Fraction(clock.phase)) / clock.step
+    if values.dtype.kind == "i":  # in Python's integers, which lose nothing
+        scale = ratio.denominator * shift.denominator
+        scaled = values.astype(object) * int(ratio * scale) + int(shift * scale)
+        whole, rest = scaled // scale, (scaled % scale / scale).astype(float)
+        return np.clip(whole, -MAX_TICK, MAX_TICK).astype(np.int64), rest
+    position = np.clip(values * float(ratio), -MAX_TICK, MAX_TICK)
+    whole, rest = clock.split(position + float(shift % 1))
+    return whole + shift // 1, rest
