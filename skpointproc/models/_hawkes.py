@@ -2,27 +2,50 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-
-from ._gamma import GammaDelay
+from scipy import linalg
 
 
 def spectral_radius(matrix: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
+def radius_gradient(matrix: np.ndarray) -> np.ndarray:
+    """The derivative of the spectral radius by each entry; NaN where it has none."""
+    values, left, right = linalg.eig(matrix, left=True)
+    top = np.abs(values).argmax()
+    left, right = left[:, top].conj(), right[:, top]
+    if not values[top] or abs(left @ right) < 1e-8:
+        return np.full(matrix.shape, np.nan)
+    return (np.outer(left, right) / (left @ right) * abs(values[top]) / values[top]).real
+
+
+class Link(NamedTuple):
+    """An event of the source has this mean number of children in the target, after such delays."""
+
+    target: int
+    source: int
+    mean: float
+    delay: Any
+
+
 @dataclass(frozen=True)
 class HawkesModel:
-    """Matrices are indexed [target, source]; ``delays`` has the pairs that excite."""
-
     baseline: np.ndarray
-    branching: np.ndarray
-    delays: dict[tuple[int, int], GammaDelay]
+    links: list[Link]
+
+    def branching(self, tilt: float = 0.0) -> np.ndarray:
+        """Indexed [target, source]; a child counts exp(tilt x its delay) times."""
+        matrix = np.zeros((self.baseline.size, self.baseline.size))
+        for target, source, mean, delay in self.links:
+            matrix[target, source] += mean * delay.exponential_moment(tilt) if tilt else mean
+        return matrix
 
     def rates(self) -> np.ndarray:
         """Stationary events per unit of time in each stream."""
-        return self._with_descendants(self.branching)
+        return self._with_descendants(self.branching())
 
     def memory(self, missed: float) -> float:
         """How far back to start, to miss at most this many events in expectation.
@@ -30,15 +53,13 @@ class HawkesModel:
         By Chernoff's bound, immigrants from before -L leave at most exp(-s L) / s times the
         stationary rate of the process tilted by s, for any s that keeps it stable.
         """
-        if not self.delays:
+        if not self.links:
             return 0.0
-        slowest = min(delay.rate for delay in self.delays.values())
-        best = math.inf
+        slowest = min(link.delay.rate for link in self.links)
+        best, largest = math.inf, self.branching().max()
         for tilt in slowest * 0.9 * 0.5 ** np.arange(60):
-            tilted = self.branching.copy()
-            for pair, delay in self.delays.items():
-                tilted[pair] *= delay.exponential_moment(tilt)
-            if tilted.max() < 1e6 * self.branching.max() and spectral_radius(tilted) < 1:
+            tilted = self.branching(tilt)
+            if tilted.max() < 1e6 * largest and spectral_radius(tilted) < 1:
                 bound = max(self._with_descendants(tilted).sum() / (tilt * missed), 1.0)
                 if math.log(bound) / tilt >= best:
                     break

@@ -1,4 +1,4 @@
-"""Multivariate Hawkes processes, generation by generation."""
+"""Hawkes processes that only excite, generation by generation."""
 
 from typing import Any
 
@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from ..events import Events
 from ..models._gamma import GammaDelay
-from ..models._hawkes import HawkesModel, spectral_radius
-from ._run import MAX_EVENTS, MISSED_EVENTS, Run, check_array, check_rates
+from ..models._hawkes import HawkesModel, Link, spectral_radius
+from ..models._power import PowerDelay
+from ._run import MAX_EVENTS, MISSED_EVENTS, Run, check_array, check_rates, check_terms, last_axis
 
 
 def hawkes(
@@ -23,7 +24,7 @@ def hawkes(
     max_events: int = MAX_EVENTS,
     random_state: Any = None,
 ) -> Events:
-    r"""Simulate a stationary Hawkes process with exponential or gamma kernels.
+    r"""Simulate a stationary Hawkes process with exponential or gamma kernels, or sums of them.
 
     .. math:: \lambda_i(t) = \mu_i + \sum_j \sum_{t_j < t} \alpha_{ij} f_{ij}(t - t_j),
 
@@ -34,14 +35,15 @@ def hawkes(
     ----------
     baseline : float or array-like of shape (d,)
         :math:`\mu`, in events per unit of time.
-    branching_matrix : float or array-like of shape (d, d)
+    branching_matrix : float or array-like of shape (d, d) or (d, d, m)
         :math:`\alpha`, the mean number of events that one event of the source sets off directly in
-        the target. Its spectral radius must be below 1.
-    decay : float or array-like of shape (d, d)
-        The rate of each gamma density, per unit of time.
+        the target. Its spectral radius must be below 1. With a third axis each kernel is a sum of m
+        terms.
+    decay : float or array-like shaped like ``branching_matrix``
+        The rate of each gamma density, per unit of time. For a sum, shape (m,) serves all pairs.
     duration : float
         The window is ``(0, duration)``.
-    shape : float or array-like of shape (d, d), default=1
+    shape : float or array-like shaped like ``decay``, default=1
         The shape of each gamma density; 1 gives exponential kernels.
     shift, resolution, max_events, random_state
         As for `poisson`. A positive shift makes the first stream lead.
@@ -63,31 +65,110 @@ def hawkes(
     """
     baseline = check_rates(baseline, "baseline")
     square = (baseline.size, baseline.size)
-    branching = check_array(branching_matrix, "branching_matrix", square, "non-negative")
-    decays = check_array(decay, "decay", square, "positive")
-    shapes = check_array(shape, "shape", square, "positive")
-    radius = spectral_radius(branching)
-    if radius >= 1 - 1e-12:
-        raise ValueError(
-            f"branching_matrix has spectral radius {radius:.4g}, so the process explodes. Scale it "
-            "to a radius below 1."
-        )
-    exciting = [(int(i), int(j)) for i, j in np.argwhere(branching)]
-    delays = {pair: GammaDelay(shapes[pair], decays[pair]) for pair in exciting}
-    model = HawkesModel(baseline, branching, delays)
+    terms = last_axis(branching_matrix)
+    size = square + terms
+    branching = check_array(branching_matrix, "branching_matrix", size, "non-negative")
+    decays, shapes = check_terms(decay, "decay", size), check_terms(shape, "shape", size)
+    places = [tuple(place) for place in np.argwhere(branching).tolist()]
+    links = [Link(at[0], at[1], branching[at], GammaDelay(shapes[at], decays[at])) for at in places]
+    model = _stable(baseline, links)
     run = Run(baseline.size, duration, shift, resolution, max_events, random_state)
     rate = model.rates().sum()
     run.expect(rate * duration)  # before the slower search for a start
     lead = model.memory(MISSED_EVENTS)
     run.expect(rate * (run.end - run.start + lead))
+    return _descend(run, links, [run.poisson_times(rate, lead) for rate in baseline])
 
-    generation = [run.poisson_times(rate, lead) for rate in baseline]
+
+def hawkes_power_law(
+    baseline: ArrayLike,
+    branching_matrix: ArrayLike,
+    decay: ArrayLike,
+    exponent: ArrayLike,
+    duration: float,
+    *,
+    shift: ArrayLike = 0.0,
+    resolution: float | None = None,
+    max_events: int = MAX_EVENTS,
+    random_state: Any = None,
+) -> Events:
+    r"""Simulate a Hawkes process with the kernels of Omori's law.
+
+    .. math:: G_{ij}(t) = \alpha_{ij} (p_{ij} - 1) \beta_{ij} (1 + \beta_{ij} t)^{-p_{ij}}.
+
+    **Matrices are indexed [target, source].** No finite start is early enough for such a tail. The
+    process starts one ``duration`` before 0, and the time before that acts through its mean, so
+    that the rates are exactly stationary.
+
+    Parameters
+    ----------
+    baseline, branching_matrix, duration
+        As for `hawkes`, without a third axis.
+    decay : float or array-like of shape (d, d)
+        :math:`\beta`, per unit of time: the tail begins near the lag ``1 / decay``.
+    exponent : float or array-like of shape (d, d)
+        :math:`p`, above 1.
+    shift, resolution, max_events, random_state
+        As for `poisson`.
+
+    Returns
+    -------
+    Events
+
+    References
+    ----------
+    Ogata (1988), "Statistical models for earthquake occurrences and residual analysis for point
+    processes".
+
+    Examples
+    --------
+    >>> from skpointproc import simulate
+    >>> events = simulate.hawkes_power_law(1, 0.5, 10, 1.5, 10_000, random_state=0)
+    >>> round(len(events) / 10_000, 1)
+    2.0
+    """
+    baseline = check_rates(baseline, "baseline")
+    square = (baseline.size, baseline.size)
+    branching = check_array(branching_matrix, "branching_matrix", square, "non-negative")
+    decays = check_array(decay, "decay", square, "positive")
+    exponents = check_array(exponent, "exponent", square)
+    if (exponents <= 1).any():
+        raise ValueError(f"exponent must be above 1 for a finite integral; got {exponent!r}.")
+    links = [
+        Link(i, j, branching[i, j], PowerDelay(exponents[i, j], decays[i, j]))
+        for i, j in np.argwhere(branching).tolist()
+    ]
+    rates = _stable(baseline, links).rates()
+    run = Run(baseline.size, duration, shift, resolution, max_events, random_state)
+    lead = run.duration
+    run.expect(2 * rates.sum() * (run.end - run.start + lead))
+    first = [run.poisson_times(rate, lead) for rate in baseline]
+    for target, source, mean, delay in links:
+        # Of all children in a steady state, those whose parent came before the start.
+        times = run.poisson_times(mean * rates[source], lead)
+        orphans = times[times - delay.sample(times.size, run.rng) < run.start - lead]
+        first[target] = np.append(first[target], orphans)
+    return _descend(run, links, first)
+
+
+def _stable(baseline: np.ndarray, links: list[Link]) -> HawkesModel:
+    model = HawkesModel(baseline, links)
+    radius = spectral_radius(model.branching())
+    if radius >= 1 - 1e-12:
+        raise ValueError(
+            f"branching_matrix has spectral radius {radius:.4g}, so the process explodes. Scale it "
+            "to a radius below 1."
+        )
+    return model
+
+
+def _descend(run: Run, links: list[Link], generation: list[np.ndarray]) -> Events:
+    """Record a first generation and all its descendants."""
     history = [generation]
     while any(times.size for times in generation):
-        children: list[list[np.ndarray]] = [[np.empty(0)] for _ in baseline]
-        for (target, source), delay in delays.items():
+        children: list[list[np.ndarray]] = [[np.empty(0)] for _ in generation]
+        for target, source, mean, delay in links:
             if generation[source].size:
-                mean = branching[target, source]
                 children[target].append(run.offspring(generation[source], mean, delay))
         generation = [np.concatenate(parts) for parts in children]
         history.append(generation)

@@ -28,9 +28,26 @@ def check_array(values: Any, name: str, shape: tuple[int, ...], sign: str = "") 
     return np.full(shape, array.item()) if array.size == 1 else array
 
 
+def last_axis(values: Any) -> tuple[int, ...]:
+    """The length of the third axis, if there is one. A ragged list is left to `check_array`."""
+    return np.asarray(values, dtype=object).shape[2:3]
+
+
+def check_terms(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Positive numbers per pair of streams; along a third axis, one list may serve all pairs."""
+    is_list = len(shape) == 3 and np.asarray(values, dtype=object).ndim == 1
+    return np.broadcast_to(check_array(values, name, shape[2 * is_list :], "positive"), shape)
+
+
 def check_rates(values: Any, name: str) -> np.ndarray:
     """One rate per stream, which also sets the number of streams."""
     return check_array(values, name, (max(np.size(values), 1),), "non-negative")
+
+
+def make_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**32, size=4, dtype=np.uint32)
+    return np.random.default_rng(random_state)
 
 
 class Run:
@@ -55,9 +72,7 @@ class Run:
         self.resolution = resolution
         self.max_events = check_positive(max_events, "max_events")
         self.drawn = 0
-        if isinstance(random_state, np.random.RandomState):
-            random_state = random_state.randint(2**32, size=4, dtype=np.uint32)
-        self.rng = np.random.default_rng(random_state)
+        self.rng = make_generator(random_state)
 
     def expect(self, n_events: float) -> None:
         """Refuse a run that is bound to exceed ``max_events``, before any of it is drawn."""
@@ -83,11 +98,15 @@ class Run:
     def offspring(self, parents: np.ndarray, mean: float, delay: Any) -> np.ndarray:
         """Poisson numbers of children: a Poisson total, each with a parent drawn at random."""
         number = self.count(mean * parents.size)
+        if not number:
+            return parents[:0]
         times = parents[self.rng.integers(parents.size, size=number)]
         times += delay.sample(number, self.rng)
         return times[times <= self.end]
 
-    def record(self, streams: list[np.ndarray]) -> Events:
+    def record(
+        self, streams: list[np.ndarray], names: tuple | None = None, unit: str | None = None
+    ) -> Events:
         """Shift, cut to the window and read off the clock."""
         recorded = []
         for times, shift in zip(streams, self.shifts, strict=True):
@@ -97,4 +116,5 @@ class Run:
                 ticks = np.floor(times / self.resolution)
                 times = np.minimum(ticks / (1 / self.resolution), self.duration)
             recorded.append(times)
-        return Events.from_streams(recorded, window=(0, self.duration))
+        labelled = recorded if names is None else dict(zip(names, recorded, strict=True))
+        return Events.from_streams(labelled, window=(0, self.duration), unit=unit)

@@ -1,0 +1,63 @@
+"""Hawkes processes event by event, which allows inhibition and a given history."""
+
+from typing import Any
+
+import numpy as np
+
+from ..events import Events
+from ..events._timeline import Timeline
+from ..models._process import Process
+from ._run import MAX_EVENTS, Run, make_generator
+
+# The start has the right mean; its clustering settles within a few lifetimes of a cluster.
+BURN_IN_LIFETIMES, MOST_BURN_IN_EVENTS = 20, 100_000
+
+
+def stationary_sample(
+    process: Process,
+    duration: float,
+    shift: Any,
+    resolution: float | None,
+    max_events: int,
+    random_state: Any,
+    names: tuple | None = None,
+    unit: str | None = None,
+) -> Events:
+    d, growth = process.baseline.size, process.growth()
+    if growth >= 1 - 1e-12:
+        raise ValueError(
+            f"The integrals of the kernels have spectral radius {growth:.4g}, so the process "
+            "explodes. Only kernels with a radius below 1 have a steady state to simulate."
+        )
+    run = Run(d, duration, shift, resolution, max_events, random_state)
+    rate = process.rates().sum()
+    lead = BURN_IN_LIFETIMES * process.memory() / (1 - max(growth, 0))
+    lead = min(lead, min(MOST_BURN_IN_EVENTS, run.max_events / 10) / rate) if rate else 0.0
+    length = run.end - run.start + lead
+    run.expect(rate * length)
+    state = process.steady_state(run.rng)
+    path = process.simulate(state, length, int(run.max_events), run.rng)
+    run.expect(path.times.size)
+    times = path.times + (run.start - lead)
+    return run.record([times[path.codes == code] for code in range(d)], names, unit)
+
+
+def continuations(
+    process: Process, history: Timeline, horizon: float, n_samples: int, random_state: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts of each stream in independent futures of the last window, and their expectation."""
+    rng, state, d = make_generator(random_state), process.state_after(history), history.n_streams
+    limit = MAX_EVENTS // n_samples
+    counts, area, was_floored = np.empty((n_samples, d), np.int64), np.zeros(d), False
+    for sample in counts:
+        path = process.simulate(state, horizon, limit, rng)
+        if path.times.size > limit:
+            raise ValueError(
+                f"A continuation holds more than {limit} events, and {n_samples} of them would "
+                f"exceed the limit of {MAX_EVENTS:.0g}. Lower horizon or n_samples."
+            )
+        sample[:] = np.bincount(path.codes, minlength=d)
+        area += path.area
+        was_floored |= path.was_floored
+    # The area has the mean of the count, and much less noise when events are rare.
+    return counts, counts.mean(axis=0) if was_floored else area / n_samples
