@@ -2,15 +2,18 @@
 
 from . import datasets, metrics, plotting, simulate
 from .events import Events, read_events
+from .hawkes import CumulantHawkes, ParametricHawkes
 from .leadlag import DSEstimator, KernelLeadLag, LepskiCV
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CumulantHawkes",
     "DSEstimator",
     "Events",
     "KernelLeadLag",
     "LepskiCV",
+    "ParametricHawkes",
     "datasets",
     "metrics",
     "plotting",

@@ -1,6 +1,7 @@
 """What every estimator of event times shares."""
 
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from sklearn.base import BaseEstimator
 from ._checks import listing, warn
 from .events import Events
 from .events._inputs import as_events, is_by_stream
+
+Z_95 = NormalDist().inv_cdf(0.975)
 
 
 class EventEstimator(BaseEstimator):
@@ -55,12 +58,14 @@ class EventEstimator(BaseEstimator):
 def refuse_sample_weight(sample_weight: Any) -> None:
     if sample_weight is not None:
         raise ValueError(
-            "sample_weight is not supported: this score is about pairs of events, not single "
+            "sample_weight is not supported: this score is about events in relation, not single "
             "rows. Leave it out; to drop events, index Events with a boolean mask."
         )
 
 
-def summary_frame(estimates: Mapping[str, float]) -> pd.DataFrame:
-    """The table that ``summary`` returns, for estimates without a standard error."""
-    frame = pd.DataFrame({"estimate": pd.Series(estimates, dtype=float)})
-    return frame.assign(std_error=np.nan, lower=np.nan, upper=np.nan).rename_axis("parameter")
+def summary_frame(estimates: Mapping[str, float], std_errors: Any = np.nan) -> pd.DataFrame:
+    """The table that ``summary`` returns, with 95% normal intervals."""
+    frame = pd.DataFrame({"estimate": pd.Series(estimates, dtype=float), "std_error": std_errors})
+    margin = Z_95 * frame["std_error"]
+    frame = frame.assign(lower=frame["estimate"] - margin, upper=frame["estimate"] + margin)
+    return frame.rename_axis("parameter")

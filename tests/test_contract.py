@@ -24,7 +24,15 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_checks
 
 import skpointproc
-from skpointproc import DSEstimator, Events, KernelLeadLag, LepskiCV, simulate
+from skpointproc import (
+    CumulantHawkes,
+    DSEstimator,
+    Events,
+    KernelLeadLag,
+    LepskiCV,
+    ParametricHawkes,
+    simulate,
+)
 
 
 class Case(NamedTuple):
@@ -38,8 +46,20 @@ def finds_the_lag(model):
     return abs(model.lag_ - 0.0537) < 1e-3
 
 
+def finds_the_branching(model):
+    return np.abs(model.branching_matrix_ - BRANCHING).max() < 0.1
+
+
+BRANCHING = [[0.3, 0.1], [0.5, 0.2]]
+EXCITED = simulate.hawkes([0.2, 0.1], BRANCHING, 5, 8000, random_state=0)
 LAGGED = simulate.scenario("hawkes_gamma_asym", 8000, shift=0.0537, random_state=0)
 CASES = {
+    CumulantHawkes: Case(
+        CumulantHawkes(support=1.5), EXCITED, {"n_bins": [1, 12]}, finds_the_branching
+    ),
+    ParametricHawkes: Case(
+        ParametricHawkes(decay="shared"), EXCITED, {"decay": [500, 5]}, finds_the_branching
+    ),
     DSEstimator: Case(
         DSEstimator(max_lag=1), LAGGED, {"bin_width": [0.1, 1e-2, 1e-3]}, finds_the_lag
     ),

@@ -1,0 +1,6 @@
+"""Hawkes processes: how the events of each stream excite or inhibit the others."""
+
+from ._cumulant import CumulantHawkes
+from ._parametric import ParametricHawkes
+
+__all__ = ["CumulantHawkes", "ParametricHawkes"]

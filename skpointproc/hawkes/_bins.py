@@ -1,0 +1,136 @@
+"""The bins of CumulantHawkes, and their defaults. All lengths are in a timeline's steps."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from .._checks import check_choice, check_count, warn
+from ..events._timeline import Timeline
+from ._moments import FEWEST_BLOCKS, MAX_CELLS, measure
+from ._wiener_hopf import solve
+
+MAX_BINS, MAX_UNKNOWNS = 2000, 6000
+# The search for a support reads this many events, and tells this many streams apart.
+PILOT_EVENTS, PILOT_STREAMS = 300_000, 8
+# It looks this many mean gaps ahead, or further while it meets no more than this many pairs.
+PILOT_GAPS, PILOT_PAIRS = 200, 3 * 10**7
+PILOT_LEVEL = 1e-3
+# Beyond this ratio of the support to a bin, the sums that give the system cancel too much.
+WIDEST_RANGE = 2**40
+
+
+def choose_edges(
+    timeline: Timeline, support: Any, n_bins: Any, grid: Any, min_width: Any, n_jobs: int | None
+) -> tuple[np.ndarray, str]:
+    """Edges from 0 to the support, on whole ticks of a rounded clock, and the grid used."""
+    check_choice(grid, "grid", ("auto", "linear", "log"))
+    d, unit = timeline.n_streams, timeline.resolution
+    count = _default_count(timeline) if n_bins is None else check_count(n_bins, "n_bins", 1)
+    if count > MAX_BINS or d * count > MAX_UNKNOWNS:
+        raise ValueError(
+            f"{d} streams and {count} bins exceed the limit of {MAX_BINS} bins, or of "
+            f"{MAX_UNKNOWNS} for their product. Lower n_bins or pick fewer streams."
+        )
+    if min_width is not None:
+        if grid == "linear":
+            raise ValueError("min_width is for grid='log'. Leave it out, or change the grid.")
+        grid, min_width = "log", _in_units(timeline, min_width, "min_width")
+
+    if support is None:
+        reach, early = _find_support(timeline, n_jobs)
+        is_sharp = early * count < reach
+        ticks = max(reach // unit, 1)
+    else:
+        is_sharp, ticks = False, math.ceil(_in_units(timeline, support, "support"))
+    if ticks * unit >= timeline.lengths.max():
+        longest = timeline.ruler.format(timeline.from_steps(timeline.lengths.max()))
+        raise ValueError(
+            f"support must be shorter than the longest window, {longest}, and at least a tick of "
+            "the clock. Lower it, or state the windows with Events(..., window=(start, end))."
+        )
+    if count > ticks and n_bins is not None:
+        tick = timeline.ruler.format(timeline.from_steps(unit))
+        warn(
+            f"The support holds {ticks} ticks of {tick} and no bin can be narrower, so there are "
+            f"{ticks} bins, not {count}. Lower n_bins or raise support."
+        )
+    if grid == "linear" or (grid == "auto" and not is_sharp):
+        count = min(count, ticks)
+        return _whole(np.linspace(0, ticks, count + 1), ticks) * unit, "linear"
+
+    if n_bins is None:
+        count = min(count, math.isqrt(MAX_CELLS // FEWEST_BLOCKS // d**2))
+    count = min(count, ticks)
+    if min_width is None:
+        min_width = min(_finest(timeline) / unit, ticks / count / 4)
+    elif min_width * count > ticks and count < ticks:
+        raise ValueError(
+            f"{count} bins of at least min_width do not fit in the support. Lower min_width or "
+            "n_bins, or raise support."
+        )
+    return _growing(max(min_width, 1, ticks / WIDEST_RANGE), ticks, count) * unit, "log"
+
+
+def _in_units(timeline: Timeline, duration: Any, name: str) -> float:
+    """In multiples of the shortest lag that the clock can tell."""
+    steps = timeline.to_steps(timeline.ruler.parse(duration, name))
+    return max(int(steps), 1) / timeline.resolution
+
+
+def _default_count(timeline: Timeline) -> int:
+    d = timeline.n_streams
+    affordable = min(MAX_UNKNOWNS // 2 // d, MAX_CELLS // FEWEST_BLOCKS // (4 * d * d))
+    return max(min(round(2 * (timeline.steps.size / d) ** (1 / 3)), 50, affordable), 1)
+
+
+def _whole(edges: np.ndarray, last: int) -> np.ndarray:
+    return np.append(np.floor(edges[:-1] + 0.5).astype(np.int64), last)
+
+
+def _growing(first: float, support: int, count: int) -> np.ndarray:
+    """Edges of bins whose widths grow by a constant factor from ``first``."""
+    powers = np.arange(count)
+    excess = math.log(support / first)
+    growth = 0.0
+    if count > 1 and excess > math.log(count) + 1e-12:
+        growth = optimize.brentq(lambda g: special.logsumexp(g * powers) - excess, 0, excess)
+    return _whole(np.append(0, np.cumsum(first * np.exp(growth * powers))), support)
+
+
+def _finest(timeline: Timeline) -> int:
+    """The lag below which few pairs lie: 1% of the gaps, and some for each pair of streams."""
+    gaps = timeline.gaps()
+    if not gaps.size:
+        return timeline.resolution
+    rank = min(max(gaps.size // 100, 30 * timeline.n_streams**2), gaps.size // 4)
+    return int(np.partition(gaps, rank)[rank])
+
+
+def _find_support(timeline: Timeline, n_jobs: int | None) -> tuple[int, float]:
+    """Twice the last octave with a clear kernel, and the lag by which a quarter has acted."""
+    pilot = timeline.head(PILOT_EVENTS)
+    if not (pilot.steps.size and pilot.exposure):
+        return timeline.resolution, math.inf
+    if pilot.n_streams > PILOT_STREAMS:
+        pilot = replace(pilot, codes=np.zeros_like(pilot.codes), n_streams=1)
+    unit, gap = pilot.resolution, pilot.exposure / pilot.steps.size
+    typical = float(pilot.lengths.astype(float) @ (pilot.lengths / pilot.exposure))
+    farthest = min(gap * max(PILOT_GAPS, PILOT_PAIRS / pilot.steps.size), typical / 10)
+    fallback = int(min(5 * gap, farthest)), math.inf
+    first = int(max(_finest(pilot), farthest / WIDEST_RANGE, unit)) // unit * unit
+    if 2 * first > farthest:
+        return fallback
+    edges = np.append(0, first << np.arange(int(math.log2(farthest / first)) + 1))
+    fit = solve(measure(pilot, edges, n_jobs), edges, 0.0)
+    tails = special.stdtr(len(fit.mass_influence) - 1, -np.abs(fit.masses / fit.mass_errors))
+    squares = special.ndtri(tails) ** 2
+    pvalues = special.chdtrc(pilot.n_streams**2, squares.sum(axis=(0, 1)))
+    clear = pvalues < PILOT_LEVEL / pvalues.size
+    if not clear.any():
+        return fallback
+    acted = np.cumsum(np.abs(fit.masses).sum(axis=(0, 1)) * clear)
+    early = edges[1:][acted.searchsorted(acted[-1] / 4)]
+    return int(min(2 * edges[1:][clear][-1], farthest)), float(early)

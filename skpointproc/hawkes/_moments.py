@@ -1,0 +1,137 @@
+"""First and second moments of a timeline, in blocks of time that add up to the whole."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.cells import Cells
+from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
+from .._core.runtime import thread_count
+from .._core.walk import ranks
+from ..events._pair import overlap
+from ..events._timeline import Points, Timeline
+
+FEWEST_BLOCKS, MOST_BLOCKS = 20, 64
+# Cells of all blocks and pairs of streams: the first is aimed at, the second is the limit.
+CELL_BUDGET, MAX_CELLS = 4 * 10**6, 4 * 10**7
+
+
+class Moments(NamedTuple):
+    """Arrays over [block, later stream, earlier stream, cell]; all times are in steps.
+
+    ``mass`` is the cumulant's integral over each cell, and ``slack`` the same weighted by the
+    distance to the cell's upper end, both times the time observed at that lag, ``overlaps``.
+    Cell 0 holds the tied pairs, in one order only. ``pairs`` has the plain counts of all blocks.
+    """
+
+    knots: np.ndarray
+    mass: np.ndarray
+    slack: np.ndarray
+    overlaps: np.ndarray
+    pairs: np.ndarray
+    counts: np.ndarray
+    exposures: np.ndarray
+
+
+def knots_of(edges: np.ndarray) -> np.ndarray:
+    """The lags at which two bins start or cease to overlap."""
+    lags = np.sort(np.abs(edges[:, None] - edges), axis=None)
+    return lags[np.diff(lags, prepend=-1) > 0]
+
+
+def measure(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Moments:
+    """Sum the products of both streams' deviations from their mean rates, at every lag."""
+    d, knots = timeline.n_streams, knots_of(edges)
+    if FEWEST_BLOCKS * d * d * knots.size > MAX_CELLS:
+        raise ValueError(
+            f"{d} streams and {edges.size - 1} bins on this grid need {d * d * knots.size:.2g} "
+            f"sums, above the limit of {MAX_CELLS / FEWEST_BLOCKS:.0g}. Lower n_bins, pick fewer "
+            "streams or use grid='linear'."
+        )
+    start = ranks(timeline.merged, timeline.merged, -int(edges[-1]), n_jobs)
+    n_pairs = start.size * (start.size - 1) // 2 - int(start.sum())
+    check_pairs(n_pairs, MAX_COUNTED_PAIRS, "support")
+    wanted = min(timeline.exposure / (2 * edges[-1]), CELL_BUDGET / (d * d * knots.size))
+    cuts, marks = _cut(timeline, int(np.clip(wanted, FEWEST_BLOCKS, MOST_BLOCKS)))
+    n_blocks = cuts.size - 1
+    groups = np.repeat(np.arange(n_blocks, dtype=np.int32) * d, np.diff(cuts)) + timeline.codes
+
+    cells = Cells(knots)
+    threads = min(thread_count(n_jobs, n_pairs), n_blocks)
+    sums = cells.tally(
+        (timeline.steps, groups),
+        (timeline.steps, timeline.codes),
+        (start, np.arange(groups.size)),
+        (n_blocks * d, d),
+        [cuts[n_blocks * k // threads] for k in range(threads + 1)],
+    ).reshape(n_blocks, d, d, knots.size, 2)
+    mass, slack = sums[..., 0], sums[..., 1]
+    pairs = mass.sum(axis=0)
+
+    counts = np.bincount(groups, minlength=n_blocks * d).reshape(n_blocks, d)
+    widths = np.diff(knots, prepend=0).astype(float)
+    times = _time_observed(timeline, marks, knots - widths / 2)
+    later = counts[..., None] - _too_early(timeline, groups, cells, counts.size).reshape(
+        n_blocks, d, -1
+    )
+    earlier = counts[..., None] + _carried_in(timeline, cuts, marks, cells)
+    rates = timeline.counts / timeline.exposure
+    later -= rates[:, None] * times[:, None]
+    expected = later[:, :, None] * rates[:, None] + earlier[:, None] * rates[:, None, None]
+    expected *= widths
+    mass -= expected
+    expected *= widths / 2
+    slack -= expected
+    return Moments(knots, mass, slack, times.sum(axis=0), pairs, counts, times[:, 0])
+
+
+def _cut(timeline: Timeline, n_blocks: int) -> tuple[np.ndarray, Points]:
+    """The first event and the start of blocks with equal numbers of events, and then the end."""
+    steps, offsets = timeline.merged
+    wanted = steps.size * np.arange(1, n_blocks) // n_blocks
+    starts = offsets[offsets.searchsorted(wanted, "right") - 1]
+    # Tied events stay in one block.
+    firsts = [s + steps[s:k].searchsorted(steps[k]) for s, k in zip(starts, wanted, strict=True)]
+    inner = np.setdiff1d(firsts, [0]).astype(np.intp)
+    places = np.concatenate(([0], steps[inner], timeline.lengths[-1:]))
+    windows = np.concatenate(([0], offsets.searchsorted(inner, "right") - 1, [offsets.size - 2]))
+    return np.concatenate(([0], inner, [steps.size])), Points(places, windows)
+
+
+def _time_observed(timeline: Timeline, marks: Points, lags: np.ndarray) -> np.ndarray:
+    """The time in each block that lies at least each lag after the start of its window."""
+    lengths, windows = timeline.lengths.astype(float), marks.windows
+    times = np.diff(np.maximum(marks.steps[:, None] - lags, 0), axis=0)
+    for block in np.flatnonzero(np.diff(windows)):
+        times[block] += overlap(lengths[windows[block] : windows[block + 1]], lags)
+    return times
+
+
+def _too_early(timeline: Timeline, groups: np.ndarray, cells: Cells, n_groups: int) -> np.ndarray:
+    """Events of each group that cannot end a pair at each lag: it would start before the window."""
+    near = np.flatnonzero(timeline.steps <= cells.knots[-1])
+    window_start = (np.zeros(1, np.int64), np.zeros(1, np.int32))
+    ranges = (np.zeros(near.size, np.int64), np.ones(near.size, np.int64))
+    sums = cells.tally((timeline.steps[near], groups[near]), window_start, ranges, (n_groups, 1))
+    return _below(sums[:, 0], cells)
+
+
+def _carried_in(timeline: Timeline, cuts: np.ndarray, marks: Points, cells: Cells) -> np.ndarray:
+    """The change in each block's events when all are delayed by each lag, within their windows."""
+
+    def behind(points: Points, groups: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        reach = -int(cells.knots[-1])
+        start = ranks(timeline.as_stream(points), timeline.merged, reach)
+        events, shape = (timeline.steps, timeline.codes), (cuts.size, timeline.n_streams)
+        return _below(cells.tally((points.steps, groups), events, (start, stop), shape), cells)
+
+    crossing = behind(marks, np.arange(cuts.size), cuts)
+    ends = timeline.ends.take(slice(-1))  # the last end is a mark already
+    blocks = marks.windows.searchsorted(ends.windows, "right") - 1
+    return -np.diff(crossing, axis=0) - behind(ends, blocks, timeline.offsets[1:-1])[:-1]
+
+
+def _below(sums: np.ndarray, cells: Cells) -> np.ndarray:
+    """How many tallied lags lie below a lag, averaged over each cell."""
+    counts, slack = sums[..., 0], sums[..., 1]
+    return np.cumsum(counts, axis=-1) - counts + slack / np.diff(cells.knots, prepend=-1)

@@ -1,0 +1,242 @@
+"""Hawkes kernels of a given form, by maximum likelihood."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import astuple
+from typing import Any, Self
+
+import numpy as np
+
+from .._checks import check_choice, check_count, check_n_jobs
+from ..events._timeline import Timeline
+from ..models._erlang import ErlangProcess
+from ..models._families import MAX_LAGUERRE_ORDER, ErlangFamily, Family, PowerLawFamily
+from ..simulate._run import check_terms
+from ._base import HawkesEstimator, floors
+from ._cautions import warn_of_limits
+from ._estimate import Estimate, errors_from, radius_error
+from ._problem import Fit, Problem
+from ._search import decay_range, fit_fixed, fit_per_pair, fit_shared
+
+DEFAULT_ORDERS = {"exponential": 1, "sum_exponential": 2, "laguerre": 3, "power_law": 1}
+MAX_ORDER = 40
+# Entries of the second derivatives of all targets.
+MAX_CURVATURE = 5 * 10**7
+# Events, times streams, times the exponentials in one kernel: about an hour's work.
+MAX_WORK = 3 * 10**9
+# The share of its mean rate below which no baseline or intensity falls: enough to keep the log
+# finite, too little to cost likelihood.
+FLOOR = 1e-9
+
+
+class ParametricHawkes(HawkesEstimator):
+    r"""Hawkes kernels of a given form, by maximum likelihood, without starting values.
+
+    The intensity of stream :math:`i` is
+
+    .. math:: \lambda_i(t) = \mu_i + \sum_j \sum_{t_j < t} G_{ij}(t - t_j),
+
+    or ``min_intensity_`` where that is more. With weights :math:`a` and decays :math:`\beta`:
+
+    ======================  ===========================================================
+    ``"exponential"``       :math:`a \beta e^{-\beta t}`
+    ``"sum_exponential"``   :math:`\sum_k a_k \beta_k e^{-\beta_k t}`
+    ``"laguerre"``          :math:`\sum_k a_k \beta L_k(\beta t) e^{-\beta t}`
+    ``"power_law"``         :math:`a (p - 1) \beta (1 + \beta t)^{-p}`
+    ======================  ===========================================================
+
+    Only Laguerre weights may be negative, so only that kernel can inhibit; a slight penalty on the
+    area under the floor keeps it finite during a dead time. The power law is a sum of exponentials
+    an octave apart, which fades out at lags near the length of the longest window; :math:`a` is its
+    integral also for :math:`p \le 1`.
+
+    **Matrices are indexed [target, source].** Rates and decays are per second for datetimes and for
+    `Events` with a unit; otherwise per unit of the stamps.
+
+    Parameters
+    ----------
+    kernel : {"exponential", "sum_exponential", "laguerre", "power_law"}, default="exponential"
+    order : int, optional
+        The number of terms: by default 2 exponentials (or as many as ``decay`` has), or 3 Laguerre
+        polynomials, of degrees 0 to 2. The other kernels have one term.
+    decay : None, "shared" or array-like, default=None
+        None estimates it for each pair, and ``"shared"`` once for all pairs, as also the exponent.
+        Otherwise it is fixed: one number or shape (d, d); for a sum of exponentials, shape (order,)
+        or (d, d, order).
+    ties : {"spread", "simultaneous"}, default="spread"
+        As for `CumulantHawkes`.
+    streams : list of labels, optional
+        The streams to model, in this order. By default all.
+    n_jobs : int, optional
+        Threads, up to one per stream. The result does not depend on it.
+
+    Attributes
+    ----------
+    baseline_, baseline_se_ : ndarray of shape (d,)
+        :math:`\mu` and its standard error. All standard errors come from the Hessian.
+    branching_matrix_, branching_matrix_se_ : ndarray of shape (d, d)
+        The integral of each kernel: the events that one of the source sets off in the target.
+    spectral_radius_ : float
+        That of the branching matrix. An exciting process is stable below 1.
+    decay_ : ndarray of shape (d, d), or (d, d, order) for a sum of exponentials
+        Estimated terms come fastest first. Beside a weight near 0 a decay means nothing.
+    weights_ : ndarray of shape (d, d, order)
+        :math:`a`. The first Laguerre weight is the kernel's integral.
+    exponent_ : ndarray of shape (d, d), or None
+        :math:`p` of the power law, between 0.5 and 6.
+    log_likelihood_, aic_, bic_ : float
+        The maximum; then twice its negative, plus 2 or the log of the number of events for each of
+        ``n_parameters_``. Lower criteria are better.
+    n_parameters_ : int
+    rates_ : ndarray of shape (d,)
+        Events per unit of time.
+    min_intensity_ : ndarray of shape (d,)
+        The floor of each baseline and intensity, in all methods: 1e-9 of its rate.
+    streams_ : tuple
+        The labels, in the order of all arrays.
+    windows_ : ndarray of shape (n_windows, 2)
+        The observation windows used, as in `Events.windows`.
+    time_unit_ : "s" or None
+        The unit of all results; None if it is that of plain stamps.
+
+    References
+    ----------
+    Ogata, Akaike and Katsura (1982), "The application of linear intensity models to the
+    investigation of causal relations between a point process and another stochastic process".
+    Clements, Hurn, Lindsay and Volkov (2017), "A semi-parametric point process model of the
+    interactions between equity markets", sections 2 and 6.
+
+    Examples
+    --------
+    >>> from skpointproc import ParametricHawkes, simulate
+    >>> events = simulate.hawkes([1, 0.5], [[0.2, 0], [0.5, 0.3]], 2, 20_000, random_state=0)
+    >>> model = ParametricHawkes(decay="shared").fit(events)
+    >>> model.branching_matrix_.round(1)
+    array([[0.2, 0. ],
+           [0.5, 0.3]])
+    >>> round(float(model.decay_[0, 0]))
+    2
+    """
+
+    def __init__(
+        self,
+        *,
+        kernel: str = "exponential",
+        order: int | None = None,
+        decay: Any = None,
+        ties: str = "spread",
+        streams: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.order = order
+        self.decay = decay
+        self.ties = ties
+        self.streams = streams
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Search the time scales, then maximise the likelihood by Newton's method.
+
+        Parameters
+        ----------
+        X : Events, DataFrame, array of shape (n,), (n, 2) or (n, 3), or one array per stream
+        y : ignored
+        """
+        check_choice(self.kernel, "kernel", DEFAULT_ORDERS)
+        if isinstance(self.decay, str) and self.decay != "shared":
+            raise ValueError(
+                f"decay must be None, 'shared' or rates per unit of time; got {self.decay!r}."
+            )
+        is_shared, is_fixed = isinstance(self.decay, str), not isinstance(self.decay, str | None)
+        order = self._checked_order(is_fixed)
+        events, names, timeline = self._read_for_fit(X)
+        problem = self._pose(timeline, order, is_fixed)
+        fit = (fit_fixed if is_fixed else fit_shared if is_shared else fit_per_pair)(problem)
+        self._store(problem, fit, is_fixed)
+        d, per_shape = len(names), problem.shape_bounds.shape[-1] - is_fixed
+        n_shapes = problem.family.n_components * per_shape * (1 if is_shared else d * d)
+        self.n_parameters_ = d + self.weights_.size + n_shapes
+        self.log_likelihood_ = fit.value
+        if problem.family.is_signed:  # without the penalty on the depth of an inhibition
+            self.log_likelihood_ = self._process().trace(timeline).log_likelihood()
+        self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
+        self.bic_ = math.log(timeline.steps.size) * self.n_parameters_ - 2 * self.log_likelihood_
+        self._finish(events, names, timeline)
+        warn_of_limits(problem, fit, self._estimate(), names)
+        return self
+
+    def _checked_order(self, is_fixed: bool) -> int:
+        if self.order is None:
+            is_sum = is_fixed and self.kernel == "sum_exponential" and np.ndim(self.decay) in (1, 3)
+            order = np.shape(self.decay)[-1] if is_sum else DEFAULT_ORDERS[self.kernel]
+        else:
+            order = self.order
+        most = {"sum_exponential": MAX_ORDER, "laguerre": MAX_LAGUERRE_ORDER}.get(self.kernel)
+        # A search over kernels and orders passes an order to those that have one term, too.
+        if check_count(order, "order", 1) > (most or math.inf):
+            raise ValueError(f"order must be at most {most} for this kernel; got {order}.")
+        return int(order) if most else 1
+
+    def _pose(self, timeline: Timeline, order: int, is_fixed: bool) -> Problem:
+        d, is_sum = timeline.n_streams, self.kernel == "sum_exponential"
+        n_components = order if is_sum else 1
+        slowest, fastest = decay_range(timeline)
+        decays = np.reshape([slowest, fastest], (2, 1, 1, 1))
+        if is_fixed:
+            shape = (d, d, order) if is_sum else (d, d)
+            decays = np.log(check_terms(self.decay, "decay", shape)).reshape(d, d, -1)
+            if (np.diff(np.sort(decays)) == 0).any():
+                raise ValueError("decay repeats a value within one sum. Give each term its own.")
+            slowest, fastest = min(slowest, decays.min()), decays.max()
+        family: Family = ErlangFamily(
+            n_components, order // n_components, self.kernel == "laguerre"
+        )
+        if self.kernel == "power_law":
+            family = PowerLawFamily(math.exp(slowest), math.exp(fastest))
+        per_kernel = order + n_components * (1 + len(family.extra_bounds))
+        work = timeline.steps.size * d * order * family.n_rates
+        if d * (d * per_kernel) ** 2 > MAX_CURVATURE or work > MAX_WORK:
+            raise ValueError(
+                f"{timeline.steps.size} events in {d} streams exceed the limit for this kernel. "
+                "Lower order, pick fewer streams, or use CumulantHawkes."
+            )
+        bounds = np.empty((2, d, d, n_components, 1 + len(family.extra_bounds)))
+        bounds[..., 0] = decays
+        bounds[..., 1:] = family.extra_bounds.T[:, None, None, None]
+        return Problem(timeline, family, floors(timeline, FLOOR), bounds, check_n_jobs(self.n_jobs))
+
+    def _store(self, problem: Problem, fit: Fit, is_fixed: bool) -> None:
+        estimate = Estimate.of(problem.family, fit, fastest_first=not is_fixed)
+        self._family, self._arrays = astuple(problem.family), estimate[1:]
+        self._is_fixed = is_fixed
+        self.baseline_ = np.array([own.baseline for own in fit.kernels])
+        self.baseline_se_ = errors_from(fit.within_targets()[:, 0, 0])
+        self.branching_matrix_se_, self._radius_se = estimate.branching_errors(), radius_error(fit)
+        self.min_intensity_ = problem.floors
+        self.weights_ = estimate.coefficients()[0].reshape(*estimate.weights.shape[:2], -1)
+        decays = np.exp(estimate.shapes[..., 0])
+        self.decay_ = decays if self.kernel == "sum_exponential" else decays[..., 0]
+        if is_fixed:  # as given, to the last bit
+            self.decay_ = np.asarray(self.decay, float) + 0 * self.decay_
+        self.exponent_ = estimate.shapes[:, :, 0, 1] if self.kernel == "power_law" else None
+
+    def _estimate(self) -> Estimate:
+        kind = ErlangFamily if self.exponent_ is None else PowerLawFamily
+        return Estimate(kind(*self._family), *self._arrays)
+
+    def _process(self) -> ErlangProcess:
+        return ErlangProcess(self.baseline_, self.min_intensity_, *self._estimate().terms())
+
+    def _summary_rows(self) -> Iterator[tuple[str, float, float]]:
+        yield from super()._summary_rows()
+        estimate = self._estimate()
+        of_shapes = estimate.shape_errors()
+        if self.weights_.shape[2] > 1:
+            of_weights = estimate.coefficients()[1].reshape(self.weights_.shape)
+            yield from self._pair_rows("weight", self.weights_, of_weights)
+        if not self._is_fixed:
+            errors = self.decay_ * of_shapes[..., 0].reshape(self.decay_.shape)
+            yield from self._pair_rows("decay", self.decay_, errors)
+        if self.exponent_ is not None:
+            yield from self._pair_rows("exponent", self.exponent_, of_shapes[:, :, 0, 1])

@@ -1,0 +1,121 @@
+"""The Wiener-Hopf equations for kernels that are constant on bins, and their standard errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ._moments import Moments
+
+# The system is scaled so that Poisson streams give the identity. A direction below this is a
+# combination of past counts that hardly varies, and the data say nothing about its coefficient.
+SMALLEST_EIGENVALUE = 1e-3
+
+
+class Solution(NamedTuple):
+    """Rates are per step. ``masses[target, source, bin]`` is a kernel's integral over a bin.
+
+    An influence is one block's share of an estimate's error; their squares sum to its variance.
+    """
+
+    masses: np.ndarray
+    baseline: np.ndarray
+    mass_influence: np.ndarray
+    baseline_influence: np.ndarray
+    mass_errors: np.ndarray
+    n_undetermined: int
+
+
+def solve(moments: Moments, edges: np.ndarray, alpha: float) -> Solution:
+    """Average the equation over each bin, which makes the system symmetric, and solve it."""
+    n_blocks, d = moments.counts.shape
+    widths, totals = np.diff(edges).astype(float), moments.counts.sum(axis=0)
+    exposure = moments.exposures.sum()
+    rates = totals / exposure
+    sides, potentials = _integrate(moments, edges)
+    places = moments.knots.size - 1 + _signed_knots(moments.knots, edges)
+
+    # A silent stream has no pairs, and any scale gives it kernels of 0.
+    scale = 1 / np.sqrt(np.outer(np.maximum(totals, 1) / exposure, widths)).ravel()
+    gram = -np.diff(np.diff(potentials.sum(axis=-1)[places], axis=0), axis=1)
+    system = gram.transpose(3, 0, 2, 1).reshape(scale.size, scale.size) * np.outer(scale, scale)
+    system += np.kron(np.diag(totals == 0), np.eye(widths.size))
+    if alpha:
+        system += np.kron(np.eye(d), alpha * _roughness(widths))
+    inverse, n_undetermined = _invert(system)
+    inverse *= np.outer(scale, scale)
+    kernels = (sides.sum(axis=0).reshape(d, -1) @ inverse).reshape(d, d, -1)
+    masses = kernels * widths
+    branching = masses.sum(axis=2)
+
+    misfit = sides - _apply_blocks(potentials, places, kernels)
+    # The penalty grows with the source's events, and in sum it balances the misfit.
+    shares = moments.counts / np.maximum(totals, 1)
+    misfit -= shares[:, None, :, None] * misfit.sum(axis=0)
+    correction = np.sqrt(n_blocks / (n_blocks - 1)) if n_blocks > 1 else np.nan
+    influence = (misfit.reshape(n_blocks * d, -1) @ inverse).reshape(misfit.shape)
+    influence *= correction * widths
+    of_rates = correction * (moments.counts - np.outer(moments.exposures, rates)) / exposure
+    of_baseline = of_rates @ (np.eye(d) - branching).T - influence.sum(axis=3) @ rates
+    # Blocks that all lack pairs in a bin agree too well: no error is below the effect of one pair.
+    one_pair = np.linalg.norm(inverse, axis=1).reshape(d, -1) * widths / exposure
+    errors = np.maximum(np.linalg.norm(influence, axis=0), one_pair)
+    return Solution(
+        masses, rates - branching @ rates, influence, of_baseline, errors, n_undetermined
+    )
+
+
+def _signed_knots(knots: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """At [b, c], the knot at edge c minus edge b, negative for a negative lag."""
+    lags = edges - edges[:, None]
+    return np.sign(lags) * knots.searchsorted(np.abs(lags))
+
+
+def _integrate(moments: Moments, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's share of the cumulant, integrated once over bins and twice up to each knot.
+
+    The first is indexed [block, later, earlier, bin]. The second, [signed knot, earlier, later,
+    block], includes the atom at lag 0 of each event with itself and with those tied to it.
+    """
+    knots, d = moments.knots, moments.counts.shape[1]
+    atom = moments.mass[..., 0] + moments.mass[..., 0].swapaxes(1, 2)
+    atom += moments.counts[:, :, None] * np.eye(d)
+    once = moments.mass / moments.overlaps
+    once[..., 0] = 0
+    np.cumsum(once, axis=-1, out=once)
+    sides = np.diff(once[..., knots.searchsorted(edges)])
+
+    twice = moments.slack / moments.overlaps
+    once += atom[..., None] / (2 * moments.overlaps[0])
+    twice[..., 1:] += once[..., :-1] * np.diff(knots)
+    np.cumsum(twice, axis=-1, out=twice)
+    potentials = np.empty((2 * knots.size - 1, d, d, len(atom)))
+    potentials[knots.size - 1 :] = twice.T
+    potentials[: knots.size - 1] = twice.T[:0:-1].swapaxes(1, 2)
+    return sides, potentials
+
+
+def _apply_blocks(potentials: np.ndarray, places: np.ndarray, kernels: np.ndarray) -> np.ndarray:
+    """Each block's system times the kernels, without forming the systems."""
+    d = len(kernels)
+    jumps = np.diff(kernels, prepend=0, append=0).swapaxes(1, 2).reshape(d, -1)
+    at_edges = [jumps @ potentials[row].reshape(jumps.shape[1], -1) for row in places]
+    return np.diff(at_edges, axis=0).reshape(len(places) - 1, d, d, -1).transpose(3, 1, 2, 0)
+
+
+def _roughness(widths: np.ndarray) -> np.ndarray:
+    """Squared second differences of a kernel, each times its bin's width, on the system's scale."""
+    second = np.diff(np.eye(widths.size), 2, axis=0) * np.sqrt(widths[1:-1, None] / widths)
+    return second.T @ second
+
+
+def _invert(system: np.ndarray) -> tuple[np.ndarray, int]:
+    """The inverse on the directions that the data determine, and the number of the others."""
+    identity = np.eye(len(system))
+    try:
+        linalg.cholesky(system - SMALLEST_EIGENVALUE * identity, overwrite_a=True)
+    except linalg.LinAlgError:
+        values, vectors = linalg.eigh(system)
+        kept = values >= SMALLEST_EIGENVALUE
+        return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, int((~kept).sum())
+    return linalg.cho_solve(linalg.cho_factor(system), identity, overwrite_b=True), 0

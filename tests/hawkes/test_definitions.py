@@ -1,0 +1,230 @@
+"""The fast kernels against the definitions."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+from skpointproc import CumulantHawkes, Events, ParametricHawkes, simulate
+from skpointproc.events._timeline import Timeline
+from skpointproc.hawkes import _moments
+from skpointproc.hawkes._likelihood import Kernels, evaluate
+from skpointproc.models import _erlang
+from skpointproc.models._families import ErlangFamily, PowerLawFamily
+
+from . import naive
+from .samples import allow_doubts, as_trials, two_streams
+
+pytestmark = allow_doubts
+TRAINING = two_streams(600, 0)
+REFRACTORY = simulate.hawkes_laguerre(
+    [2, 1], [[[-0.5, -0.5], [0, 0]], [[0.5, -0.7], [-0.2, 0]]], 6, 400, random_state=0
+)
+
+
+def trials(**options):
+    """Three windows of unequal length, and an empty one."""
+    samples = [two_streams(length, seed, **options) for seed, length in enumerate((30, 2, 14))]
+    return as_trials([*samples, simulate.poisson([0, 0], 5)], [0, 7, -3, 1])
+
+
+def assert_follows(model, events, kernel, tolerance, **options):
+    windows = naive.windows_of(events)
+    process = (model.baseline_, kernel, model.min_intensity_)
+    rows, areas = naive.follow(*process, windows, **options)
+    assert_allclose(model.predict(events), [at for _, at, _ in rows], rtol=1e-9)
+    assert_allclose(model.log_likelihood(events), naive.log_likelihood(rows, areas), atol=tolerance)
+    assert model.score(events) == pytest.approx(model.log_likelihood(events) / len(events))
+    for pooled in (False, True):
+        expected = naive.residuals(rows, pooled)
+        assert_allclose(model.residuals(events, pooled=pooled), expected, atol=tolerance)
+    times = np.random.default_rng(0).uniform(-5, 15, 50)
+    expected = naive.intensity(*process, windows[2][2], times).T
+    assert_allclose(model.intensity(events, times, realization=2), expected, rtol=1e-9)
+    lags = np.linspace(0.001, 5, 37)
+    assert_allclose(model.kernel_values(lags), kernel(lags), atol=1e-10)
+    assert not model.kernel_values([-1e-9, -3]).any()
+    return rows
+
+
+@pytest.mark.parametrize("grid", ["linear", "log"])
+@pytest.mark.parametrize("training", [TRAINING, REFRACTORY], ids=["exciting", "inhibiting"])
+def test_step_kernels(grid, training):
+    model = CumulantHawkes(support=2.5, n_bins=9, grid=grid).fit(training)
+    kernel = naive.step_kernel(model.bin_edges_, model.kernels_)
+    rows = assert_follows(model, trials(), kernel, 1e-9, edges=model.bin_edges_)
+    on_the_floor = [at == model.min_intensity_[stream] for stream, at, _ in rows]
+    assert training is TRAINING or any(on_the_floor)
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "sum_exponential"])
+@pytest.mark.parametrize("chunk", [_erlang.CHUNK, 7])
+def test_exponential_kernels(kernel, chunk, monkeypatch):
+    model = ParametricHawkes(kernel=kernel).fit(TRAINING)
+    monkeypatch.setattr(_erlang, "CHUNK", chunk)
+    monkeypatch.setattr(_erlang, "FEWEST_POINTS", 1)
+    truth = naive.exponential_kernel(model.weights_, model.decay_)
+    assert_follows(model, trials(), truth, 1e-7, pieces=60)
+
+
+def test_laguerre_kernels_with_their_floor():
+    model = ParametricHawkes(kernel="laguerre").fit(REFRACTORY)
+    kernel = naive.laguerre_kernel(model.weights_, model.decay_)
+    rows = assert_follows(model, trials(), kernel, 2e-4, pieces=150)
+    assert any(at == model.min_intensity_[stream] for stream, at, _ in rows)
+    assert_allclose(model.branching_matrix_, model.weights_[:, :, 0], atol=1e-12)
+    assert model.log_likelihood_ == pytest.approx(model.log_likelihood(REFRACTORY), abs=1e-7)
+
+
+@pytest.mark.parametrize("exponent", [1.6, 2.5, 5.0])
+def test_the_mixture_is_a_power_law(exponent):
+    expansion = PowerLawFamily(1e-7, 100).expand(np.array([[np.log(3), exponent]]))
+    lags = np.append(0, np.geomspace(1e-3, 1e4, 200))
+    mixture = naive.exponential_kernel(expansion.value.reshape(1, 1, -1), expansion.rates[None])
+    assert_allclose(
+        mixture(lags)[0, 0], 3 * (exponent - 1) * (1 + 3 * lags) ** -exponent, rtol=1e-2
+    )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [CumulantHawkes(support=3, n_bins=4), ParametricHawkes(decay=2)],
+    ids=["cumulant", "parametric"],
+)
+def test_simultaneous_events_and_lags_on_an_edge(model):
+    model.set_params(ties="simultaneous").fit(two_streams(600, 0, resolution=0.25))
+    events = trials(resolution=0.25)
+    if isinstance(model, CumulantHawkes):
+        kernel, edges = naive.step_kernel(model.bin_edges_, model.kernels_), model.bin_edges_
+    else:
+        kernel, edges = naive.exponential_kernel(model.weights_, model.decay_), [0]
+    assert (np.diff(events.times) == 0).sum() > 10
+    assert_follows(model, events, kernel, 1e-8, edges=edges, pieces=8)
+
+
+@pytest.mark.parametrize(
+    ("family", "weights", "extra"),
+    [
+        (ErlangFamily(2, 1), [[0.2], [0.1]], []),
+        (ErlangFamily(1, 3, True), [[0.3, -0.05, 0.1]], []),
+        (ErlangFamily(1, 2, True), [[-0.45, 0.4]], []),
+        (PowerLawFamily(0.01, 100), [[0.3]], [1.7]),
+    ],
+    ids=["sum", "laguerre", "floored", "power law"],
+)
+def test_derivatives_against_differences(family, weights, extra):
+    is_floored = weights[0][0] < 0
+    events = REFRACTORY[:400] if is_floored else trials()
+    timeline = Timeline.of(events, (0, 1), True)
+    decays = np.log([[6.0], [5.0]] if is_floored else [[1.0, 9.0], [2.0, 0.4]])[:, : len(weights)]
+    shapes = np.array([[[decay, *extra] for decay in row] for row in decays])
+    at = Kernels(1.9, np.array([weights, np.multiply(weights, 0.1)]), shapes)
+
+    def point(flat):
+        return evaluate(timeline, 0, 1e-9, family, at.with_values(flat))
+
+    flat, centre = at.flat(), point(at.flat())
+    steps = [(point(flat + h), point(flat - h)) for h in 1e-5 * np.eye(flat.size)]
+    slopes = [(up.value - down.value) / 2e-5 for up, down in steps]
+    bends = np.array([(down.gradient - up.gradient) / 2e-5 for up, down in steps])
+    assert_allclose(centre.gradient, slopes, rtol=1e-4, atol=1e-5)
+    assert_allclose(centre.curvature, bends, atol=(2e-3 if is_floored else 1e-6) * abs(bends).max())
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_maximum_and_its_errors_against_a_general_optimiser(shared):
+    events = two_streams(350, 1)
+    lags = events.times[:, None] - events.times
+    targets, sources = np.meshgrid(events.streams, events.streams, indexing="ij")
+
+    def loss(x):
+        baseline, branching, decay = x[:2], x[2:6].reshape(2, 2), np.resize(x[6:], (2, 2))
+        rates = decay[targets, sources]
+        added = branching[targets, sources] * rates * np.exp(-rates * abs(lags)) * (lags > 0)
+        spent = -np.expm1(-decay[:, events.streams] * (350 - events.times))
+        area = 350 * baseline.sum() + (branching[:, events.streams] * spent).sum()
+        return area - np.log(baseline[events.streams] + added.sum(axis=1)).sum()
+
+    model = ParametricHawkes(decay="shared" if shared else None).fit(events)
+    table = model.summary().drop("spectral_radius")[: 7 if shared else 10]
+    best = table["estimate"].to_numpy()
+    assert model.log_likelihood_ == pytest.approx(-loss(best), abs=1e-8)
+    bounds = [(1e-3, None)] * best.size
+    other = optimize.minimize(loss, 1.02 * best, bounds=bounds, options={"maxiter": 4})
+    assert other.fun >= loss(best) - 1e-6
+    assert model.aic_ == pytest.approx(2 * loss(best) + 2 * best.size)
+    assert model.bic_ == pytest.approx(2 * loss(best) + np.log(len(events)) * best.size)
+    if shared:
+        steps = 1e-4 * np.eye(7)
+        hessian = [
+            [
+                loss(best + a + b) - loss(best + a - b) - loss(best - a + b) + loss(best - a - b)
+                for a in steps
+            ]
+            for b in steps
+        ]
+        covariance = np.linalg.inv(np.array(hessian) / 4e-8)
+        assert_allclose(table["std_error"], np.sqrt(np.diag(covariance)), rtol=1e-3)
+
+        def radius(x):
+            return abs(np.linalg.eigvals(x[2:6].reshape(2, 2))).max()
+
+        slopes = optimize.approx_fprime(best, radius)
+        error = model.summary().loc["spectral_radius", "std_error"]
+        assert error == pytest.approx(np.sqrt(slopes @ covariance @ slopes), rel=1e-3)
+
+
+def lattice(lengths):
+    samples = [
+        simulate.hawkes(
+            [0.05, 0.03], [[0.3, 0.1], [0.4, 0.2]], 0.2, n, resolution=1, random_state=k
+        )
+        for k, n in enumerate(lengths)
+    ]
+    return as_trials(samples)
+
+
+@pytest.mark.parametrize("grid", ["linear", "log"])
+@pytest.mark.parametrize("alpha", [0, 3])
+@pytest.mark.parametrize("lengths", [[20_000], [2000, 13, 900, 40], [150] * 40], ids=len)
+def test_wiener_hopf_against_yule_walker(grid, alpha, lengths):
+    events = lattice(lengths)
+    model = CumulantHawkes(support=23, n_bins=7, grid=grid, alpha=alpha, ties="simultaneous")
+    model.fit(events)
+    windows = naive.windows_of(events)
+    kernels, baseline, cumulants = naive.yule_walker(windows, model.bin_edges_, 2, alpha)
+    # The two differ by half a tick in what they count as the edge of a window.
+    tolerance = 2 / np.sum(lengths) + 0.1 / np.mean(lengths)
+    assert_allclose(model.kernels_, kernels, atol=tolerance)
+    assert_allclose(model.baseline_, baseline, atol=tolerance)
+    assert_allclose(model.cumulants_, cumulants, atol=tolerance * model.rates_.max())
+
+
+@pytest.mark.parametrize("grid", ["linear", "log"])
+def test_product_density_counts_every_pair(grid):
+    events = trials()
+    model = CumulantHawkes(support=1.9, n_bins=11, grid=grid).fit(events)
+    edges = model.bin_edges_
+    exposure = 51 - 4 * (edges[:-1] + edges[1:]) / 2
+    counts = naive.pair_counts(naive.windows_of(events), edges, 2)
+    assert_allclose(model.product_density_ * exposure * np.diff(edges), counts, atol=1e-9)
+
+
+def test_blocks_and_threads_leave_the_estimate_as_it_is(monkeypatch, eager_threads):
+    events = lattice([2000, 13, 900, 40])
+    models = [CumulantHawkes(support=30, grid="log"), ParametricHawkes()]
+    for model in models:
+        expected = model.fit(events).summary()
+        assert model.set_params(n_jobs=2).fit(events).summary().equals(expected)
+    kernels = models[0].kernels_
+    monkeypatch.setattr(_moments, "FEWEST_BLOCKS", 2)
+    monkeypatch.setattr(_moments, "MOST_BLOCKS", 2)
+    assert_allclose(models[0].fit(events).kernels_, kernels, atol=1e-12)
+
+
+def test_no_excitation_gives_the_poisson_likelihood():
+    events = Events(np.arange(1, 200) * 1.25, window=(0, 250))
+    model = ParametricHawkes(decay=50).fit(events)
+    assert model.branching_matrix_ == 0
+    assert model.log_likelihood(events) == pytest.approx(199 * np.log(199 / 250) - 199)
+    assert (model.background_probability(events) == 1).all()
