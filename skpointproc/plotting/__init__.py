@@ -1,5 +1,7 @@
 """Displays of fitted estimators. Drawing needs matplotlib, the ``plot`` extra."""
 
+from ._hawkes import KernelMatrixDisplay, ProductDensityDisplay
 from ._leadlag import LeadLagDisplay
+from ._residuals import ResidualDisplay
 
-__all__ = ["LeadLagDisplay"]
+__all__ = ["KernelMatrixDisplay", "LeadLagDisplay", "ProductDensityDisplay", "ResidualDisplay"]

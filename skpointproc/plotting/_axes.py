@@ -1,16 +1,79 @@
-"""Access to matplotlib, which is optional."""
+"""What all Displays share: matplotlib, which is optional, units, labels and finding the model."""
 
+from collections.abc import Hashable
 from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from ..events._durations import readable_unit
 
 
 def get_axes(ax: Any) -> Any:
-    if ax is not None:
-        if not hasattr(ax, "axvline"):
-            raise TypeError(
-                f"ax must be matplotlib Axes; got {type(ax).__name__}. A Display needs no data "
-                "beyond the fitted estimator."
-            )
-        return ax
+    if ax is None:
+        return _pyplot().subplots(layout="constrained")[1]
+    if not hasattr(ax, "axvline"):
+        raise TypeError(
+            f"ax must be matplotlib Axes; got {type(ax).__name__}. A Display needs no data "
+            "beyond the fitted estimator."
+        )
+    return ax
+
+
+def get_grid(ax: Any, n_rows: int, n_columns: int) -> np.ndarray:
+    """New panels, the given ones, or those into which one Axes is divided."""
+    if ax is None:
+        size = (max(3.4 * n_columns**0.85 + 1, 6.4), max(2.4 * n_rows**0.85 + 1, 3.8))
+        figure = _pyplot().figure(figsize=size, layout="constrained")
+        return figure.subplots(n_rows, n_columns, squeeze=False)
+    is_several = isinstance(ax, np.ndarray | list | tuple)
+    given = [get_axes(panel) for panel in (np.ravel(ax) if is_several else [ax])]
+    if len(given) == n_rows * n_columns:
+        return np.array(given).reshape(n_rows, n_columns)
+    if len(given) > 1 or given[0].get_subplotspec() is None or not given[0].axison:
+        raise ValueError(
+            f"ax must be {n_rows} x {n_columns} Axes, such as the axes_ of another display, or "
+            f"one unused subplot to divide; got {len(given)}."
+        )
+    given[0].set_axis_off()
+    return given[0].get_subplotspec().subgridspec(n_rows, n_columns).subplots(squeeze=False)
+
+
+def lag_unit(ax: Any, longest: float, in_seconds: bool) -> tuple[str, float]:
+    """The name and size of a readable unit. A second curve on the same axes keeps theirs."""
+    if not (ax.lines and hasattr(ax, "_skpointproc_unit")):
+        ax._skpointproc_unit = readable_unit(longest) if in_seconds else ("unit of the stamps", 1.0)
+    return ax._skpointproc_unit
+
+
+def label_of(stream: Hashable) -> str:
+    return stream if isinstance(stream, str) else f"stream {stream}"
+
+
+def chain_of(estimator: Any) -> list[Any]:
+    """The fitted steps that data pass through, inside any pipelines and searches."""
+    if isinstance(estimator, Pipeline):
+        steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+        return [inner for step in steps for inner in chain_of(step)]
+    best = getattr(estimator, "best_estimator_", None)
+    return [estimator] if best is None else chain_of(best)
+
+
+def final_estimator(estimator: Any, kinds: tuple[type, ...]) -> Any:
+    model = chain_of(estimator)[-1]
+    if not isinstance(model, kinds):
+        *others, last = (kind.__name__ for kind in kinds)
+        names = f"{', '.join(others)} or {last}" if others else last
+        raise TypeError(
+            f"estimator must be a fitted {names}, or a fitted search or pipeline that ends in "
+            f"one; got {type(model).__name__}."
+        )
+    check_is_fitted(model)
+    return model
+
+
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -18,4 +81,4 @@ def get_axes(ax: Any) -> Any:
             "Plotting needs matplotlib, the 'plot' extra of skpointproc. Install it with "
             "pip install matplotlib."
         ) from error
-    return plt.subplots(layout="constrained")[1]
+    return plt

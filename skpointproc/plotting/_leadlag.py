@@ -4,13 +4,10 @@ from collections.abc import Hashable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
-from ..events._durations import Duration, format_duration, parse_duration, readable_unit
-from ..leadlag import DSEstimator
-from ..leadlag._smoother import KernelSmoother
-from ._axes import get_axes
+from ..events._durations import Duration, format_duration, parse_duration
+from ..leadlag import DSEstimator, KernelLeadLag, LepskiCV
+from ._axes import final_estimator, get_axes, label_of, lag_unit
 
 _MIN_POINTS, _MAX_POINTS = 1001, 20001
 
@@ -87,15 +84,7 @@ class LeadLagDisplay:
         -------
         LeadLagDisplay
         """
-        while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
-            is_pipeline = isinstance(estimator, Pipeline)
-            estimator = estimator[-1] if is_pipeline else estimator.best_estimator_
-        if not isinstance(estimator, DSEstimator | KernelSmoother):
-            raise TypeError(
-                "estimator must be a fitted DSEstimator, KernelLeadLag or LepskiCV, or a fitted "
-                f"search or pipeline that ends in one; got {type(estimator).__name__}."
-            )
-        check_is_fitted(estimator)
+        estimator = final_estimator(estimator, (DSEstimator, KernelLeadLag, LepskiCV))
         width = estimator.bin_width_ if isinstance(estimator, DSEstimator) else estimator.bandwidth_
         if max_lag is None:
             reach = min(estimator.max_lag_, max(5 * abs(estimator.lag_), 30 * width))
@@ -123,13 +112,7 @@ class LeadLagDisplay:
         """Draw the curve on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
         ax = get_axes(ax)
         in_seconds = self.time_unit == "s"
-        unit, size = "unit of the stamps", 1.0
-        if in_seconds:
-            unit, size = readable_unit(float(np.abs(self.lags).max()))
-        # A second curve on the same axes must keep their unit.
-        unit, size = ax._skpointproc_unit = (
-            getattr(ax, "_skpointproc_unit", (unit, size)) if ax.lines else (unit, size)
-        )
+        unit, size = lag_unit(ax, float(np.abs(self.lags).max()), in_seconds)
         if "lw" not in line_kwargs:
             line_kwargs.setdefault("linewidth", 1)
         (self.line_,) = ax.plot(self.lags / size, self.values, **line_kwargs)
@@ -146,7 +129,7 @@ class LeadLagDisplay:
             label=f"lag {amount}",
             zorder=1,
         )
-        first, second = (s if isinstance(s, str) else f"stream {s}" for s in self.streams)
+        first, second = map(label_of, self.streams)
         leader, follower = (first, second) if self.lag > 0 else (second, first)
         ax.set(
             title=f"{leader} leads {follower} by {amount.lstrip('-')}"

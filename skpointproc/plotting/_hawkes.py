@@ -1,0 +1,299 @@
+"""One panel for each pair of streams of a Hawkes fit: kernels, and product densities."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from .._base import Z_95
+from .._checks import listing
+from ..events._columns import as_labels
+from ..events._durations import Duration, parse_duration
+from ..hawkes import CumulantHawkes, ParametricHawkes
+from ..models._erlang import tail_sums
+from ._axes import final_estimator, get_grid, label_of, lag_unit
+
+MAX_STREAMS = 12
+# Kernels whose time scales differ by more than this are drawn on a logarithmic axis.
+_LINEAR_RANGE = 300
+_N_POINTS = 400
+
+
+class KernelMatrixDisplay:
+    """The kernels of a Hawkes process with 95% bands: targets in rows, sources in columns.
+
+    On a logarithmic axis a kernel is multiplied by the lag, so that equal areas still mean equal
+    numbers of events. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    lags : ndarray of shape (n_lags,)
+    values, std_errors : ndarray of shape (d, d, n_lags)
+    streams : tuple of labels
+    time_unit : "s" or None
+        With ``"s"``, the axis is drawn in s, ms, µs or ns, whichever reads best.
+    log : bool, default=False
+
+    Attributes
+    ----------
+    lines_, axes_ : ndarray of shape (d, d)
+    figure_ : matplotlib Figure
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> from skpointproc import CumulantHawkes, ParametricHawkes, simulate
+    >>> from skpointproc.plotting import KernelMatrixDisplay
+    >>> events = simulate.hawkes([1, 0.5], [[0.2, 0], [0.5, 0.3]], 2, 5000, random_state=0)
+    >>> display = KernelMatrixDisplay.from_estimator(CumulantHawkes(support=3).fit(events))
+    >>> curves = ParametricHawkes().fit(events)
+    >>> KernelMatrixDisplay.from_estimator(curves, ax=display.axes_).axes_[1, 0].get_title()
+    'stream 0 → stream 1'
+    """
+
+    axes_: np.ndarray
+    lines_: np.ndarray
+
+    def __init__(
+        self,
+        lags: np.ndarray,
+        values: np.ndarray,
+        std_errors: np.ndarray,
+        *,
+        streams: tuple[Hashable, ...],
+        time_unit: str | None = None,
+        log: bool = False,
+    ) -> None:
+        self.lags = lags
+        self.values = values
+        self.std_errors = std_errors
+        self.streams = streams
+        self.time_unit = time_unit
+        self.log = log
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        ax: Any = None,
+        *,
+        streams: Any = None,
+        max_lag: Duration | None = None,
+        log: bool | None = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Plot a fitted Hawkes estimator.
+
+        Parameters
+        ----------
+        estimator : CumulantHawkes or ParametricHawkes
+            Also a search or pipeline that ends in one.
+        ax : matplotlib Axes or array of shape (d, d) of them, optional
+            One Axes is divided into panels. Pass the ``axes_`` of another display to draw over it,
+            on its scale and range.
+        streams : list of labels, optional
+            The streams to show, at most 12. By default all.
+        max_lag : duration, optional
+            By default the support, or the lag by which the clear kernels have acted.
+        log : bool, optional
+            A logarithmic axis of lags. By default for a logarithmic grid, and for kernels of very
+            different time scales.
+        **line_kwargs
+            Passed to ``ax.plot``.
+
+        Returns
+        -------
+        KernelMatrixDisplay
+        """
+        model = final_estimator(estimator, (CumulantHawkes, ParametricHawkes))
+        pairs, names = _chosen(model, streams)
+        in_seconds = model.time_unit_ == "s"
+        reach = None if max_lag is None else parse_duration(max_lag, "max_lag", in_seconds)
+        drawn: Any = np.ravel(ax)[0] if isinstance(ax, np.ndarray | list | tuple) else ax
+        if not getattr(drawn, "lines", None):
+            drawn = None
+        elif log is None:
+            log = drawn.get_xscale() == "log"
+
+        if isinstance(model, CumulantHawkes):
+            log = model.grid_ == "log" if log is None else log
+            lags, bins = _staircase(model.bin_edges_, log, reach)
+            values, errors = model.kernels_[:, :, bins], model.kernels_se_[:, :, bins]
+        else:
+            shortest, longest = _time_scales(model)
+            log = longest > _LINEAR_RANGE * shortest if log is None else log
+            if drawn is not None:
+                shortest, longest = np.multiply(drawn.get_xlim(), lag_unit(drawn, 0, in_seconds)[1])
+            longest = reach or longest
+            lags = np.linspace(0, longest, _N_POINTS)
+            if log:
+                lags = np.geomspace(min(shortest, longest / 10), longest, _N_POINTS)
+            values, errors = model.kernel_values(lags), model._estimate().kernel_errors(lags)
+        options = {"streams": names, "time_unit": model.time_unit_, "log": log}
+        return cls(lags, values[pairs], errors[pairs], **options).plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
+        per = "per s" if self.time_unit == "s" else "per unit of time"
+        ylabel = "Kernel \N{MULTIPLICATION SIGN} lag" if self.log else f"Kernel ({per})"
+        factor = _log_factors(self.lags) if self.log else 1.0
+        for pair, panel, lags in _panels(self, ax, ylabel):
+            values, margin = factor * self.values[pair], factor * Z_95 * self.std_errors[pair]
+            low, high = panel.get_ylim() if panel.lines else (-np.inf, np.inf)
+            (line,) = panel.plot(lags, values, **line_kwargs)
+            band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+            panel.fill_between(lags, values - margin, values + margin, **band)
+            panel.axhline(0, color="0.3", linewidth=0.8)
+            # A second fit may widen the range, but not squash the first.
+            panel.autoscale(axis="y")
+            panel.set_ylim(np.clip(panel.get_ylim(), low - (high - low), high + (high - low)))
+            self.lines_[pair] = line
+        if "label" in line_kwargs:
+            self.axes_[0, -1].legend(fontsize="small")
+        return self
+
+
+class ProductDensityDisplay:
+    """The square root of the product density, with its 95% band for independent Poisson streams.
+
+    Beyond the lag at which all curves have settled in their bands, events no longer depend on each
+    other: that is a generous ``support``. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    lags : ndarray of shape (n_lags,)
+    values, lower, upper : ndarray of shape (d, d, n_lags)
+    streams, time_unit, log
+        As for `KernelMatrixDisplay`; ``log`` makes both axes logarithmic.
+
+    Attributes
+    ----------
+    lines_, axes_ : ndarray of shape (d, d)
+    figure_ : matplotlib Figure
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> from skpointproc import CumulantHawkes, simulate
+    >>> from skpointproc.plotting import ProductDensityDisplay
+    >>> model = CumulantHawkes(support=10).fit(simulate.hawkes(1, 0.5, 2, 5000, random_state=0))
+    >>> display = ProductDensityDisplay.from_estimator(model)
+    >>> bool(display.values[0, 0, 0] > display.upper[0, 0, 0])
+    True
+    """
+
+    axes_: np.ndarray
+    lines_: np.ndarray
+
+    def __init__(
+        self,
+        lags: np.ndarray,
+        values: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        *,
+        streams: tuple[Hashable, ...],
+        time_unit: str | None = None,
+        log: bool = False,
+    ) -> None:
+        self.lags = lags
+        self.values = values
+        self.lower = lower
+        self.upper = upper
+        self.streams = streams
+        self.time_unit = time_unit
+        self.log = log
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, ax: Any = None, *, streams: Any = None, **line_kwargs: Any
+    ) -> Self:
+        """Plot a fitted `CumulantHawkes`, which should have a support that is surely long enough.
+
+        Parameters
+        ----------
+        estimator : CumulantHawkes
+            Also a search or pipeline that ends in one.
+        ax, streams, **line_kwargs
+            As for `KernelMatrixDisplay.from_estimator`.
+
+        Returns
+        -------
+        ProductDensityDisplay
+        """
+        model = final_estimator(estimator, (CumulantHawkes,))
+        pairs, names = _chosen(model, streams)
+        log = model.grid_ == "log"
+        lags, bins = _staircase(model.bin_edges_, log, None)
+        curves = (np.sqrt(model.product_density_), *model.independence_band())
+        values, lower, upper = (curve[pairs][:, :, bins] for curve in curves)
+        display = cls(
+            lags, values, lower, upper, streams=names, time_unit=model.time_unit_, log=log
+        )
+        return display.plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
+        per = "per s" if self.time_unit == "s" else "per unit of time"
+        for pair, panel, lags in _panels(self, ax, f"\N{SQUARE ROOT}product density ({per})"):
+            (self.lines_[pair],) = panel.plot(lags, self.values[pair], **line_kwargs)
+            band = {"color": "0.8", "linewidth": 0.5, "label": "independence"}
+            panel.fill_between(lags, self.lower[pair], self.upper[pair], **band)
+            if self.log and self.values[pair].any():
+                panel.set_yscale("log")
+        self.axes_[0, -1].legend(fontsize="small")
+        return self
+
+
+def _panels(display: Any, ax: Any, ylabel: str) -> Iterator[tuple[tuple, Any, np.ndarray]]:
+    """Label each pair's panel, and give it with the lags in its unit."""
+    d, names = len(display.streams), [label_of(stream) for stream in display.streams]
+    display.axes_ = axes = get_grid(ax, d, d)
+    display.figure_, display.lines_ = axes[0, 0].figure, np.empty((d, d), object)
+    for (target, source), panel in np.ndenumerate(axes):
+        unit, size = lag_unit(panel, display.lags[-1], display.time_unit == "s")
+        lags = display.lags / size
+        if not panel.lines:
+            panel.set(xscale="log" if display.log else "linear", xlim=(lags[0], lags[-1]))
+        panel.set_title(f"{names[source]} \N{RIGHTWARDS ARROW} {names[target]}", fontsize="medium")
+        panel.set_xlabel(f"Lag ({unit})" if target == d - 1 else "")
+        panel.set_ylabel(ylabel if source == 0 else "")
+        yield (target, source), panel, lags
+
+
+def _chosen(model: Any, streams: Any) -> tuple[tuple, tuple]:
+    names = model.streams_ if streams is None else as_labels(streams)
+    if len(names) > MAX_STREAMS or not names or not set(names) <= set(model.streams_):
+        raise ValueError(
+            f"A display has room for {MAX_STREAMS} streams. Set streams= to at most that many of "
+            f"{listing(model.streams_)}; got {streams!r}."
+        )
+    codes = [model.streams_.index(name) for name in names]
+    return np.ix_(codes, codes), names
+
+
+def _staircase(edges: np.ndarray, log: bool, reach: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Both ends of each bin, and their bins. A logarithmic axis shows the first from its middle."""
+    edges = edges.copy()
+    if reach is not None and reach < edges[-1]:
+        edges = np.append(edges[edges < reach], reach)
+    edges[0] = edges[1] / 2 if log else 0.0
+    return np.repeat(edges, 2)[1:-1], np.repeat(np.arange(edges.size - 1), 2)
+
+
+def _log_factors(lags: np.ndarray) -> np.ndarray:
+    """The lag; along a staircase, the one value per step that keeps its area on a log axis."""
+    if lags.size % 2 or not np.array_equal(lags[1:-1:2], lags[2::2]):
+        return lags
+    starts, ends = lags[::2], lags[1::2]
+    return np.repeat((ends - np.append(0, starts[1:])) / np.log(ends / starts), 2)
+
+
+def _time_scales(model: ParametricHawkes) -> tuple[float, float]:
+    """Lags between which the kernels that stand clear of their errors act."""
+    process = model._process()
+    masses = np.abs(tail_sums(process.weights)).max(axis=3)
+    is_clear = masses.sum(axis=2) > 3 * model.branching_matrix_se_
+    masses = masses * is_clear[:, :, None] if is_clear.any() else masses
+    decays = process.decays[masses >= 0.01 * masses.max()]
+    return 0.1 / decays.max(), (3 + 2 * process.weights.shape[3]) / decays.min()
