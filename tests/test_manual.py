@@ -43,6 +43,22 @@ def test_the_readme_example(tmp_path):
     assert (tmp_path / "lead_lag.png").stat().st_size > 10_000
 
 
+def test_the_hawkes_example(tmp_path):
+    output = run("hawkes.py", tmp_path)
+    assert output in (ROOT / "doc" / "hawkes.md").read_text("utf-8")
+    assert len(list(tmp_path.glob("hawkes_*.png"))) == 3
+
+
+def test_the_hawkes_study_and_benchmark_in_quick_mode(tmp_path):
+    output = run("papers/hawkes.py", tmp_path, "--quick")
+    assert output.count("errors fall as") == 2
+    assert "fitted to a bump" in output
+    output = run("benchmarks/hawkes_peers.py", tmp_path, "--quick")
+    values = re.findall(r"log-likelihood (\S+)", output)
+    assert "hawkes-rs is missing" in output or float(values[1]) >= float(values[0]) - 1e-5
+    assert output.count("simulate.hawkes") == 2
+
+
 def test_the_paper_study_in_quick_mode(tmp_path):
     assert run("papers/lead_lag.py", tmp_path, "--quick").count("ns_gamma") == 6
     assert sorted(path.stem[-1] for path in tmp_path.glob("*.png")) == ["2", "3", "6"]
