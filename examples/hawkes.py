@@ -34,7 +34,8 @@ compare(
 )
 
 quakes = datasets.load_ridgecrest()
-exponential = ParametricHawkes()
+# The catalogue opens just after the main shock, not from rest.
+exponential = ParametricHawkes(history="steady")
 compare("ridgecrest", quakes, {"cumulant": CumulantHawkes(), "exponential": exponential})
 
 exponential.fit(quakes)

@@ -1,6 +1,6 @@
 """What every estimator of event times shares."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from statistics import NormalDist
 from typing import Any
 
@@ -63,9 +63,17 @@ def refuse_sample_weight(sample_weight: Any) -> None:
         )
 
 
-def summary_frame(estimates: Mapping[str, float], std_errors: Any = np.nan) -> pd.DataFrame:
-    """The table that ``summary`` returns, with 95% normal intervals."""
+def summary_frame(
+    estimates: Mapping[str, float],
+    std_errors: Any = np.nan,
+    positive: Collection[str] = (),
+    quantile: float = Z_95,
+) -> pd.DataFrame:
+    """The table that ``summary`` returns. Intervals of ``positive`` rows are even in the log."""
     frame = pd.DataFrame({"estimate": pd.Series(estimates, dtype=float), "std_error": std_errors})
-    margin = Z_95 * frame["std_error"]
-    frame = frame.assign(lower=frame["estimate"] - margin, upper=frame["estimate"] + margin)
-    return frame.rename_axis("parameter")
+    estimate, margin = frame["estimate"], quantile * frame["std_error"]
+    factor = np.exp((margin / estimate.where(estimate > 0)).clip(upper=300))
+    is_plain = ~frame.index.isin(positive)
+    lower = (estimate - margin).where(is_plain, estimate / factor)
+    upper = (estimate + margin).where(is_plain, estimate * factor)
+    return frame.assign(lower=lower, upper=upper).rename_axis("parameter")

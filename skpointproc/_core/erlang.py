@@ -36,10 +36,18 @@ def _advance(state: np.ndarray, rates: np.ndarray, wait: float, orders: Orders) 
 
 
 @jit
+def _start(state: np.ndarray, initial: np.ndarray, orders: Orders) -> None:
+    for term in range(initial.size):
+        for k in range(len(orders)):
+            state[term, k] = initial[term]
+
+
+@jit
 def add_states(
     events: tuple[np.ndarray, np.ndarray],
-    terms: tuple[np.ndarray, np.ndarray],
+    terms: tuple[np.ndarray, np.ndarray, np.ndarray],
     queries: tuple[np.ndarray, np.ndarray],
+    inclusive: bool,
     orders: Orders,
     begin: int,
     position: np.ndarray,
@@ -48,10 +56,12 @@ def add_states(
 ) -> None:
     """Write the state just before each query from ``begin`` on into ``out[term, k, query]``.
 
-    ``position`` (each term's next source event) and ``state`` carry over to the next call.
+    If ``inclusive``, events at the query's own time count too. Terms have sources, rates and the
+    state at the start of a window. ``position`` (each term's next source event) and ``state`` carry
+    over to the next call.
     """
     ticks, offsets = events
-    sources, rates = terms
+    sources, rates, initial = terms
     query_ticks, windows = queries
     depth = len(orders)
     first = 0
@@ -64,14 +74,15 @@ def add_states(
         own_rates, own, written = rates[first:stop], state[first:stop], out[first:stop]
         for q in range(begin, begin + out.shape[2]):
             now, window = query_ticks[q], windows[q]
-            wait = np.inf
+            wait = max(now, 0)
             if q and window == windows[q - 1]:
-                wait = now - query_ticks[q - 1]
+                wait -= max(query_ticks[q - 1], 0)
             else:
                 j = bounds[window]
-            _advance(own, own_rates, wait, orders)
+                _start(own, initial[first:stop], orders)
+            _advance(own, own_rates, float(wait), orders)
             last = bounds[window + 1]
-            while j < last and ticks[j] < now:
+            while j < last and ticks[j] < now + inclusive:
                 for term in range(own_rates.size):
                     x = own_rates[term] * (now - ticks[j])
                     if x < _FORGOTTEN:
@@ -115,7 +126,7 @@ def _stride(state: np.ndarray, rates: np.ndarray, wait: float) -> float:
 @jit
 def find_dips(
     events: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    terms: tuple[np.ndarray, np.ndarray],
+    terms: tuple[np.ndarray, np.ndarray, np.ndarray],
     orders: Orders,
     weights: np.ndarray,
     lowest: np.ndarray,
@@ -127,19 +138,17 @@ def find_dips(
     by crossing 0, else infinity. The state weighed by ``lowest`` bounds all that can follow it.
     """
     ticks, codes, offsets, lengths = events
-    sources, rates = terms
+    sources, rates, initial = terms
     state, later, probe = np.empty_like(weights), np.empty_like(weights), np.empty_like(weights)
     found = [(0, 0, 0.0) for _ in range(0)]
     for window in range(lengths.size):
-        state[:] = 0.0
-        last = offsets[window + 1]
-        for e in range(offsets[window], last):
-            for term in range(rates.size):
-                state[term, 0] += sources[term] == codes[e]
-            gap = (ticks[e + 1] if e + 1 < last else lengths[window]) - ticks[e]
+        _start(state, initial, orders)
+        now, last = 0, offsets[window + 1]
+        for e in range(offsets[window], last + 1):
+            gap = (ticks[e] if e < last else lengths[window]) - now
             wait, value = 0.0, margin + _weigh(state, weights, orders)
             if value < 0:
-                found.append((ticks[e], window, np.inf))
+                found.append((now, window, np.inf))
             _copy(state, later, orders)
             while wait < gap and (value < 0 or margin + _weigh(later, lowest, orders) < 0):
                 ahead = min(wait + _stride(later, rates, wait), gap)
@@ -158,11 +167,14 @@ def find_dips(
                             high, at_high = middle, at_middle
                     slope = (at_high - at_low) / (high - low)
                     root = min(int(low - at_low / slope), gap)
-                    found.append((ticks[e] + root, window, abs(slope)))
+                    found.append((now + root, window, abs(slope)))
                 wait, value = ahead, value_ahead
             if value < 0:
-                found.append((ticks[e] + gap, window, np.inf))
+                found.append((now + gap, window, np.inf))
             _advance(state, rates, float(gap), orders)
+            now += gap
+            for term in range(rates.size if e < last else 0):
+                state[term, 0] += sources[term] == codes[e]
     places, windows = np.empty(len(found), np.int64), np.empty(len(found), np.int32)
     slopes = np.empty(len(found))
     for k in range(len(found)):

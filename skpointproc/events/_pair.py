@@ -11,6 +11,10 @@ from ._clock import Ruler
 from ._columns import plain
 from ._events import Events
 
+NO_TIME = (
+    "The events span no time. State when they were observed with Events(..., window=(start, end))."
+)
+
 
 def choose_pair(events: Events, streams: Any) -> tuple:
     """The labels of the first and second stream."""
@@ -91,10 +95,7 @@ class StreamPair:
             if not stream.ticks.size:
                 raise ValueError(f"Stream {name!r} has no events. Pick others with streams=.")
         if not self.lengths.sum():
-            raise ValueError(
-                "The events span no time. State when they were observed with "
-                "Events(..., window=(start, end))."
-            )
+            raise ValueError(NO_TIME)
 
 
 def overlap(lengths: np.ndarray, lags: np.ndarray) -> np.ndarray:

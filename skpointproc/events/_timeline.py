@@ -37,7 +37,8 @@ class Timeline:
     """Events sorted by window, then time, which counts in whole steps from the window's start.
 
     Event ``k`` is row ``rows[k]`` of the caller's table. Events that the table cannot tell apart
-    (same window, stamp and stream) have equal ``twins``, which is None without ties.
+    (same window, stamp and stream) have equal ``twins``, which is None without ties. Before each
+    window the streams are taken to have had ``past_rates``, or no events.
     """
 
     steps: np.ndarray
@@ -49,6 +50,7 @@ class Timeline:
     n_streams: int
     ruler: Ruler
     splits: int
+    past_rates: np.ndarray | None = None
 
     @classmethod
     def of(cls, events: Events, names: tuple, spread_ties: bool) -> "Timeline":
@@ -142,6 +144,9 @@ class Timeline:
         gaps = np.diff(self.steps)
         return gaps[(gaps >= self.resolution) & (np.diff(self.points.windows) == 0)]
 
+    def with_past(self, rates: np.ndarray) -> "Timeline":
+        return replace(self, past_rates=rates)
+
     def head(self, n_events: int) -> "Timeline":
         """The time before event ``n_events``."""
         if n_events >= self.steps.size:
@@ -170,6 +175,7 @@ class Timeline:
         ticks, rest = _in_ticks(times, events._clock)
         starts, start_rest = events._clock.locate(events._windows.bounds[own, 0])
         window = np.maximum(starts.searchsorted(ticks, "right") - 1, 0)
+        window -= (window > 0) & (ticks == starts[window]) & (rest < start_rest[window])
         most = (MAX_TICK // 2) >> self.splits
         steps = np.clip(ticks - starts[window], -most, most) << self.splits
         steps += np.rint(np.ldexp(rest - start_rest[window], self.splits)).astype(np.int64)

@@ -15,11 +15,14 @@ from ..events import Events
 from ..events._columns import as_labels
 from ..events._durations import Duration, parse_duration, parse_lags
 from ..events._inputs import as_events
+from ..events._pair import NO_TIME
 from ..events._timeline import Timeline
 from ..models._hawkes import spectral_radius
 from ..models._process import Process
 from ..simulate._run import MAX_EVENTS
 from ..simulate._thinning import continuations, stationary_sample
+
+MANY_STREAMS = 100
 
 
 def floors(timeline: Timeline, share: float) -> np.ndarray:
@@ -40,6 +43,9 @@ class HawkesEstimator(EventEstimator, ABC):
     @abstractmethod
     def _process(self) -> Process:
         """The fitted process, built on demand so that only plain arrays are stored."""
+
+    def _check_simulated(self, n_events: int, area: float) -> None:
+        """Look at a simulated count beside the area under the intensities without their floor."""
 
     def kernel_values(self, lags: Any) -> np.ndarray:
         """What one event of the source adds to the target's intensity, each lag later.
@@ -222,7 +228,9 @@ class HawkesEstimator(EventEstimator, ABC):
         )
         tick = None if resolution is None else parse_duration(resolution, "resolution", in_seconds)
         options = (0.0, tick, max_events, random_state, self.streams_, self.time_unit_)
-        return stationary_sample(self._process(), length, *options)
+        events, path = stationary_sample(self._process(), length, *options)
+        self._check_simulated(path.times.size, path.area.sum())
+        return events
 
     def forecast(
         self,
@@ -257,21 +265,25 @@ class HawkesEstimator(EventEstimator, ABC):
         horizon = parse_duration(horizon, "horizon", self.time_unit_ == "s")
         tail = (1 - check_level(level)) / 2
         n_samples = check_count(n_samples, "n_samples", 1)
-        counts, expected = continuations(
+        counts, area, was_floored = continuations(
             self._process(), timeline, horizon, n_samples, random_state
         )
+        self._check_simulated(int(counts.sum()), area.sum())
+        # The area has the mean of the count, and much less noise when events are rare.
+        expected = counts.mean(axis=0) if was_floored else area / n_samples
         lower, upper = np.quantile(counts, [tail, 1 - tail], axis=0, method="inverted_cdf")
         index = pd.Index(self.streams_, name="stream", tupleize_cols=False)
         return pd.DataFrame({"expected": expected, "lower": lower, "upper": upper}, index)
 
     def summary(self) -> pd.DataFrame:
-        """Estimates with standard errors and 95% normal intervals.
+        """Estimates with standard errors and 95% normal intervals, for decays in their log.
 
         A pair of streams is named ``[target, source]``.
         """
         check_is_fitted(self)
         rows = list(self._summary_rows())
-        return summary_frame({name: value for name, value, _ in rows}, [row[2] for row in rows])
+        positive = [name for name, _, _ in rows if name.startswith("decay")]
+        return summary_frame({row[0]: row[1] for row in rows}, [row[2] for row in rows], positive)
 
     def _summary_rows(self) -> Iterator[tuple[str, float, float]]:
         for i, name in enumerate(self.streams_):
@@ -291,13 +303,16 @@ class HawkesEstimator(EventEstimator, ABC):
         events = as_events(X)
         names = events.stream_names if self.streams is None else as_labels(self.streams)
         events._codes_of(names)
-        timeline = Timeline.of(events, names, self.ties == "spread")
-        if timeline.steps.size < 2 or not timeline.exposure:
+        if len(names) > max(MANY_STREAMS, len(events) / 10):
             raise ValueError(
-                f"A fit needs at least two events and some observed time; X has "
-                f"{timeline.steps.size} in the chosen streams. Pass more, and state when they were "
-                "observed with Events(..., window=(start, end))."
+                f"X has {len(names)} streams of fewer than ten events on average. Pick some with "
+                "streams=. The second column of an array labels streams; marks go in the third."
             )
+        timeline = Timeline.of(events, names, self.ties == "spread")
+        if timeline.steps.size < 2:
+            raise ValueError("A fit needs at least two events in the chosen streams. Pass more.")
+        if not timeline.exposure:
+            raise ValueError(NO_TIME)
         return events, names, timeline
 
     def _finish(self, events: Events, names: tuple, timeline: Timeline) -> None:
@@ -310,7 +325,10 @@ class HawkesEstimator(EventEstimator, ABC):
         self.streams_ = names
         self._remember(events)
         if self.spectral_radius_ >= 1:
-            cause = "strong inhibition takes it there, so the kernels overstate what is prevented."
+            cause = (
+                "negative kernels take it there. That comes of strong inhibition, such as a dead "
+                "time, or of streams that nearly copy each other, of which one should be left out."
+            )
             if self._process().growth() >= 1:
                 cause = (
                     "the process would explode. Rates that drift look like excitation: fit a "

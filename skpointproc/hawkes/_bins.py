@@ -10,14 +10,14 @@ from scipy import optimize, special
 from .._checks import check_choice, check_count, warn
 from ..events._timeline import Timeline
 from ._moments import FEWEST_BLOCKS, MAX_CELLS, measure
-from ._wiener_hopf import solve
+from ._wiener_hopf import Solution, solve
 
 MAX_BINS, MAX_UNKNOWNS = 2000, 6000
 # The search for a support reads this many events, and tells this many streams apart.
 PILOT_EVENTS, PILOT_STREAMS = 300_000, 8
 # It looks this many mean gaps ahead, or further while it meets no more than this many pairs.
 PILOT_GAPS, PILOT_PAIRS = 200, 3 * 10**7
-PILOT_LEVEL = 1e-3
+PILOT_LEVEL = 2e-3
 # Beyond this ratio of the support to a bin, the sums that give the system cancel too much.
 WIDEST_RANGE = 2**40
 
@@ -118,19 +118,40 @@ def _find_support(timeline: Timeline, n_jobs: int | None) -> tuple[int, float]:
         pilot = replace(pilot, codes=np.zeros_like(pilot.codes), n_streams=1)
     unit, gap = pilot.resolution, pilot.exposure / pilot.steps.size
     typical = float(pilot.lengths.astype(float) @ (pilot.lengths / pilot.exposure))
-    farthest = min(gap * max(PILOT_GAPS, PILOT_PAIRS / pilot.steps.size), typical / 10)
+    farthest = gap * max(PILOT_GAPS, PILOT_PAIRS / pilot.steps.size)
+    farthest = min(farthest, typical / 2, pilot.exposure / 10)
     fallback = int(min(5 * gap, farthest)), math.inf
-    first = int(max(_finest(pilot), farthest / WIDEST_RANGE, unit)) // unit * unit
+    first = max(_finest(pilot), farthest / WIDEST_RANGE, unit)
     if 2 * first > farthest:
         return fallback
-    edges = np.append(0, first << np.arange(int(math.log2(farthest / first)) + 1))
+    halvings = np.arange(int(math.log2(farthest / first)), -1, -1)
+    edges = np.append(0, (int(farthest) // unit >> halvings) * unit)
     fit = solve(measure(pilot, edges, n_jobs), edges, 0.0)
-    tails = special.stdtr(len(fit.mass_influence) - 1, -np.abs(fit.masses / fit.mass_errors))
-    squares = special.ndtri(tails) ** 2
-    pvalues = special.chdtrc(pilot.n_streams**2, squares.sum(axis=(0, 1)))
-    clear = pvalues < PILOT_LEVEL / pvalues.size
+    # A slow kernel is faint in each octave, so runs of two and three count too.
+    pvalues = np.array([_pvalues(fit, run) for run in (1, 2, 3)])
+    clear = pvalues < PILOT_LEVEL / pvalues.shape[1]
     if not clear.any():
         return fallback
-    acted = np.cumsum(np.abs(fit.masses).sum(axis=(0, 1)) * clear)
-    early = edges[1:][acted.searchsorted(acted[-1] / 4)]
-    return int(min(2 * edges[1:][clear][-1], farthest)), float(early)
+    last = np.flatnonzero(clear.any(axis=0))[-1]
+    last = min(last + clear[:, last].argmax(), edges.size - 2)
+    # Sources that copy each other have large kernels, which cancel in each target.
+    net = np.abs(fit.masses.sum(axis=1)).sum(axis=0) * clear[0]
+    acted = np.cumsum(net)
+    if net[-1] > max(0.15 * acted[-1], 0.02):
+        reach = timeline.ruler.format(timeline.from_steps(farthest))
+        warn(
+            f"The kernels are still clearly at work near {reach}, the longest default support, so "
+            "the branching may come out too low. Set support."
+        )
+    early = edges[1:][acted.searchsorted(acted[-1] / 4)] if acted[-1] else math.inf
+    return int(min(2 * edges[last + 1], farthest)), float(early)
+
+
+def _pvalues(fit: Solution, run: int) -> np.ndarray:
+    """For each bin, that all kernels are 0 over a run of bins from there."""
+    size = fit.masses.shape[2]
+    runs = np.tri(size) - np.tri(size, k=-run)
+    errors = np.linalg.norm(fit.mass_influence @ runs, axis=0)
+    errors = np.maximum(errors, np.sqrt(fit.mass_errors**2 @ runs))
+    tails = special.stdtr(len(fit.mass_influence) - 1, -np.abs(fit.masses @ runs / errors))
+    return special.chdtrc(len(fit.masses) ** 2, (special.ndtri(tails) ** 2).sum(axis=(0, 1)))

@@ -3,6 +3,9 @@
 import numpy as np
 
 from .._checks import warn
+from ..events._timeline import Timeline
+from ..models._erlang import ErlangProcess, tail_sums
+from ..models._families import ErlangFamily
 from ._estimate import Estimate
 from ._problem import Fit, Problem
 
@@ -10,6 +13,25 @@ from ._problem import Fit, Problem
 CLEAR = 4
 # A kernel with this decay per tick does most of its work between tied stamps.
 WITHIN_A_TICK = 2
+# A kernel this much slower than another of its target, in the log, answers a different question.
+FAR_SLOWER = np.log(1e4)
+# The gain in likelihood from a steady history beyond which the empty one is clearly wrong.
+CLEAR_GAIN = 3
+
+
+def warn_of_history(
+    process: ErlangProcess, timeline: Timeline, rates: np.ndarray, log_likelihood: float
+) -> None:
+    """The fit took each window to start from rest."""
+    mean_lags = np.abs(tail_sums(process.weights)).sum(axis=3) / process.decays
+    inherited = timeline.lengths.size * (mean_lags.sum(axis=(0, 2)) @ rates)
+    if inherited > CLEAR_GAIN:
+        gain = process.trace(timeline.with_past(rates)).log_likelihood() - log_likelihood
+        if gain > CLEAR_GAIN:
+            warn(
+                "The windows seem to open on a process that is already under way, and taking their "
+                "history as empty makes the branching too low. Set history='steady'."
+            )
 
 
 def warn_of_limits(problem: Problem, fit: Fit, estimate: Estimate, names: tuple) -> None:
@@ -24,10 +46,18 @@ def warn_of_limits(problem: Problem, fit: Fit, estimate: Estimate, names: tuple)
     is_free = lower < upper
     at_lower, at_upper = is_free & (shapes <= lower), is_free & (shapes >= upper)
     per_tick = np.exp(shapes[..., 0]) * timeline.from_steps(timeline.resolution)
+    fastest = np.where(is_clear, shapes[..., 0], -np.inf).max(axis=(1, 2), keepdims=True)
+    is_one_scale = isinstance(problem.family, ErlangFamily) and problem.family.n_components == 1
+    is_slow = is_one_scale & (shapes[..., 0] < fastest - FAR_SLOWER) & (weights[..., 0] > 0.1)
     cautions = [
         (
+            is_free[..., 0] & is_slow & ~at_lower[..., 0],
+            "is over 10,000 times slower than another of its target, and may merely follow a drift "
+            "of the rates. With kernel='sum_exponential' each pair can have both time scales",
+        ),
+        (
             at_lower[..., 0],
-            "is as slow as the windows are long, so it describes a drift of the rates. Fix decay, "
+            "is as slow as the windows allow, so it describes a drift of the rates. Fix decay, "
             "or fit a steadier stretch of time",
         ),
         (
@@ -45,5 +75,5 @@ def warn_of_limits(problem: Problem, fit: Fit, estimate: Estimate, names: tuple)
         pairs = np.argwhere((applies & is_clear).any(axis=2))
         if pairs.size:
             target, source = (names[i] for i in pairs[0])
-            others = f" (like {len(pairs) - 1} more)" if len(pairs) > 1 else ""
-            warn(f"The kernel from {source!r} to {target!r}{others} {text}.")
+            others = f" This applies to {len(pairs)} kernels." if len(pairs) > 1 else ""
+            warn(f"The kernel from {source!r} to {target!r} {text}.{others}")

@@ -42,8 +42,8 @@ class CumulantHawkes(HawkesEstimator):
     ----------
     support : duration, optional
         The lag :math:`K` beyond which the kernels are 0, rounded up to whole ticks. By default
-        twice the last octave of lags in which a pilot fit finds a clear kernel, and at most a tenth
-        of a typical window.
+        twice the last octave of lags in which a pilot fit finds a clear kernel, and at most half
+        a typical window and a tenth of all time. A warning says if that is too short.
     n_bins : int, optional
         By default twice the cube root of the events per stream, at most 50. On a rounded clock
         every edge lies on a whole tick.
@@ -176,9 +176,9 @@ class CumulantHawkes(HawkesEstimator):
         negative = np.flatnonzero(self.baseline_ < -3 * self.baseline_se_)
         if negative.size:
             warn(
-                f"The baseline of {listing([names[i] for i in negative])} is clearly negative: the "
-                "rates drift, or the streams do not add up linearly. Lower support, or fit a "
-                "steadier stretch of time."
+                f"The baseline of stream {listing([names[i] for i in negative])} is clearly "
+                "negative: the rates drift, or the streams do not add up linearly. Lower support, "
+                "or fit a steadier stretch of time."
             )
         return self
 
@@ -204,6 +204,16 @@ class CumulantHawkes(HawkesEstimator):
         margin = ndtri((1 + check_level(level)) / 2) / np.sqrt(4 * self._bin_areas)
         centre = np.sqrt(np.outer(self.rates_, self.rates_))[:, :, None]
         return np.maximum(centre - margin, 0), centre + margin
+
+    def _check_simulated(self, n_events: int, area: float) -> None:
+        # Each event that the floor adds has descendants of its own.
+        added, descendants = n_events - area, 1 / max(1 - self._process().growth(), 0.01)
+        if added > max(0.15 * n_events / descendants, 5 * np.sqrt(n_events), 30):
+            warn(
+                "Many simulated events are due to the floor of the intensity, which the fit does "
+                "not allow for, so rates come out too high. If the negative bins are noise, raise "
+                "alpha or lower n_bins."
+            )
 
     def _process(self) -> StepProcess:
         return StepProcess(self.baseline_, self.min_intensity_, self.bin_edges_, self.kernels_)

@@ -51,7 +51,9 @@ def areas_up_to(terms: Terms, timeline: Timeline, points: Points, signs: np.ndar
 
 def areas_in_windows(terms: Terms, timeline: Timeline) -> np.ndarray:
     """The integral of every Erlang sum of the terms over all windows."""
-    to_come = sum(states.sum(axis=2) for _, states in terms.states(timeline, timeline.ends))
+    at_ends = terms.states(timeline, timeline.ends, inclusive=True)
+    to_come = sum(states.sum(axis=2) for _, states in at_ends)
+    to_come = to_come - timeline.lengths.size * terms.initial(timeline)[:, None]
     spent = timeline.counts[terms.sources, None] - np.cumsum(to_come, axis=1)
     return np.maximum(spent, 0)
 

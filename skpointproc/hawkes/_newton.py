@@ -7,6 +7,7 @@ import numpy as np
 
 MAX_STEPS = 200
 _RIDGE = 1e-10
+_SHARES = (1.0, 0.5, 0.2, 0.05)
 
 
 class Point(NamedTuple):
@@ -108,17 +109,21 @@ def maximise(
         step, gain = _step(point, lower - parameters, upper - parameters, n_shared, damping)
         if 0 <= gain * (1 + damping) < tolerance:
             return Optimum(parameters, point, True)
-        trial = np.clip(parameters + step, lower, upper)
-        reached = evaluate(trial) if gain > 0 else point
-        progress = reached.value - point.value
-        if progress > 0:
-            parameters, point = trial, reached
-        if progress > abs(gain) / 4:
-            damping = damping / 10 if damping > 1e-6 else 0.0
-        elif 0 < gain < 1e-12 * abs(point.value):  # below what the sum can resolve
-            return Optimum(parameters, point, True)
+        # Near a wall of the likelihood the direction is good, and only the length is wrong.
+        for share in _SHARES if gain > 0 else ():
+            trial = np.clip(parameters + share * step, lower, upper)
+            reached = evaluate(trial)
+            if reached.value - point.value > share * gain / 10:
+                parameters, point = trial, reached
+                if share == 1:
+                    damping = damping / 10 if damping > 1e-6 else 0.0
+                elif share < 0.1:
+                    damping = max(4 * damping, 1e-5)
+                break
+            if gain < 1e-12 * abs(point.value):  # below what the sum can resolve
+                return Optimum(parameters, point, True)
         else:
-            damping = max(8 * damping, 1e-4)
+            damping = max(10 * damping, 1e-3)
     return Optimum(parameters, point, False)
 
 

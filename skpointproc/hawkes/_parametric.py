@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from .._checks import check_choice, check_count, check_n_jobs
+from ..events import Events
 from ..events._timeline import Timeline
 from ..models._erlang import ErlangProcess
 from ..models._families import MAX_LAGUERRE_ORDER, ErlangFamily, Family, PowerLawFamily
 from ..simulate._run import check_terms
 from ._base import HawkesEstimator, floors
-from ._cautions import warn_of_limits
+from ._cautions import warn_of_history, warn_of_limits
 from ._estimate import Estimate, errors_from, radius_error
 from ._problem import Fit, Problem
 from ._search import decay_range, fit_fixed, fit_per_pair, fit_shared
@@ -58,11 +59,14 @@ class ParametricHawkes(HawkesEstimator):
     kernel : {"exponential", "sum_exponential", "laguerre", "power_law"}, default="exponential"
     order : int, optional
         The number of terms: by default 2 exponentials (or as many as ``decay`` has), or 3 Laguerre
-        polynomials, of degrees 0 to 2. The other kernels have one term.
+        polynomials, of degrees 0 to 2. The other kernels have one term and ignore it.
     decay : None, "shared" or array-like, default=None
         None estimates it for each pair, and ``"shared"`` once for all pairs, as also the exponent.
         Otherwise it is fixed: one number or shape (d, d); for a sum of exponentials, shape (order,)
         or (d, d, order).
+    history : {"empty", "steady"}, default="empty"
+        What came before each window, in all methods: no events, as the textbook likelihood has it,
+        or events at the mean rates. The second suits windows cut from a longer process.
     ties : {"spread", "simultaneous"}, default="spread"
         As for `CumulantHawkes`.
     streams : list of labels, optional
@@ -85,8 +89,8 @@ class ParametricHawkes(HawkesEstimator):
     exponent_ : ndarray of shape (d, d), or None
         :math:`p` of the power law, between 0.5 and 6.
     log_likelihood_, aic_, bic_ : float
-        The maximum; then twice its negative, plus 2 or the log of the number of events for each of
-        ``n_parameters_``. Lower criteria are better.
+        The highest maximum found; then twice its negative, plus 2 or the log of the number of
+        events for each of ``n_parameters_``. Lower criteria are better.
     n_parameters_ : int
     rates_ : ndarray of shape (d,)
         Events per unit of time.
@@ -124,6 +128,7 @@ class ParametricHawkes(HawkesEstimator):
         kernel: str = "exponential",
         order: int | None = None,
         decay: Any = None,
+        history: str = "empty",
         ties: str = "spread",
         streams: Any = None,
         n_jobs: int | None = None,
@@ -131,6 +136,7 @@ class ParametricHawkes(HawkesEstimator):
         self.kernel = kernel
         self.order = order
         self.decay = decay
+        self.history = history
         self.ties = ties
         self.streams = streams
         self.n_jobs = n_jobs
@@ -144,6 +150,7 @@ class ParametricHawkes(HawkesEstimator):
         y : ignored
         """
         check_choice(self.kernel, "kernel", DEFAULT_ORDERS)
+        check_choice(self.history, "history", ("empty", "steady"))
         if isinstance(self.decay, str) and self.decay != "shared":
             raise ValueError(
                 f"decay must be None, 'shared' or rates per unit of time; got {self.decay!r}."
@@ -151,6 +158,8 @@ class ParametricHawkes(HawkesEstimator):
         is_shared, is_fixed = isinstance(self.decay, str), not isinstance(self.decay, str | None)
         order = self._checked_order(is_fixed)
         events, names, timeline = self._read_for_fit(X)
+        if self.history == "steady":
+            timeline = timeline.with_past(timeline.counts / timeline.from_steps(timeline.exposure))
         problem = self._pose(timeline, order, is_fixed)
         fit = (fit_fixed if is_fixed else fit_shared if is_shared else fit_per_pair)(problem)
         self._store(problem, fit, is_fixed)
@@ -164,7 +173,13 @@ class ParametricHawkes(HawkesEstimator):
         self.bic_ = math.log(timeline.steps.size) * self.n_parameters_ - 2 * self.log_likelihood_
         self._finish(events, names, timeline)
         warn_of_limits(problem, fit, self._estimate(), names)
+        if self.history == "empty":
+            warn_of_history(self._process(), timeline, self.rates_, self.log_likelihood_)
         return self
+
+    def _read(self, X: Any) -> tuple[Events, Timeline]:
+        events, timeline = super()._read(X)
+        return events, timeline.with_past(self.rates_) if self.history == "steady" else timeline
 
     def _checked_order(self, is_fixed: bool) -> int:
         if self.order is None:
@@ -181,7 +196,7 @@ class ParametricHawkes(HawkesEstimator):
     def _pose(self, timeline: Timeline, order: int, is_fixed: bool) -> Problem:
         d, is_sum = timeline.n_streams, self.kernel == "sum_exponential"
         n_components = order if is_sum else 1
-        slowest, fastest = decay_range(timeline)
+        slowest, fastest = decay_range(timeline, order if self.kernel == "laguerre" else 0)
         decays = np.reshape([slowest, fastest], (2, 1, 1, 1))
         if is_fixed:
             shape = (d, d, order) if is_sum else (d, d)

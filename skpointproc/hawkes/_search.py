@@ -113,15 +113,17 @@ def _stack(parts: list[Columns]) -> Columns:
     return Columns(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def decay_range(timeline: Timeline) -> tuple[float, float]:
+def decay_range(timeline: Timeline, n_signed: int) -> tuple[float, float]:
     """The logs of the slowest and fastest decay that the data can show."""
-    slowest = -math.log(timeline.from_steps(timeline.lengths.max()))
+    # Slow terms of either sign would trace the noise in the rates with huge, cancelling weights.
+    longest = min(timeline.lengths.max(), timeline.exposure / max(20 * n_signed, 1))
     gaps = np.diff(timeline.steps)
     gaps = gaps[(gaps > 0) & (np.diff(timeline.points.windows) == 0)]
     # A kernel that fits between the few closest events would only describe those.
     rank = min(4, gaps.size - 1)
     shortest = np.partition(gaps, rank)[rank] if gaps.size else timeline.lengths.max()
-    return slowest, math.log(10 / timeline.from_steps(shortest))
+    scales = timeline.from_steps([longest, min(shortest, longest) / 10])
+    return -math.log(scales[0]), -math.log(scales[1])
 
 
 def fit_shared(problem: Problem) -> Fit:

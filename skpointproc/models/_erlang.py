@@ -51,22 +51,29 @@ class Terms(NamedTuple):
     def orders(self) -> erlang.Orders:
         return tuple(range(self.weights.shape[1]))
 
-    def states(self, timeline: Timeline, points: Points) -> Iterator[tuple[slice, np.ndarray]]:
-        """The states just before the points, in chunks of shape (terms, depth, points)."""
+    def initial(self, timeline: Timeline) -> np.ndarray:
+        """Each term's state, the same for every k, at the start of a window."""
+        past = np.zeros(timeline.n_streams) if timeline.past_rates is None else timeline.past_rates
+        return past[self.sources] / self.rates
+
+    def states(
+        self, timeline: Timeline, points: Points, inclusive: bool = False
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """The states just before (or after) the points, in chunks [term, k, point]."""
         state, position = np.zeros(self.weights.shape), np.zeros(self.rates.size, np.int64)
-        terms = (self.sources, self.rates * timeline.step)
+        setting = (timeline.by_stream, self._in_steps(timeline), points, inclusive, self.orders)
         size = max(CHUNK // max(state.size, 1), FEWEST_POINTS)
         for begin in range(0, points.steps.size, size):
             out = np.empty((*state.shape, min(size, points.steps.size - begin)))
-            erlang.add_states(
-                timeline.by_stream, terms, points, self.orders, begin, position, state, out
-            )
+            erlang.add_states(*setting, begin, position, state, out)
             yield slice(begin, begin + size), out
 
-    def weigh(self, timeline: Timeline, points: Points, weights: np.ndarray) -> np.ndarray:
+    def weigh(
+        self, timeline: Timeline, points: Points, weights: np.ndarray, inclusive: bool = False
+    ) -> np.ndarray:
         """Sums of the states at each point, one for each of several sets of ``weights``."""
         out = np.empty((len(weights), points.steps.size))
-        for rows, states in self.states(timeline, points):
+        for rows, states in self.states(timeline, points, inclusive):
             out[:, rows] = np.tensordot(weights, states, 2)
         return out
 
@@ -79,11 +86,14 @@ class Terms(NamedTuple):
         if (self.weights >= 0).all():
             return timeline.ends.take(slice(0)), np.empty(0)
         events = (timeline.steps, timeline.codes, timeline.offsets, timeline.lengths)
-        terms, heights = (self.sources, self.rates * timeline.step), self.heights()
+        terms, heights = self._in_steps(timeline), self.heights()
         steps, windows, slopes = erlang.find_dips(
             events, terms, self.orders, heights, _extremes(heights, -1), margin
         )
         return Points(steps, windows), slopes / timeline.step
+
+    def _in_steps(self, timeline: Timeline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.sources, self.rates * timeline.step, self.initial(timeline)
 
 
 def events_before(timeline: Timeline, points: Points, source: int) -> np.ndarray:
@@ -134,9 +144,7 @@ class ErlangProcess(Process):
         return Trace(intensities, residuals, rest)
 
     def state_after(self, timeline: Timeline) -> np.ndarray:
-        # One step late, so that an event at the very end counts.
-        end = timeline.ends.take([-1])
-        _, states = next(self._all_terms[1].states(timeline, end._replace(steps=end.steps + 1)))
+        _, states = next(self._all_terms[1].states(timeline, timeline.ends.take([-1]), True))
         return states[:, :, 0]
 
     def steady_state(self, rng: np.random.Generator) -> np.ndarray:
@@ -177,9 +185,10 @@ class ErlangProcess(Process):
         points, branching = timeline.points.take(rows), self.branching()[target]
         tails = tail_sums(terms.weights)
         # The area up to a point is that of all earlier events, less what is still to come.
-        cut_off = terms.weigh(timeline, timeline.ends, tails[None])[0]
-        whole = baseline * timeline.from_steps(timeline.lengths) - cut_off
-        before = np.cumsum(whole) - whole
+        inherited = terms.initial(timeline) @ tails.sum(axis=1)
+        cut_off = terms.weigh(timeline, timeline.ends, tails[None], inclusive=True)[0]
+        whole = baseline * timeline.from_steps(timeline.lengths) + inherited - cut_off
+        before = np.cumsum(whole) - whole + inherited
 
         def follow(places: Points) -> tuple[np.ndarray, np.ndarray]:
             added, to_come = terms.weigh(timeline, places, np.stack((terms.heights(), tails)))

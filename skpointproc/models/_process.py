@@ -75,10 +75,23 @@ class Process(ABC):
         """Go on from a state, which is left as it is. Stops after more than ``limit`` events."""
 
     def growth(self) -> float:
-        """The factor by which generations grow. Inhibition, however strong, does not count."""
-        return float(np.linalg.eigvals(self.branching()).real.max())
+        """The factor by which generations grow. Inhibition, however strong, does not raise it."""
+        return _top_eigenvalue(self._calmer_branching())
 
     def rates(self) -> np.ndarray:
         """Stationary rates; approximate if the floor is ever reached."""
-        rates = np.linalg.solve(np.eye(self.baseline.size) - self.branching(), self.baseline)
+        rates = np.linalg.solve(
+            np.eye(self.baseline.size) - self._calmer_branching(), self.baseline
+        )
         return np.maximum(rates, self.floor)
+
+    def _calmer_branching(self) -> np.ndarray:
+        """Without its inhibition if that alone looks unstable, as between two rival streams."""
+        branching = self.branching()
+        if _top_eigenvalue(branching) < 1:
+            return branching
+        return min(branching, np.maximum(branching, 0), key=_top_eigenvalue)
+
+
+def _top_eigenvalue(matrix: np.ndarray) -> float:
+    return float(np.linalg.eigvals(matrix).real.max())

@@ -7,6 +7,8 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .._checks import listing
+from ..events._columns import as_labels
 from ..events._durations import readable_unit
 
 
@@ -45,6 +47,16 @@ def lag_unit(ax: Any, longest: float, in_seconds: bool) -> tuple[str, float]:
     if not (ax.lines and hasattr(ax, "_skpointproc_unit")):
         ax._skpointproc_unit = readable_unit(longest) if in_seconds else ("unit of the stamps", 1.0)
     return ax._skpointproc_unit
+
+
+def chosen_streams(known: tuple, streams: Any, most: float = np.inf) -> tuple[list[int], tuple]:
+    """The positions and labels of the streams to draw."""
+    names = known if streams is None else as_labels(streams)
+    if len(names) > most:
+        raise ValueError(f"This display has room for {most} streams. Set streams= to pick some.")
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"streams must name some of {listing(known)}; got {streams!r}.")
+    return [known.index(name) for name in names], names
 
 
 def label_of(stream: Hashable) -> str:

@@ -6,14 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import Z_95
-from .._checks import listing
-from ..events._columns import as_labels
 from ..events._durations import Duration, parse_duration
 from ..hawkes import CumulantHawkes, ParametricHawkes
 from ..models._erlang import tail_sums
-from ._axes import final_estimator, get_grid, label_of, lag_unit
+from ._axes import chosen_streams, final_estimator, get_grid, label_of, lag_unit
 
-MAX_STREAMS = 12
+MAX_STREAMS = 16
 # Kernels whose time scales differ by more than this are drawn on a logarithmic axis.
 _LINEAR_RANGE = 300
 _N_POINTS = 400
@@ -92,7 +90,7 @@ class KernelMatrixDisplay:
             One Axes is divided into panels. Pass the ``axes_`` of another display to draw over it,
             on its scale and range.
         streams : list of labels, optional
-            The streams to show, at most 12. By default all.
+            The streams to show, at most 16. By default all.
         max_lag : duration, optional
             By default the support, or the lag by which the clear kernels have acted.
         log : bool, optional
@@ -262,13 +260,7 @@ def _panels(display: Any, ax: Any, ylabel: str) -> Iterator[tuple[tuple, Any, np
 
 
 def _chosen(model: Any, streams: Any) -> tuple[tuple, tuple]:
-    names = model.streams_ if streams is None else as_labels(streams)
-    if len(names) > MAX_STREAMS or not names or not set(names) <= set(model.streams_):
-        raise ValueError(
-            f"A display has room for {MAX_STREAMS} streams. Set streams= to at most that many of "
-            f"{listing(model.streams_)}; got {streams!r}."
-        )
-    codes = [model.streams_.index(name) for name in names]
+    codes, names = chosen_streams(model.streams_, streams, MAX_STREAMS)
     return np.ix_(codes, codes), names
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import kolmogi
 
 from ..hawkes import CumulantHawkes, ParametricHawkes
-from ._axes import chain_of, final_estimator, get_grid, label_of
+from ._axes import chain_of, chosen_streams, final_estimator, get_grid, label_of
 
-_MOST_POINTS, _MOST_LABELS = 1000, 13
+_MOST_POINTS, _MOST_LABELS = 1000, 9
 
 
 class ResidualDisplay:
@@ -45,7 +45,9 @@ class ResidualDisplay:
         self.names = names
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Any, ax: Any = None, **line_kwargs: Any) -> Self:
+    def from_estimator(
+        cls, estimator: Any, X: Any, ax: Any = None, *, streams: Any = None, **line_kwargs: Any
+    ) -> Self:
         """Plot the residuals of each stream of X, and the pooled ones if there are several.
 
         Parameters
@@ -55,6 +57,8 @@ class ResidualDisplay:
         X : any form that ``fit`` takes
         ax : matplotlib Axes or a pair of them, optional
             One Axes is divided in two.
+        streams : list of labels, optional
+            The streams to show. By default all; the legend then names the nine worst.
         **line_kwargs
             Passed to ``ax.plot``.
 
@@ -65,9 +69,11 @@ class ResidualDisplay:
         model = final_estimator(estimator, (CumulantHawkes, ParametricHawkes))
         for step in chain_of(estimator)[:-1]:
             X = step.transform(X)
-        samples, names = model._residual_samples(X), (*model.streams_, "pooled")
-        shown = slice(None if len(model.streams_) > 1 else 1)
-        return cls(samples[shown], names=names[shown]).plot(ax, **line_kwargs)
+        codes, names = chosen_streams(model.streams_, streams)
+        if len(model.streams_) > 1:
+            codes, names = [*codes, -1], (*names, "pooled")
+        samples = model._residual_samples(X)
+        return cls([samples[code] for code in codes], names=names).plot(ax, **line_kwargs)
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
@@ -96,6 +102,13 @@ class ResidualDisplay:
             ylabel="\N{SQUARE ROOT}n \N{MULTIPLICATION SIGN} (observed share - expected)",
             xlim=(0, 1),
         )
-        if len(differences.lines) <= _MOST_LABELS:
-            differences.legend(fontsize="small")
+        lines = list(differences.lines)
+        if len(lines) > _MOST_LABELS:  # colours would repeat
+            lines.sort(key=lambda line: -np.abs(line.get_ydata()).max())
+            twins = dict(zip(differences.lines, quantiles.lines[1:], strict=True))
+            for rank, line in enumerate(lines):
+                color = f"C{rank}" if rank < _MOST_LABELS else "0.75"
+                for curve in (line, twins[line]):
+                    curve.set(color=color, zorder=2 + (rank < _MOST_LABELS))
+        differences.legend(handles=[*differences.patches, *lines[:_MOST_LABELS]], fontsize="small")
         return self

@@ -70,7 +70,7 @@ def hawkes_tabulated(
             "begin with a bin of zeros."
         )
     process = StepProcess(np.array(baseline), np.zeros(baseline.size), np.array(edges), kernels)
-    return stationary_sample(process, duration, shift, resolution, max_events, random_state)
+    return stationary_sample(process, duration, shift, resolution, max_events, random_state)[0]
 
 
 def hawkes_laguerre(
@@ -130,7 +130,7 @@ def hawkes_laguerre(
     decays = check_terms(decay, "decay", weights.shape[:2])[:, :, None]
     masses = (weights @ laguerre_matrix(order))[:, :, None]
     process = ErlangProcess(np.array(baseline), np.zeros(baseline.size), decays, masses)
-    return stationary_sample(process, duration, shift, resolution, max_events, random_state)
+    return stationary_sample(process, duration, shift, resolution, max_events, random_state)[0]
 
 
 def _check_table(values: Any, name: str, d: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..events import Events
 from ..events._timeline import Timeline
-from ..models._process import Process
+from ..models._process import Path, Process
 from ._run import MAX_EVENTS, Run, make_generator
 
 # The start has the right mean; its clustering settles within a few lifetimes of a cluster.
@@ -22,7 +22,8 @@ def stationary_sample(
     random_state: Any,
     names: tuple | None = None,
     unit: str | None = None,
-) -> Events:
+) -> tuple[Events, Path]:
+    """The events, and the path that they were cut from."""
     d, growth = process.baseline.size, process.growth()
     if growth >= 1 - 1e-12:
         raise ValueError(
@@ -39,13 +40,13 @@ def stationary_sample(
     path = process.simulate(state, length, int(run.max_events), run.rng)
     run.expect(path.times.size)
     times = path.times + (run.start - lead)
-    return run.record([times[path.codes == code] for code in range(d)], names, unit)
+    return run.record([times[path.codes == code] for code in range(d)], names, unit), path
 
 
 def continuations(
     process: Process, history: Timeline, horizon: float, n_samples: int, random_state: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Counts of each stream in independent futures of the last window, and their expectation."""
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Counts of each stream in independent futures of the last window, and the rest of a `Path`."""
     rng, state, d = make_generator(random_state), process.state_after(history), history.n_streams
     limit = MAX_EVENTS // n_samples
     counts, area, was_floored = np.empty((n_samples, d), np.int64), np.zeros(d), False
@@ -59,5 +60,4 @@ def continuations(
         sample[:] = np.bincount(path.codes, minlength=d)
         area += path.area
         was_floored |= path.was_floored
-    # The area has the mean of the count, and much less noise when events are rare.
-    return counts, counts.mean(axis=0) if was_floored else area / n_samples
+    return counts, area, was_floored

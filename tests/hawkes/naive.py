@@ -40,9 +40,9 @@ def laguerre_kernel(weights, decays):
     return kernel
 
 
-def intensity(baseline, kernel, floor, events, times):
-    """Shape (stream, time)."""
-    total = np.outer(baseline, np.ones(len(times)))
+def intensity(baseline, kernel, floor, events, times, start=0):
+    """Shape (stream, time). The baseline may be a function of the time since the start."""
+    total = baseline(times - start) if callable(baseline) else np.outer(baseline, 1 + 0 * times)
     for time, source in events:
         later = times > time
         total[:, later] += kernel(times[later] - time)[:, source]
@@ -55,16 +55,16 @@ def follow(baseline, kernel, floor, windows, edges=(0,), pieces=1):
     Gauss's rule runs over ``pieces`` parts of each stretch in which no event crosses an edge.
     """
     nodes, weights = np.polynomial.legendre.leggauss(8)
-    rows, before = [], np.zeros(len(baseline))
+    rows, before = [], np.zeros(len(floor))
     for start, end, events in windows:
         cuts = sorted({start, end} | {t + e for t, _ in events for e in edges if t + e < end})
-        cuts = np.unique([np.linspace(a, b, pieces + 1) for a, b in pairwise(cuts)])
+        cuts = np.union1d(cuts, [np.linspace(a, b, pieces + 1) for a, b in pairwise(cuts)])
         halves = np.diff(cuts)[:, None] / 2
         times = cuts[:-1, None] + halves * (1 + nodes)
-        values = intensity(baseline, kernel, floor, events, times.ravel())
-        parts = (values.reshape(-1, *times.shape) * halves * weights).sum(axis=2)
+        values = intensity(baseline, kernel, floor, events, times.ravel(), start)
+        parts = (values.reshape(len(floor), *times.shape) * halves * weights).sum(axis=2)
         for time, stream in events:
-            at = intensity(baseline, kernel, floor, events, np.array([time]))[stream, 0]
+            at = intensity(baseline, kernel, floor, events, np.array([time]), start)[stream, 0]
             rows.append((stream, at, before + parts[:, cuts[1:] <= time].sum(axis=1)))
         before = before + parts.sum(axis=1)
     return rows, before

@@ -76,6 +76,37 @@ def test_laguerre_kernels_with_their_floor():
     assert model.log_likelihood_ == pytest.approx(model.log_likelihood(REFRACTORY), abs=1e-7)
 
 
+@pytest.mark.parametrize("kernel", ["exponential", "laguerre"])
+def test_windows_that_end_on_an_event(kernel):
+    rows = trials().to_frame()
+    events = Events(rows["time"], rows["stream"].astype(int), realizations=rows["realization"])
+    model = ParametricHawkes(kernel=kernel, decay=2).fit(events)
+    truth = naive.laguerre_kernel(model.weights_, model.decay_)
+    assert_follows(model, events, truth, 2e-4, pieces=100)
+    assert model.log_likelihood_ == pytest.approx(model.log_likelihood(events), abs=1e-8)
+
+
+def test_a_steady_history_is_a_dense_past_of_light_events():
+    events = trials()
+    model = ParametricHawkes(kernel="laguerre", decay=5, history="steady").fit(REFRACTORY)
+    kernel = naive.laguerre_kernel(model.weights_, model.decay_)
+    lags = np.linspace(0, 8, 80_001)
+    tails = np.cumsum(kernel(lags[:0:-1] - 5e-5), axis=2)[:, :, ::-1] * 1e-4
+
+    def baseline(elapsed):
+        inherited = np.einsum("ijl,j->il", tails, model.rates_)
+        return model.baseline_[:, None] + [np.interp(elapsed, lags[:-1], row) for row in inherited]
+
+    rows, areas = naive.follow(
+        baseline, kernel, model.min_intensity_, naive.windows_of(events), pieces=100
+    )
+    assert_allclose(model.predict(events), [at for _, at, _ in rows], atol=1e-6)
+    assert_allclose(model.residuals(events), naive.residuals(rows, False), atol=3e-4)
+    assert model.log_likelihood(events) == pytest.approx(
+        naive.log_likelihood(rows, areas), abs=1e-3
+    )
+
+
 @pytest.mark.parametrize("exponent", [1.6, 2.5, 5.0])
 def test_the_mixture_is_a_power_law(exponent):
     expansion = PowerLawFamily(1e-7, 100).expand(np.array([[np.log(3), exponent]]))
@@ -112,10 +143,11 @@ def test_simultaneous_events_and_lags_on_an_edge(model):
     ],
     ids=["sum", "laguerre", "floored", "power law"],
 )
-def test_derivatives_against_differences(family, weights, extra):
+@pytest.mark.parametrize("past", [0.0, 0.7])
+def test_derivatives_against_differences(family, weights, extra, past):
     is_floored = weights[0][0] < 0
     events = REFRACTORY[:400] if is_floored else trials()
-    timeline = Timeline.of(events, (0, 1), True)
+    timeline = Timeline.of(events, (0, 1), True).with_past(np.array([past, 2 * past]))
     decays = np.log([[6.0], [5.0]] if is_floored else [[1.0, 9.0], [2.0, 0.4]])[:, : len(weights)]
     shapes = np.array([[[decay, *extra] for decay in row] for row in decays])
     at = Kernels(1.9, np.array([weights, np.multiply(weights, 0.1)]), shapes)

@@ -87,8 +87,8 @@ def test_tiny_samples_give_finite_fits(estimator):
         events = two_streams(100, seed)[:20]
         model = estimator().fit(events)
         assert np.isfinite([*model.summary()["estimate"], model.score(events)]).all()
-    for times in ([3.0], [3.0, 3.0]):
-        with pytest.raises(ValueError, match="at least two events and some observed time"):
+    for times, message in (([3.0], "at least two events"), ([3.0, 3.0], "span no time")):
+        with pytest.raises(ValueError, match=message):
             estimator().fit(times)
 
 
@@ -129,7 +129,7 @@ def test_a_coincidence_detector_has_a_negative_baseline():
     source, candidates = (np.sort(rng.uniform(0, 5000, size)) for size in (10_000, 20_000))
     recent = source.searchsorted(candidates) - source.searchsorted(candidates - 1)
     events = Events.from_streams({"in": source, "out": candidates[recent > 2]})
-    with pytest.warns(UserWarning, match="baseline of 'out' is clearly negative"):
+    with pytest.warns(UserWarning, match="baseline of stream 'out' is clearly negative"):
         model = CumulantHawkes(support=1, n_bins=2).fit(events)
     assert model.predict(events).min() >= model.min_intensity_.min() > 0
     assert not model.background_probability(events)[events.streams == "out"].any()
@@ -155,7 +155,7 @@ def test_warnings_of_shapes_at_their_limits(monkeypatch):
     rising = np.log1p(3 * np.random.default_rng(0).uniform(size=3000))
     with pytest.warns(UserWarning, match="drift") as caught:
         ParametricHawkes().fit(rising)
-    assert any("as slow as the windows" in str(warning.message) for warning in caught)
+    assert any("as slow as the windows allow" in str(warning.message) for warning in caught)
     monkeypatch.setattr(_newton, "MAX_STEPS", 1)
     with pytest.warns(UserWarning, match="still rising"):
         ParametricHawkes().fit(EVENTS)
@@ -205,7 +205,48 @@ def test_too_much_work_is_refused():
     with pytest.raises(ValueError, match="Lower support"):
         CumulantHawkes(support=0.9).fit(simulate.poisson(500_000, 1, random_state=0))
     with pytest.raises(ValueError, match="fewer streams"):
-        ParametricHawkes().fit(simulate.poisson([1] * 400, 10, random_state=0))
+        ParametricHawkes().fit(simulate.poisson([1] * 400, 20, random_state=0))
+
+
+@estimators
+def test_marks_taken_for_streams_are_refused(estimator):
+    sizes = np.random.default_rng(0).integers(1000, size=len(EVENTS))
+    with pytest.raises(ValueError, match="marks go in the third"):
+        estimator().fit(np.column_stack((EVENTS.times, sizes)))
+
+
+def test_a_default_support_that_is_too_short_warns():
+    times = simulate.hawkes(5, 0.5, 10, 1000, random_state=0).times
+    trials = [
+        Events(times, window=[(k, k + length) for k in np.arange(0, 1000, length)])
+        for length in (1, 0.25)
+    ]
+    assert CumulantHawkes().fit(trials[0]).branching_matrix_ == pytest.approx(0.5, abs=0.06)
+    with pytest.warns(UserWarning, match="longest default support"):
+        CumulantHawkes().fit(trials[1])
+
+
+def test_a_kernel_far_slower_than_its_neighbour_warns():
+    events = simulate.hawkes(
+        [0.1, 0.1], [[0.3, 0.5], [0, 0.5]], [[1e4, 0.1], [1, 1]], 2e4, random_state=0
+    )
+    with pytest.warns(UserWarning, match="from 1 to 0 is over 10,000 times slower"):
+        ParametricHawkes().fit(events)
+
+
+def test_a_time_just_before_a_window_opens_between_ticks():
+    times, model = [1, 2, 31, 32, 33, 40, 50], ParametricHawkes(decay=1).fit(EVENTS.select(0))
+    both_windows, first = (
+        Events(times, window=[(0, 33.5), (33.5, 70)]),
+        Events(times[:5], window=(0, 34)),
+    )
+    assert_allclose(model.intensity(both_windows, [33.2]), model.intensity(first, [33.2]))
+
+
+def test_noisy_kernels_that_inflate_a_sample_warn():
+    model = CumulantHawkes(support=20, n_bins=800).fit(simulate.poisson([1], 300, random_state=0))
+    with pytest.warns(UserWarning, match="due to the floor"):
+        model.sample(3000, random_state=0)
 
 
 def test_bad_arguments_of_methods():

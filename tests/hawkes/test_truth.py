@@ -146,6 +146,7 @@ def test_a_searched_penalty_lowers_the_error():
     assert errors[1] < 0.6 * errors[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*already under way")
 @pytest.mark.parametrize(
     ("baseline", "branching", "decay", "duration"),
     [(0.5, 0.5, 0.01, 2e4), (0.5, 0.5, 1, 2e3), (0.5, 0.5, 1000, 2e3), (0.01, 0.8, 0.025, 2922)],
@@ -161,6 +162,23 @@ def test_defaults_beat_the_truths_likelihood(baseline, branching, decay, duratio
             branching * np.expm1(-decay * (duration - events.times)).sum() - baseline * duration
         )
         assert ParametricHawkes().fit(events).log_likelihood_ >= total
+
+
+def test_a_steady_history_removes_the_bias_of_a_slow_kernel():
+    samples = [simulate.hawkes(1, 0.5, 0.01, 30_000, random_state=seed) for seed in range(8)]
+    fits = [ParametricHawkes(history="steady").fit(events) for events in samples]
+    assert np.mean([fit.branching_matrix_ for fit in fits]) == pytest.approx(0.5, abs=0.06)
+    with pytest.warns(UserWarning, match="history='steady'"):
+        fits = [ParametricHawkes().fit(events) for events in samples]
+    assert np.mean([fit.branching_matrix_ for fit in fits]) < 0.42
+
+
+@pytest.mark.parametrize("stated", [False, True])
+def test_a_laguerre_fit_to_noise_stays_tame(stated):
+    for seed in range(6):
+        events = simulate.poisson([1, 1], 200, random_state=seed)
+        model = ParametricHawkes(kernel="laguerre").fit(events if stated else np.asarray(events))
+        assert abs(model.branching_matrix_).max() < 1
 
 
 def assert_within_errors(model, name, truth):

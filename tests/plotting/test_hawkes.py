@@ -80,6 +80,16 @@ def test_refusals():
         ResidualDisplay.from_estimator(KernelLeadLag(), EVENTS)
     with pytest.raises(ValueError, match="2 x 2 Axes"):
         KernelMatrixDisplay.from_estimator(STEPS, plt.subplots(1, 3)[1])
-    many = CumulantHawkes(support=1, n_bins=2).fit(simulate.poisson([1] * 13, 500, random_state=0))
+    many = CumulantHawkes(support=1, n_bins=2).fit(simulate.poisson([1] * 17, 500, random_state=0))
     with pytest.raises(ValueError, match="Set streams="):
         KernelMatrixDisplay.from_estimator(many)
+    with pytest.raises(ValueError, match="streams must name"):
+        KernelMatrixDisplay.from_estimator(many, streams=["a"])
+
+
+def test_the_legend_of_many_streams_names_the_worst():
+    model = CumulantHawkes(support=1, n_bins=1).fit(simulate.poisson([1] * 14, 500, random_state=0))
+    events = simulate.poisson([1] * 13 + [2], 500, random_state=1)
+    labels = ResidualDisplay.from_estimator(model, events).axes_[1].get_legend().get_texts()
+    assert (len(labels), labels[1].get_text()) == (10, "stream 13")
+    assert ResidualDisplay.from_estimator(model, events, streams=3).names == (3, "pooled")

@@ -73,6 +73,14 @@ def test_a_dead_time_gives_a_renewal_process():
     assert stats.kstest(2 * (np.diff(events.times) - 1), "expon").pvalue > 0.001
 
 
+def test_rival_streams_do_not_explode():
+    events = simulate.hawkes_tabulated(
+        [1, 1], [[[0], [-1.5]], [[-1.5], [0]]], [0, 1], 500, random_state=0
+    )
+    assert np.diff(events.times)[np.diff(events.streams) != 0].min() > 1
+    assert 400 < len(events) < 1000
+
+
 def test_shift_resolution_and_silence():
     events = simulate.hawkes_tabulated(BASELINE, TABLE, EDGES, 200, shift=3, resolution=0.5)
     assert (events.resolution, events.windows.tolist()) == (0.5, [[0, 200]])
