@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from ._checks import listing, warn
 from .events import Events
+from .events._durations import parse_duration
 from .events._inputs import as_events, is_by_stream
 
 Z_95 = NormalDist().inv_cdf(0.975)
@@ -29,6 +30,14 @@ class EventEstimator(BaseEstimator):
         self.windows_ = np.array(events.windows)
         self.time_unit_ = "s" if events._clock.ruler.in_seconds else None
         self._streams_seen = events.stream_names
+
+    def _sample_times(self, duration: Any, resolution: Any) -> tuple[float, float | None]:
+        """The arguments of ``sample`` in the unit of results; by default the time observed."""
+        in_seconds, observed = self.time_unit_ == "s", float(np.diff(self.windows_).sum())
+        length = observed if duration is None else parse_duration(duration, "duration", in_seconds)
+        return length, None if resolution is None else parse_duration(
+            resolution, "resolution", in_seconds
+        )
 
     def _read_new(self, X: Any, needed: tuple, any_streams: bool) -> Events:
         """Read data for a fitted estimator; ``any_streams`` admits labels that are new to it."""

@@ -126,7 +126,7 @@ class Walk:
 
         def count(rows: slice, _: slice) -> np.ndarray:
             out = np.zeros(self.n_ticks, np.int64)
-            _add_counts(*self._arguments(rows), self.low, out)
+            _add_counts(*self.arguments(rows), self.low, out)
             return out
 
         chunks = self._chunks()
@@ -139,7 +139,7 @@ class Walk:
         """The lag of every pair, unsorted."""
         out = np.empty(self.n_pairs)
         chunks = self._chunks()
-        run(_write_lags, ((*self._arguments(i), out[k]) for i, k in chunks), len(chunks))
+        run(_write_lags, ((*self.arguments(i), out[k]) for i, k in chunks), len(chunks))
         return out
 
     def lag_total(self) -> int:
@@ -150,7 +150,7 @@ class Walk:
         as_second = np.cumsum(opened - np.bincount(self.stop, minlength=size + 1))[:size]
         return _exact_dot(as_second, self.second.ticks) - _exact_dot(as_first, self.first.ticks)
 
-    def _arguments(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def arguments(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         return self.first.ticks[rows], self.second.ticks, self.start[rows], self.stop[rows]
 
     def _chunks(self) -> list[tuple[slice, slice]]:

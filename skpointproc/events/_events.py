@@ -343,6 +343,11 @@ class Events:
         code = self.stream_names.index(name) if name in self.stream_names else -1
         return np.flatnonzero(self._streams.codes == code)
 
+    def _sorted_rows(self, name: Hashable) -> np.ndarray:
+        """The rows of a stream in the order of `_sorted_stream`."""
+        rows = self._rows_of(name)
+        return rows[time_order(self._ticks[rows], self._index[rows])]
+
     def _sorted_stream(self, name: Hashable) -> Stream:
         rows, groups = self._rows_of(name), self._groups()
         ticks = self._ticks[rows]

@@ -222,11 +222,7 @@ class HawkesEstimator(EventEstimator, ABC):
         Events
         """
         check_is_fitted(self)
-        in_seconds = self.time_unit_ == "s"
-        length = (
-            self._exposure if duration is None else parse_duration(duration, "duration", in_seconds)
-        )
-        tick = None if resolution is None else parse_duration(resolution, "resolution", in_seconds)
+        length, tick = self._sample_times(duration, resolution)
         options = (0.0, tick, max_events, random_state, self.streams_, self.time_unit_)
         events, path = stationary_sample(self._process(), length, *options)
         self._check_simulated(path.times.size, path.area.sum())
@@ -317,8 +313,7 @@ class HawkesEstimator(EventEstimator, ABC):
 
     def _finish(self, events: Events, names: tuple, timeline: Timeline) -> None:
         """Record what both estimators report, and warn of a process that would explode."""
-        self._exposure = float(timeline.from_steps(timeline.exposure))
-        self.rates_ = timeline.counts / self._exposure
+        self.rates_ = timeline.counts / timeline.from_steps(timeline.exposure)
         self.branching_matrix_ = self._process().branching()
         self.branching_matrix_se_[:, timeline.counts == 0] = np.nan
         self.spectral_radius_ = spectral_radius(self.branching_matrix_)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._newton import Point
 from ..events._timeline import Points, Timeline
 from ..models._erlang import Terms, events_before
 from ..models._families import Family
-from ._newton import Point
 
 # During a dead time a kernel fits the better the deeper it goes, without end. So the area under the
 # floor costs this much, over the root of the number of events: a fraction of a standard error.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.runtime import run, thread_count
+from .._newton import Bounds, Point, factorise, maximise, sizes_of
 from ..events._timeline import Timeline
 from ..models._families import Family
 from ._likelihood import Kernels, evaluate
-from ._newton import Bounds, Point, factorise, maximise, sizes_of
 
 # One step changes a shape by at most this, and keeps at least this share of a baseline.
 SHAPE_STRIDE, KEPT_BASELINE = 1.0, 0.05

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.runtime import run
+from .._newton import Bounds, Point, maximise
 from ..events._timeline import Timeline
 from ..models._erlang import Terms
 from ..models._families import masses
 from ._likelihood import Kernels, areas_in_windows
-from ._newton import Bounds, Point, maximise
 from ._problem import KEPT_BASELINE, Fit, Problem
 
 # Events per target that the search for common shapes starts with, and that of one pair uses.

@@ -8,7 +8,7 @@ from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.walk import Stream, Walk
 from ..events._clock import bins_per_side, snap
 from ..events._pair import StreamPair
-from ._search import Length
+from ..events._reach import Length
 
 
 class Activity(NamedTuple):

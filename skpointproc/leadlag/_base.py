@@ -14,9 +14,10 @@ from ..events._clock import Ruler
 from ..events._durations import Duration
 from ..events._inputs import as_events
 from ..events._pair import StreamPair, choose_pair
+from ..events._reach import Length, resolve_max_lag, search_edge
 from ._cautions import warn_if_at_the_end, warn_of_unequal_clocks
 from ._losses import nearest_range_loss
-from ._search import Length, central_lag, resolve_max_lag, search_edge
+from ._search import central_lag
 
 
 def lag_values(ticks: Any, max_lag: Length, ruler: Ruler) -> np.ndarray:

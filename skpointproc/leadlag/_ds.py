@@ -8,10 +8,11 @@ from .._core.smoothing import KERNELS
 from ..events._clock import Ruler
 from ..events._durations import Duration
 from ..events._pair import StreamPair
+from ..events._reach import Length, no_pairs
 from ._activity import Activity, count_activity
 from ._base import LeadLagEstimator
 from ._cautions import warn_of_weak_maxima
-from ._search import Length, central_lag, find_candidates, lepski_choice, no_pairs
+from ._search import central_lag, find_candidates, lepski_choice
 
 # The default bin width leaves at most this many lags on each side of 0.
 MAX_DEFAULT_OFFSETS = 10**5

@@ -3,7 +3,8 @@
 from .._core.smoothing import Kernel
 from ..events._durations import Duration
 from ..events._pair import StreamPair
-from ._search import Candidates, Length, find_candidates, lepski_choice, resolve_bandwidths
+from ..events._reach import Length
+from ._search import Candidates, find_candidates, lepski_choice, resolve_bandwidths
 from ._smoother import KernelSmoother
 
 

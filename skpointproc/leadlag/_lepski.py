@@ -11,16 +11,10 @@ from .._core.smoothing import Kernel
 from .._core.walk import Stream
 from ..events._durations import Duration
 from ..events._pair import StreamPair
+from ..events._reach import Length
 from ._base import lag_values
 from ._losses import nearest_range_loss, squared_loss
-from ._search import (
-    Candidates,
-    Length,
-    central_lag,
-    find_candidates,
-    lepski_choice,
-    resolve_bandwidths,
-)
+from ._search import Candidates, central_lag, find_candidates, lepski_choice, resolve_bandwidths
 from ._smoother import KernelSmoother
 
 

@@ -1,4 +1,4 @@
-"""The range of lags and the bandwidths to search, and the lag that a set of maximisers gives."""
+"""The bandwidths to search, and the lag that a set of maximisers gives."""
 
 import math
 from collections.abc import Sequence
@@ -13,9 +13,8 @@ from .._core.peaks import find_peaks
 from .._core.smoothing import Kernel, Peak
 from ..events._clock import Ruler
 from ..events._pair import StreamPair, overlap
+from ..events._reach import Length, no_pairs
 
-# The default max_lag in mean gaps, which gives each event about twice as many partners.
-DEFAULT_REACH = 5
 GRID_RATIO = 4
 # The default grid spans at most this factor: nine decades.
 GRID_SPAN = 2**30
@@ -26,59 +25,12 @@ NOISE_EVIDENCE = 3
 CLEAR_EVIDENCE = 20
 
 
-class Length(NamedTuple):
-    """A duration in the unit of results and in ticks, so that neither is rounded by the other."""
-
-    value: float
-    ticks: float
-
-    @classmethod
-    def of_ticks(cls, ticks: float, ruler: Ruler) -> "Length":
-        return cls(float(ruler.from_ticks(ticks)), float(ticks))
-
-
 class Candidates(NamedTuple):
     """Ascending bandwidths, the peak of each, and the lags that they were found in."""
 
     bandwidths: list[Length]
     peaks: list[Peak]
     pairs: PairLags
-
-
-def resolve_max_lag(max_lag: Any, pair: StreamPair) -> Length:
-    ruler, lengths = pair.ruler, pair.lengths
-    if max_lag is None:
-        mean_gap = 1 / math.sqrt(pair.rate_product())
-        typical_window = float(lengths @ lengths / lengths.sum())
-        return Length.of_ticks(math.ceil(min(DEFAULT_REACH * mean_gap, typical_window / 4)), ruler)
-    value = ruler.parse(max_lag, "max_lag")
-    ticks = search_edge(value, ruler)
-    if ticks < 1 and (ruler.rounded or not ticks):
-        raise ValueError(
-            f"max_lag={max_lag!r} is below the clock's resolution of "
-            f"{ruler.format(float(ruler.tick))}. Raise it; numbers are in {ruler.unit_words}."
-        )
-    return Length(value, ticks)
-
-
-def search_edge(max_lag: float, ruler: Ruler) -> float:
-    """``max_lag`` in ticks, cut to a short binary fraction so that sums with it stay exact."""
-    return math.floor(ruler.to_ticks(max_lag) * 4096) / 4096
-
-
-def no_pairs(pair: StreamPair, max_lag: Length) -> ValueError:
-    first, second = pair.names
-    if not (np.diff(pair.first.offsets) * np.diff(pair.second.offsets)).any():
-        return ValueError(
-            f"None of the {pair.lengths.size} windows holds events of both {first!r} and "
-            f"{second!r}, and no pair crosses between windows. Check window, max_gap and the "
-            "realizations; read_events makes each file a realization of its own."
-        )
-    return ValueError(
-        f"No event of {second!r} lies within max_lag={pair.ruler.format(max_lag.value)} of an "
-        f"event of {first!r} in the same window. Raise max_lag (numbers are in "
-        f"{pair.ruler.unit_words}), and check that both streams use one clock."
-    )
 
 
 def resolve_bandwidths(given: Sequence[Any], name: str, ruler: Ruler) -> list[Length]:

@@ -14,8 +14,9 @@ from .._core.smoothing import KERNELS, Kernel
 from ..events._clock import Ruler
 from ..events._durations import parse_lags
 from ..events._pair import StreamPair, overlap
+from ..events._reach import Length
 from ._base import LeadLagEstimator
-from ._search import Candidates, Length, central_lag
+from ._search import Candidates, central_lag
 
 
 class KernelSmoother(LeadLagEstimator):

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skpointproc import CumulantHawkes, Events, ParametricHawkes, simulate
-from skpointproc.hawkes import _newton
+from skpointproc import CumulantHawkes, Events, ParametricHawkes, _newton, simulate
 
 from .samples import allow_doubts, as_trials, both, two_streams
 
