@@ -1,0 +1,84 @@
+"""Lags around a centre, on a grid fine enough for any curve that is smooth in their log.
+
+Distances count in some unit. Up to NEAR they are shared between whole numbers. Beyond, each half
+octave is a panel, on which the curve is a polynomial in a position from -1 to 1.
+"""
+
+import math
+
+import numpy as np
+
+from .runtime import jit
+
+NEAR, ORDER = 16, 6
+# A float's exponent and first bit name its panel, and the other bits are the position.
+_BITS = 51
+_FIRST_PANEL = int(np.float64(NEAR).view(np.int64)) >> _BITS
+
+Pairs = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+def panel_edges(farthest: float) -> np.ndarray:
+    """Distances from NEAR to just beyond the farthest."""
+    last = int(np.float64(max(farthest, NEAR)).view(np.int64)) >> _BITS
+    return (np.arange(_FIRST_PANEL, last + 2, dtype=np.int64) << _BITS).view(float)
+
+
+@jit
+def _place(distance: float) -> tuple[int, int, float]:
+    """The side, panel and position of a distance beyond NEAR."""
+    bits = int(np.float64(abs(distance)).view(np.int64))
+    position = (bits & (2**_BITS - 1)) * 2.0 ** (1 - _BITS) - 1
+    return int(distance > 0), (bits >> _BITS) - _FIRST_PANEL, position
+
+
+@jit
+def add_moments(pairs: Pairs, centre: int, unit: int, near: np.ndarray, far: np.ndarray) -> None:
+    """Add to ``near[distance + NEAR]``, and each power of the position to ``far[side, panel]``."""
+    first, second, start, stop = pairs
+    for i in range(first.size):
+        for j in range(start[i], stop[i]):
+            distance = (second[j] - first[i] - centre) / unit
+            if abs(distance) <= NEAR:
+                below = min(math.floor(distance), NEAR - 1)
+                near[below + NEAR] += below + 1 - distance
+                near[below + NEAR + 1] += distance - below
+            else:
+                side, panel, position = _place(distance)
+                power = 1.0
+                for k in range(ORDER):
+                    far[side, panel, k] += power
+                    power *= position
+
+
+@jit
+def add_even_counts(pairs: Pairs, lowest: int, width: int, out: np.ndarray) -> None:
+    first, second, start, stop = pairs
+    for i in range(first.size):
+        for j in range(start[i], stop[i]):
+            out[(second[j] - first[i] - lowest) // width] += 1
+
+
+@jit
+def add_values(
+    pairs: Pairs,
+    centre: int,
+    near: np.ndarray,
+    far: np.ndarray,
+    of_first: np.ndarray,
+    of_second: np.ndarray,
+) -> None:
+    """Add a curve's value at each lag to both events; ``far`` has its polynomials. Unit 1."""
+    first, second, start, stop = pairs
+    for i in range(first.size):
+        for j in range(start[i], stop[i]):
+            distance = second[j] - first[i] - centre
+            if abs(distance) <= NEAR:
+                value = near[distance + NEAR]
+            else:
+                side, panel, position = _place(float(distance))
+                value = 0.0
+                for k in range(ORDER - 1, -1, -1):
+                    value = value * position + far[side, panel, k]
+            of_first[i] += value
+            of_second[j] += value
