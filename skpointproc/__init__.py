@@ -1,6 +1,7 @@
 """scikit-learn estimators for event times, on a numba core."""
 
 from . import datasets, metrics, plotting, simulate
+from .cluster import NBNSPGammaQMLE
 from .events import Events, read_events
 from .hawkes import CumulantHawkes, ParametricHawkes
 from .leadlag import DSEstimator, KernelLeadLag, LepskiCV
@@ -13,6 +14,7 @@ __all__ = [
     "Events",
     "KernelLeadLag",
     "LepskiCV",
+    "NBNSPGammaQMLE",
     "ParametricHawkes",
     "datasets",
     "metrics",

@@ -30,6 +30,7 @@ from skpointproc import (
     Events,
     KernelLeadLag,
     LepskiCV,
+    NBNSPGammaQMLE,
     ParametricHawkes,
     simulate,
 )
@@ -50,10 +51,21 @@ def finds_the_branching(model):
     return np.abs(model.branching_matrix_ - BRANCHING).max() < 0.1
 
 
+def finds_the_shapes(model):
+    return np.abs(model.shapes_ - 0.4).max() < 0.07
+
+
 BRANCHING = [[0.3, 0.1], [0.5, 0.2]]
 EXCITED = simulate.hawkes([0.2, 0.1], BRANCHING, 5, 8000, random_state=0)
 LAGGED = simulate.scenario("hawkes_gamma_asym", 8000, shift=0.0537, random_state=0)
+TRIGGERED = simulate.neyman_scott(0.1, (2, 4), 4, 8000, shapes=0.4, shift=0.0537, random_state=0)
 CASES = {
+    NBNSPGammaQMLE: Case(
+        NBNSPGammaQMLE(max_lag=1, shift=0.0537),
+        TRIGGERED,
+        {"shapes": [(1, 1), None]},
+        finds_the_shapes,
+    ),
     CumulantHawkes: Case(
         CumulantHawkes(support=1.5), EXCITED, {"n_bins": [1, 12]}, finds_the_branching
     ),

@@ -2,6 +2,13 @@
 
 from ._hawkes import KernelMatrixDisplay, ProductDensityDisplay
 from ._leadlag import LeadLagDisplay
+from ._neyman_scott import NeymanScottDisplay
 from ._residuals import ResidualDisplay
 
-__all__ = ["KernelMatrixDisplay", "LeadLagDisplay", "ProductDensityDisplay", "ResidualDisplay"]
+__all__ = [
+    "KernelMatrixDisplay",
+    "LeadLagDisplay",
+    "NeymanScottDisplay",
+    "ProductDensityDisplay",
+    "ResidualDisplay",
+]

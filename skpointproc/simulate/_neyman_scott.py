@@ -18,7 +18,7 @@ def neyman_scott(
     duration: float,
     *,
     shapes: ArrayLike = 1.0,
-    noise: ArrayLike = 0.0,
+    noise: ArrayLike | Events = 0.0,
     shift: ArrayLike = 0.0,
     resolution: float | None = None,
     max_events: int = MAX_EVENTS,
@@ -47,8 +47,10 @@ def neyman_scott(
         The window is ``(0, duration)``.
     shapes : float or pair, default=1
         The shape of each stream's delay; 1 gives exponential delays.
-    noise : float or pair, default=0
-        Independent Poisson events per unit of time in each stream.
+    noise : float, pair or Events, default=0
+        Independent Poisson events per unit of time in each stream. For any other noise, pass two
+        streams on the window ``(0, duration)``, such as `hawkes` gives; they are added unshifted.
+        The formula holds if they are independent of each other.
     shift, resolution, max_events, random_state
         As for `poisson`. A positive shift makes the first stream lead.
 
@@ -70,11 +72,13 @@ def neyman_scott(
     """
     intensity = check_positive(parent_intensity, "parent_intensity")
     means = check_array(mean_offspring, "mean_offspring", (2,), "non-negative")
-    noise = check_array(noise, "noise", (2,), "non-negative")
+    given = noise if isinstance(noise, Events) else None
+    noise = check_array(0.0 if isinstance(noise, Events) else noise, "noise", (2,), "non-negative")
     shapes = check_array(shapes, "shapes", (2,), "positive")
     rates = check_array(rates, "rates", (2,), "positive")
     delays = [GammaDelay(shape, rate) for shape, rate in zip(shapes, rates, strict=True)]
     run = Run(2, duration, shift, resolution, max_events, random_state)
+    added = None if given is None else _noise_times(given, run)
     # Events lost = their rate x the integral of the delay's tail, which is below tail x its scale.
     exposed = intensity * means.sum() * ((shapes + 1) / rates).max()
     lead = max(delay.horizon(MISSED_EVENTS / max(exposed, 1.0)) for delay in delays)
@@ -86,4 +90,16 @@ def neyman_scott(
         np.append(run.offspring(parents, mean, delay), run.poisson_times(rate))
         for mean, delay, rate in zip(means, delays, noise, strict=True)
     ]
-    return run.record(streams)
+    return run.record(streams, added=added)
+
+
+def _noise_times(noise: Events, run: Run) -> list[np.ndarray]:
+    if len(noise.stream_names) != 2 or noise.windows.tolist() != [[0, run.duration]]:
+        raise ValueError(
+            f"noise must have two streams on the one window (0, {run.duration:g}); it has "
+            f"{len(noise.stream_names)} on {noise.windows[:3].tolist()}. Simulate it for the same "
+            "duration, or use Events.from_streams([first, second], window=(0, duration))."
+        )
+    run.expect(len(noise))
+    run.drawn += len(noise)
+    return [noise.select([name]).times for name in noise.stream_names]

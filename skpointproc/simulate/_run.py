@@ -105,13 +105,19 @@ class Run:
         return times[times <= self.end]
 
     def record(
-        self, streams: list[np.ndarray], names: tuple | None = None, unit: str | None = None
+        self,
+        streams: list[np.ndarray],
+        names: tuple | None = None,
+        unit: str | None = None,
+        added: list[np.ndarray] | None = None,
     ) -> Events:
-        """Shift, cut to the window and read off the clock."""
-        recorded = []
+        """Shift, cut to the window, put in any ``added`` events and read off the clock."""
+        recorded: list[np.ndarray] = []
         for times, shift in zip(streams, self.shifts, strict=True):
             times = np.sort(times) + shift
             times = times[times.searchsorted(0.0) : times.searchsorted(self.duration)]
+            if added is not None:
+                times = np.sort(np.append(times, added[len(recorded)]))
             if self.resolution is not None:
                 ticks = np.floor(times / self.resolution)
                 times = np.minimum(ticks / (1 / self.resolution), self.duration)

@@ -1,0 +1,387 @@
+"""The estimator of two streams' delays after common triggers."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import stdtr, stdtrit
+from sklearn.utils.validation import check_is_fitted
+
+from .. import simulate
+from .._base import EventEstimator, refuse_sample_weight, summary_frame
+from .._checks import check_choice, check_n_jobs
+from ..events import Events
+from ..events._durations import Duration, parse_lags
+from ..events._inputs import as_events
+from ..events._pair import StreamPair, choose_pair
+from ..events._reach import search_edge
+from ..models._bilateral import SHAPE_RANGE, BilateralGamma
+from ..simulate._run import MAX_EVENTS, check_array
+from ._curve import law_of
+from ._nbnsp_fit import at_the_clock, shared_triggers
+from ._nbnsp_search import Result, choose_max_lag, search
+from ._pairs import InnerPairs
+
+# The powers of the unit of time in the amplitude, shapes and rates.
+_DIMENSIONS = np.array([1, 0, 0, -1, -1])
+
+
+class LeadLagTestResult(NamedTuple):
+    statistic: float
+    pvalue: float
+
+
+class NBNSPGammaQMLE(EventEstimator):
+    r"""How fast two streams react to common, unseen triggers: a noisy Neyman-Scott process.
+
+    Each trigger sets off events in both streams after gamma delays, among noise of any kind that
+    is independent between the streams. The cross-pair correlation is then
+
+    .. math:: g(u) = 1 + a \, p(u - s),
+
+    where :math:`p` is the density of the second delay minus the first. With :math:`x` the events of
+    the first stream that are at least :math:`r` from the ends of their window, :math:`T_r` the time
+    that they cover and :math:`\lambda` the mean rates, the fit maximises
+
+    .. math:: \sum_{|y - x| \le r} \log(\lambda_1 \lambda_2 g(y - x))
+        - T_r \lambda_1 \lambda_2 \int_{-r}^r g(u) \, du.
+
+    On a rounded clock :math:`g` is averaged over the rounding of both stamps. **A positive lag
+    means that the first stream leads.** Times are in seconds for datetimes and for `Events` with a
+    unit, where a duration may also be a timedelta or a string such as ``"250us"``; otherwise in the
+    unit of the stamps.
+
+    Parameters
+    ----------
+    max_lag : duration, optional
+        :math:`r`. By default ten times the far end of the clearest excess of pairs, but at most
+        five mean gaps and a quarter of a typical window.
+    shapes : pair of floats, optional
+        Fixed shapes of the delays, from 0.05 to 20; ``(1, 1)`` is the exponential model. By default
+        they are estimated.
+    shift : duration, "estimate" or "auto", default="auto"
+        :math:`s`, a constant delay of the second stream, which may be negative. The paper has 0.
+        ``"auto"`` keeps 0 unless an estimate fits clearly better.
+    streams : pair of labels, optional
+        The first and second stream. Needed when X has more than two.
+    n_jobs : int, optional
+        Threads. The result does not depend on it.
+
+    Attributes
+    ----------
+    amplitude_ : float
+        :math:`a`, a time: the product of both streams' triggered shares over the rate of triggers.
+        If no dependence stands out it is 0, the delays are NaN, and a warning says so.
+    shapes_, rates_ : ndarray of shape (2,)
+        Of the first and second stream's delay. Its mean is shape over rate.
+    shift_ : float
+    lag_ : float
+        The peak of the curve. If the shapes sum to 1 or less, that is the shift.
+    mean_lag_ : float
+        The shift plus the second mean delay minus the first. It can differ from ``lag_`` in sign.
+    leader_ : label or None
+        The stream that leads by ``lag_``.
+    covariance_ : ndarray of shape (k, k)
+        Of the estimated parameters, in the order of `summary`: amplitude, shapes, rates, shift. It
+        comes from blocks of time, by a sandwich or, with an estimated shift, by resampling.
+    log_likelihood_ : float
+        The quasi-likelihood above.
+    information_criterion_ : float
+        Twice its negative, plus twice the effective number of parameters. Lower is better, on the
+        same data and with the same ``max_lag``.
+    independence_pvalue_ : float
+        That pairs are nowhere more frequent than by chance. Delays are fitted below 0.01.
+    intensities_ : ndarray of shape (2,)
+        :math:`\lambda`, in events per unit of time.
+    max_lag_ : float
+    streams_ : tuple
+        The labels of the first and second stream.
+    windows_ : ndarray of shape (n_windows, 2)
+        The observation windows used, as in `Events.windows`.
+    time_unit_ : "s" or None
+        The unit of all results; None if it is that of plain stamps.
+
+    References
+    ----------
+    Shiotani and Yoshida (2024), "Statistical inference for highly correlated stationary point
+    processes and noisy bivariate Neyman-Scott processes", section 6.
+
+    Examples
+    --------
+    >>> from skpointproc import NBNSPGammaQMLE, simulate
+    >>> events = simulate.neyman_scott(0.1, (2, 4), (4, 1), 50_000, shapes=0.4, random_state=0)
+    >>> model = NBNSPGammaQMLE(max_lag=2).fit(events)
+    >>> model.shapes_.round(1), round(model.mean_lag_, 1)
+    (array([0.4, 0.4]), 0.3)
+    >>> model.lead_lag_test().pvalue < 0.001
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        max_lag: Duration | None = None,
+        shapes: ArrayLike | None = None,
+        shift: Duration = "auto",
+        streams: tuple | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.max_lag = max_lag
+        self.shapes = shapes
+        self.shift = shift
+        self.streams = streams
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Maximise the quasi-likelihood, from starting values found in the data.
+
+        Parameters
+        ----------
+        X : Events, DataFrame, array of shape (n, 2) or (n, 3), or one array per stream
+        y : ignored
+        """
+        shapes, n_jobs = self._checked_shapes(), check_n_jobs(self.n_jobs)
+        events = as_events(X)
+        pair = StreamPair.of(events, choose_pair(events, self.streams))
+        pair.require_events()
+        ruler, rule = pair.ruler, None
+        if isinstance(self.shift, str) and self.shift.isalpha():
+            rule = check_choice(self.shift, "shift, unless it is a duration,", ("auto", "estimate"))
+        given = parse_lags(0 if rule else self.shift, "shift", ruler.in_seconds)
+        if given.ndim:
+            raise ValueError(
+                f"shift must be one duration, 'estimate' or 'auto'; got {self.shift!r}."
+            )
+        shift = float(ruler.to_ticks(given))
+        max_lag = choose_max_lag(self.max_lag, pair, shift, n_jobs)
+        if abs(shift) >= max_lag.ticks:
+            raise ValueError(f"shift={self.shift!r} lies beyond max_lag. Raise max_lag.")
+        result = search(pair, max_lag, shapes, rule or shift, n_jobs)
+
+        self._store(result, pair, shapes)
+        self.shift_ = float(ruler.from_ticks(result.parameters[5]) if result.moved else given)
+        self.lag_ = self.mean_lag_ = math.nan
+        if self.amplitude_:
+            first, second = self._law().means()
+            self.lag_, self.mean_lag_ = (
+                self.shift_ + self._law().mode(),
+                float(self.shift_ + second - first),
+            )
+        self.leader_ = pair.names[self.lag_ < 0] if abs(self.lag_) > 0 else None
+        self.max_lag_, self.streams_ = max_lag.value, pair.names
+        self._remember(events)
+        return self
+
+    def pair_correlation(self, lags: Any) -> np.ndarray:
+        """The fitted :math:`g`, without any rounding; it may be infinite at the shift.
+
+        Parameters
+        ----------
+        lags : array-like of durations
+            Of the second stream after the first.
+        """
+        check_is_fitted(self)
+        lags = parse_lags(lags, "lags", self.time_unit_ == "s")
+        if not self.amplitude_:
+            return np.ones(lags.shape)
+        log_density, _ = self._law().log_density(lags.ravel() - self.shift_)
+        return 1 + self.amplitude_ * np.exp(log_density).reshape(lags.shape)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """How many of the other stream's events within ``max_lag_`` share each event's trigger.
+
+        This is an expectation: the sum of :math:`1 - 1 / g` over those events.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            In the row order of X, with NaN for any other stream.
+        """
+        events, pair, reach, parameters = self._read(X)
+        sums = (
+            [0.0, 0.0]
+            if parameters is None
+            else shared_triggers(pair, reach, parameters, self.n_jobs)
+        )
+        out = np.full(len(events), np.nan)
+        for name, values in zip(self.streams_, sums, strict=True):
+            out[events._sorted_rows(name)] = values
+        return out
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The quasi-likelihood's gain over independence on X, per event; higher is better.
+
+        The mean rates are those of X. Scores compare ``shapes`` and ``shift``. They cannot compare
+        ``max_lag`` or ``streams``, which change the pairs: set ``max_lag`` in a search.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+        y : ignored
+        sample_weight : None
+            Any other value is refused.
+        """
+        refuse_sample_weight(sample_weight)
+        _, pair, reach, parameters = self._read(X)
+        if parameters is None or not pair.n_events:
+            return 0.0
+        pairs = InnerPairs(pair, reach, 1, self.n_jobs)
+        return float(at_the_clock(pairs, parameters, parameters[5]).sum()) / pair.n_events
+
+    def lead_lag_test(self, hypothesis: str = "equal_means") -> LeadLagTestResult:
+        """A two-sided Wald test that neither stream reacts faster.
+
+        Parameters
+        ----------
+        hypothesis : {"equal_means", "equal_shapes"}, default="equal_means"
+            That ``mean_lag_`` is 0, so that the shift counts as a delay; or that both delays are
+            alike in how sharply they start.
+
+        Returns
+        -------
+        statistic, pvalue : float
+            The log of the second stream's value over the first's, in standard errors: positive if
+            the first stream is the faster. Without dependence they are 0 and 1.
+        """
+        check_is_fitted(self)
+        check_choice(hypothesis, "hypothesis", ("equal_means", "equal_shapes"))
+        if hypothesis == "equal_shapes" and not self._is_estimated[1]:
+            raise ValueError("The shapes are fixed, so there is nothing to test. Set shapes=None.")
+        if not self.amplitude_:
+            return LeadLagTestResult(0.0, 1.0)
+        values, slopes = self.shapes_, np.array([0, -1, 1, 0, 0, 0.0])
+        if hypothesis == "equal_means":
+            means = np.array(self._law().means())
+            values = means + np.maximum([-self.shift_, self.shift_], 0)
+            first, second = means / values
+            slopes = np.array([0, -first, second, first, -second, 1 / values[int(self.shift_ > 0)]])
+        statistic = math.log(values[1] / values[0]) / self._error(slopes)
+        return LeadLagTestResult(statistic, float(2 * stdtr(self._n_blocks - 1, -abs(statistic))))
+
+    def summary(self) -> pd.DataFrame:
+        """The estimated parameters, and then ``lag`` and ``mean_lag``, with 95% intervals.
+
+        Those of positive parameters are even in the log. A lag that merely repeats a fixed shift
+        has none.
+        """
+        check_is_fitted(self)
+        names = [f"{kind}[{name}]" for kind in ("shape", "rate") for name in self.streams_]
+        names = np.array(["amplitude", *names, "shift"])[self._is_estimated].tolist()
+        values = np.array([self.amplitude_, *self.shapes_, *self.rates_, self.shift_])
+        estimates = dict(zip(names, values[self._is_estimated], strict=True))
+        variances = np.diag(self.covariance_)
+        errors = [*np.sqrt(np.where(variances > 0, variances, np.nan)), np.nan, np.nan]
+        if self.amplitude_:
+            first, second = self._law().means()
+            logs = np.log(values[:5])
+            modes = [[law_of(logs + h).mode() for h in (step, -step)] for step in 0.01 * np.eye(5)]
+            errors[-2] = self._error(np.append(np.subtract(*np.transpose(modes)) / 0.02, 1))
+            errors[-1] = self._error(np.array([0, -first, second, first, -second, 1]))
+        estimates |= {"lag": self.lag_, "mean_lag": self.mean_lag_}
+        positive = [name for name in names if name != "shift"]
+        return summary_frame(estimates, errors, positive, stdtrit(self._n_blocks - 1, 0.975))
+
+    def sample(
+        self,
+        duration: Duration | None = None,
+        *,
+        signal_shares: ArrayLike = 1.0,
+        resolution: Duration | None = None,
+        max_events: int = MAX_EVENTS,
+        random_state: Any = None,
+    ) -> Events:
+        """Simulate streams with the fitted rates and pair correlation, labels and unit.
+
+        Parameters
+        ----------
+        duration : duration, optional
+            The window is ``(0, duration)``. By default the time that `fit` observed.
+        signal_shares : float or pair, default=1
+            The share of each stream that triggers set off; the rest is Poisson noise. The fit
+            cannot tell it: fewer and smaller clusters among more noise give the same curve.
+        resolution, max_events, random_state
+            As for `simulate.poisson`.
+
+        Returns
+        -------
+        Events
+        """
+        check_is_fitted(self)
+        shares = check_array(signal_shares, "signal_shares", (2,), "positive")
+        if (shares > 1).any():
+            raise ValueError(f"signal_shares must be at most 1; got {signal_shares!r}.")
+        length, tick = self._sample_times(duration, resolution)
+        options = {"resolution": tick, "max_events": max_events, "random_state": random_state}
+        if self.amplitude_:
+            triggers = shares.prod() / self.amplitude_
+            options |= {
+                "shapes": self.shapes_,
+                "shift": self.shift_,
+                "noise": (1 - shares) * self.intensities_,
+            }
+            offspring = shares * self.intensities_ / triggers
+            events = simulate.neyman_scott(triggers, offspring, self.rates_, length, **options)
+        else:
+            events = simulate.poisson(self.intensities_, length, **options)
+        streams = {name: events.select(k).times for k, name in enumerate(self.streams_)}
+        return Events.from_streams(streams, (0, length), self.time_unit_)
+
+    def _checked_shapes(self) -> tuple | None:
+        if self.shapes is None:
+            return None
+        shapes = check_array(self.shapes, "shapes", (2,), "positive")
+        if shapes.min() < SHAPE_RANGE[0] or shapes.max() > SHAPE_RANGE[1]:
+            raise ValueError(
+                f"shapes must lie within {SHAPE_RANGE}, or be None; got {self.shapes!r}."
+            )
+        return tuple(shapes)
+
+    def _store(self, result: Result, pair: StreamPair, shapes: tuple | None) -> None:
+        tick, pairs = float(pair.ruler.tick), result.pairs
+        values = np.exp(result.parameters[:5]) * tick**_DIMENSIONS
+        self.amplitude_, self.rates_ = float(values[0]), values[3:]
+        self.shapes_ = values[1:3] if shapes is None else np.array(shapes)
+        scale = np.append(np.ones(5), tick)
+        # Of the logs of the positive parameters, and of the shift.
+        self._log_covariance = result.covariance * np.outer(scale, scale)
+        self._is_estimated = np.array([True, *[shapes is None] * 2, True, True, result.moved])
+        scale, kept = np.append(values, 1), np.ix_(self._is_estimated, self._is_estimated)
+        self.covariance_ = (self._log_covariance * np.outer(scale, scale))[kept]
+        self.intensities_ = pairs.intensities / tick
+        independent = pairs.walk.n_pairs * np.log(self.intensities_).sum()
+        independent -= pairs.exposures.sum() * (2 * pairs.reach + 1)
+        self.log_likelihood_ = float(independent + result.gain)
+        self.information_criterion_ = 2 * result.n_effective - 2 * self.log_likelihood_
+        self.independence_pvalue_, self._n_blocks = result.pvalue, pairs.exposures.size
+        self._tick = tick
+        edges, counts = pairs.sums(round(np.nan_to_num(result.parameters[5]))).cells()
+        # Edges in ticks, and pairs: in equal bins, and in bins that narrow towards the shift.
+        self._histograms = pairs.even_cells(), (edges, counts.sum(axis=0))
+        self._by_chance = float(pairs.exposures.sum())
+
+    def _law(self) -> BilateralGamma:
+        return BilateralGamma(*self.shapes_, *self.rates_)
+
+    def _error(self, slopes: np.ndarray) -> float:
+        variance = slopes @ self._log_covariance @ slopes
+        return math.sqrt(variance) if variance > 0 else math.nan
+
+    def _in_ticks(self, tick: float) -> np.ndarray | None:
+        """The parameters as the likelihood takes them; None without dependence."""
+        if not self.amplitude_:
+            return None
+        values = np.array([self.amplitude_, *self.shapes_, *self.rates_])
+        return np.append(np.log(values / tick**_DIMENSIONS), self.shift_ / tick)
+
+    def _read(self, X: Any) -> tuple[Events, StreamPair, int, np.ndarray | None]:
+        check_is_fitted(self)
+        events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
+        pair = StreamPair.of(events, self.streams_)
+        reach = int(search_edge(self.max_lag_, pair.ruler))
+        return events, pair, reach, self._in_ticks(float(pair.ruler.tick))

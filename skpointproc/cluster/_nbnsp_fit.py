@@ -1,0 +1,178 @@
+"""Maximising the Neyman-Scott likelihood: starting values, and the search for the shift."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.lags import check_pairs
+from .._core.octaves import NEAR, ORDER, add_values
+from .._core.walk import Walk
+from ..events._pair import StreamPair
+from ..models._bilateral import SHAPE_RANGE
+from ._composite import Composite, Maximum
+from ._curve import MOST_OFFSET, AveragedCurve, law_of
+from ._excess import Peak, surprise
+from ._pairs import GAUSS_WEIGHTS, MAX_PAIRS, TO_POLYNOMIAL, Grid, InnerPairs, Sums
+
+# Rates lie between this share of 1 / max_lag and this many per tick.
+SLOWEST, FASTEST = 0.01, 100.0
+# The shift is sought at ever finer resolutions while its peak holds this many pairs per unit.
+FEWEST_PEAK_PAIRS, ZOOM = 5, 4
+# A cell whose count has this p-value under a fit shows that the curve does not follow the data.
+MISFIT = 2e-4
+
+
+class Fit(NamedTuple):
+    sums: Sums
+    composite: Composite
+    best: Maximum
+
+    @property
+    def shift(self) -> float:
+        """In ticks."""
+        return self.sums.grid.centre + self.best.parameters[5] * self.sums.grid.unit
+
+
+def pose(pairs: InnerPairs, sums: Sums, shapes: tuple | None, offset: float | None) -> Composite:
+    """The likelihood's gain over independence. Without an ``offset`` the shift is a parameter."""
+    grid, sizes = sums.grid, sums.sizes()
+    chosen = sizes.sum(axis=0) > 0
+    shape_bounds = np.log(
+        np.tile(shapes, (2, 1)) if shapes else np.repeat(SHAPE_RANGE, 2).reshape(2, 2)
+    )
+    rate_bounds = np.log([[SLOWEST / grid.reach] * 2, [FASTEST] * 2])
+    inside = (np.array([-grid.reach, grid.reach]) - grid.centre) / grid.unit
+    offsets = np.clip(inside, -MOST_OFFSET, MOST_OFFSET) if offset is None else [offset] * 2
+    lower, upper = np.column_stack(([-np.inf, np.inf], shape_bounds, rate_bounds, offsets))
+    curve = AveragedCurve(grid, chosen, moves=offset is None)
+    return Composite(
+        curve, sums.counts()[:, chosen], sizes[:, chosen], pairs.exposures, lower, upper
+    )
+
+
+def fit_fixed_shift(pairs: InnerPairs, sums: Sums, shapes: tuple | None, offset: float) -> Fit:
+    composite = pose(pairs, sums, shapes, offset)
+    return Fit(sums, composite, composite.polish(_climb_from_scratch(sums, composite, offset)))
+
+
+def fit_free_shift(pairs: InnerPairs, peak: Peak, shapes: tuple | None) -> Fit:
+    """Zoom in on a peak.
+
+    Where the curve is infinite, so is the likelihood at every observed lag. Sharing the lags out
+    between multiples of a unit makes it finite and smooth, as a clock of that tick would. The unit
+    shrinks until it is the clock's own, or would no longer sharpen the estimate.
+    """
+    unit, shift = max(int(peak.width / 4), 1), peak.middle
+    parameters = None
+    for _ in range(60):
+        sums = pairs.sums(round(shift), unit)
+        composite = pose(pairs, sums, shapes, None)
+        offset = (shift - sums.grid.centre) / unit
+        if parameters is None:
+            parameters = _climb_from_scratch(
+                sums, pose(pairs, sums, shapes, offset), offset
+            ).parameters
+        # A sharp peak is a narrow hill, so the neighbouring units are tried first.
+        still = pose(pairs, sums, shapes, 0.0)
+        offsets = np.clip([offset, *range(-3, 4)], composite.lower[5], composite.upper[5])
+        starts = [np.append(parameters[:5], offset) for offset in offsets]
+        fit = Fit(sums, composite, composite.climb(max(starts, key=lambda x: still.point(x).value)))
+        parameters, shift = fit.best.parameters, fit.shift
+        if abs(parameters[5]) == MOST_OFFSET:
+            continue
+        finer = max(unit // ZOOM, 1)
+        in_peak = sums.near.sum(axis=0)[NEAR + round(parameters[5])] - pairs.exposures.sum() * unit
+        if unit == 1 or in_peak < FEWEST_PEAK_PAIRS * ZOOM or not _shift_error(fit) < finer:
+            break
+        unit = finer
+    return fit
+
+
+def _shift_error(fit: Fit) -> float:
+    """A rough one, in ticks, which takes the likelihood as smooth."""
+    return math.sqrt(fit.composite.sandwich(fit.best)[5, 5]) * fit.sums.grid.unit or math.inf
+
+
+def at_the_clock(pairs: InnerPairs, parameters: np.ndarray, shift: float) -> np.ndarray:
+    """Each block's gain over independence for given parameters, on the clock's own ticks."""
+    offset = shift - round(shift)
+    composite = pose(pairs, pairs.sums(round(shift)), None, offset)
+    return composite.by_block(np.append(parameters[:5], offset))
+
+
+def shared_triggers(
+    pair: StreamPair, reach: int, parameters: np.ndarray, n_jobs: int | None
+) -> list[np.ndarray]:
+    """For the sorted events of each stream, the sum over its pairs of the chance of one trigger."""
+    grid = Grid(round(parameters[5]), 1, reach)
+    curve = AveragedCurve(grid, np.ones(grid.distances().size, bool))
+    shares = -np.expm1(-curve(np.append(parameters[:5], parameters[5] - grid.centre)).log_values)
+    near, far = np.split(shares, [2 * NEAR + 1])
+    walk = Walk(pair.first, pair.second, -reach, reach, n_jobs)
+    check_pairs(walk.n_pairs, MAX_PAIRS, "max_lag")
+    sums = [np.zeros(stream.ticks.size) for stream in (pair.first, pair.second)]
+    polynomials = far.reshape(2, -1, ORDER) @ TO_POLYNOMIAL.T
+    add_values(walk.arguments(slice(None)), grid.centre, near, polynomials, *sums)
+    return [np.maximum(own, 0) for own in sums]
+
+
+def hints_at_a_shift(fit: Fit) -> bool:
+    """Whether the curve peaks elsewhere, or some cell has clearly more or fewer pairs than it."""
+    if law_of(fit.best.parameters).mode():
+        return True
+    grid = fit.sums.grid
+    edges, counts = fit.sums.cells()
+    chosen = fit.sums.sizes().any(axis=0)
+    values = np.ones(chosen.size)
+    values[chosen] = np.exp(fit.composite.curve(fit.best.parameters).log_values)
+    far = values[2 * NEAR + 1 :].reshape(2, -1, ORDER) @ GAUSS_WEIGHTS / 2
+    shares = np.concatenate((far[0, ::-1], values[: 2 * NEAR + 1], far[1])) * np.diff(edges)
+    is_whole = (edges[:-1] > -grid.reach) & (edges[1:] < grid.reach)
+    # Only the curve's shape is in question, so each block keeps its own number of pairs.
+    counts, shares = counts[:, is_whole], shares[is_whole]
+    expected = np.outer(counts.sum(axis=1), shares / shares.sum())
+    tested = np.maximum(counts, expected).sum(axis=0) > 3
+    pvalues = surprise(counts[:, tested], expected[:, tested])
+    return bool((np.minimum(pvalues, 1 - pvalues) < MISFIT).any())
+
+
+def _climb_from_scratch(sums: Sums, composite: Composite, offset: float) -> Maximum:
+    """From the best of a ladder of two-sided exponentials, and from shapes that fit its scales."""
+    amplitude, rates = _exponential_start(sums, composite, offset)
+    is_fixed = composite.lower[1] == composite.upper[1]
+    shapes = np.exp(composite.lower[1:3]) if is_fixed else np.ones(2)
+
+    def climb(shapes: np.ndarray, factors: np.ndarray) -> Maximum:
+        return composite.climb(np.append(np.log([amplitude, *shapes, *(rates * factors)]), offset))
+
+    best = climb(shapes, shapes)
+    if is_fixed or np.exp(best.parameters[1:3]).sum() < 1:
+        return best
+    # A smooth peak can be much of the one delay, of the other, or of both.
+    others = [climb(np.array(shapes), np.array(shapes)) for shapes in ((6, 1), (1, 6))]
+    return max(best, *others, key=lambda maximum: maximum.value)
+
+
+def _exponential_start(sums: Sums, composite: Composite, offset: float) -> tuple[float, np.ndarray]:
+    """The total mass and both rates of the best curve with one exponential on each side."""
+    grid, sizes, exposure = sums.grid, sums.sizes().sum(axis=0), composite.exposures.sum()
+    lags, sizes = (grid.distances()[sizes > 0] - offset) * grid.unit, sizes[sizes > 0]
+    shift = grid.centre + offset * grid.unit
+    shortest = max(np.abs(lags).min(), grid.unit)
+    ladder = 2.0 ** -np.arange(math.log2(shortest), math.log2(grid.reach) + 2)
+    masses, rates = [], []
+    for sign in (-1, 1):
+        own = sizes * (np.sign(sign * lags) + 1) / 2
+        shapes = ladder[:, None] * np.exp(-ladder[:, None] * np.abs(lags))
+        areas = exposure * -np.expm1(-ladder * max(grid.reach + 0.5 - sign * shift, 0.5))
+        mass = (own.sum() + 1) / areas
+        for _ in range(20):
+            excess = mass[:, None] * shapes
+            mass = (excess / (1 + excess) @ own + 0.01) / areas
+        gains = np.log1p(mass[:, None] * shapes) @ own - mass * areas
+        masses.append(mass[gains.argmax()])
+        rates.append(ladder[gains.argmax()] if gains.max() > 5 else np.nan)
+    # A side without an excess gets a delay much shorter than the other's.
+    known = [rate for rate in rates if rate > 0] or [1 / grid.reach]
+    return sum(masses), np.nan_to_num(rates, nan=8 * max(known))

@@ -1,0 +1,128 @@
+"""The pairs that the Neyman-Scott likelihood uses, reduced to sums per block. Times are ticks."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import octaves
+from .._core.lags import check_pairs
+from .._core.runtime import run, thread_count
+from .._core.walk import Stream, Walk
+from ..events._pair import StreamPair
+
+MAX_PAIRS = 10**10
+FEWEST_BLOCKS = 10
+EVEN_BINS = 151
+
+POSITIONS, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(octaves.ORDER)
+# Row k, times a curve's values at the positions, is the coefficient of the k-th power.
+TO_POLYNOMIAL = np.linalg.inv(np.vander(POSITIONS, increasing=True))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Nodes around a centre, for the lags within ``reach`` of 0."""
+
+    centre: int
+    unit: int
+    reach: int
+
+    @property
+    def edges(self) -> np.ndarray:
+        return octaves.panel_edges((self.reach + abs(self.centre)) / self.unit)
+
+    def distances(self) -> np.ndarray:
+        """In units: the near nodes, then those of each side's panels."""
+        far = self.edges[:-1, None] + np.diff(self.edges)[:, None] * (1 + POSITIONS) / 2
+        return np.concatenate((np.arange(-octaves.NEAR, octaves.NEAR + 1), -far, far), axis=None)
+
+
+class Sums(NamedTuple):
+    """Of each block: ``near[block, node]`` and ``far[block, side, panel, power]``."""
+
+    grid: Grid
+    near: np.ndarray
+    far: np.ndarray
+
+    def counts(self) -> np.ndarray:
+        """Weights of the nodes that sum any smooth curve over the pairs."""
+        return np.hstack((self.near, (self.far @ TO_POLYNOMIAL).reshape(len(self.near), -1)))
+
+    def sizes(self) -> np.ndarray:
+        """Each panel's pairs, spread evenly over its nodes."""
+        far = self.far[..., :1] * GAUSS_WEIGHTS / 2
+        return np.hstack((self.near, far.reshape(len(self.near), -1)))
+
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending edges between whole lags, and each block's pairs between them; for unit 1."""
+        grid = self.grid
+        outward = np.append(np.arange(octaves.NEAR + 1), grid.edges[1:] - 1) + 0.5
+        edges = grid.centre + np.concatenate((-outward[::-1], outward))
+        counts = np.hstack((self.far[:, 0, ::-1, 0], self.near, self.far[:, 1, :, 0]))
+        return np.clip(edges, -grid.reach - 0.5, grid.reach + 0.5), counts
+
+
+class InnerPairs:
+    """Pairs within ``reach`` whose first event is that far from both ends of its window.
+
+    ``exposures`` has each block's pairs per tick of lag if the streams were independent.
+    """
+
+    def __init__(self, pair: StreamPair, reach: int, most_blocks: int, n_jobs: int | None) -> None:
+        self.reach, self.n_jobs = reach, n_jobs
+        lengths, windows, elapsed = (
+            pair.lengths,
+            pair.first.window_index(),
+            pair.elapsed(pair.first),
+        )
+        # A rounded stamp opens its tick, so a window's end has no tick of its own.
+        is_inner = (elapsed >= reach) & (elapsed <= lengths[windows] - reach - pair.ruler.rounded)
+        offsets = np.append(0, np.cumsum(is_inner))[pair.first.offsets]
+        self.walk = Walk(
+            Stream(pair.first.ticks[is_inner], offsets), pair.second, -reach, reach, n_jobs
+        )
+        check_pairs(self.walk.n_pairs, MAX_PAIRS, "max_lag")
+
+        # Windows are laid end to end, and cut into blocks with equal numbers of first events.
+        starts, total = np.cumsum(lengths, dtype=float) - lengths, lengths.sum(dtype=float)
+        places = [
+            starts[windows] + elapsed,
+            starts[pair.second.window_index()] + pair.elapsed(pair.second),
+        ]
+        inner_places, inner = places[0][is_inner], np.maximum(lengths - 2 * reach, 0)
+        n_blocks = int(np.clip(inner.sum() / (4 * reach + 1), FEWEST_BLOCKS, most_blocks))
+        wanted = inner_places.size * np.arange(1, n_blocks) // n_blocks
+        cuts = np.concatenate(([0], np.unique(inner_places[wanted[wanted > 0]]), [np.inf]))
+        self.rows = inner_places.searchsorted(cuts)
+        cuts[-1] = total
+        last = np.maximum(starts.searchsorted(cuts, "right") - 1, 0)
+        inner_up_to = (np.cumsum(inner) - inner)[last] + np.clip(
+            cuts - starts[last] - reach, 0, inner[last]
+        )
+
+        self.intensities = np.array([place.size for place in places]) / max(total, 1)
+        counts = np.diff([np.append(place.searchsorted(cuts[:-1]), place.size) for place in places])
+        errors = (counts - np.outer(self.intensities, np.diff(cuts))) / max(total, 1)
+        self.exposures = np.diff(inner_up_to) * self.intensities.prod()
+        self.exposures += inner.sum() * self.intensities[::-1] @ errors
+
+    def sums(self, centre: int, unit: int = 1) -> Sums:
+        grid = Grid(centre, unit, self.reach)
+        near = np.zeros((self.exposures.size, 2 * octaves.NEAR + 1))
+        far = np.zeros((self.exposures.size, 2, grid.edges.size - 1, octaves.ORDER))
+        blocks = (self.walk.arguments(slice(*rows)) for rows in pairwise(self.rows))
+        tasks = ((pairs, centre, unit, near[k], far[k]) for k, pairs in enumerate(blocks))
+        run(octaves.add_moments, tasks, thread_count(self.n_jobs, self.walk.n_pairs))
+        return Sums(grid, near, far)
+
+    def even_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Edges of bins that hold equally many whole lags, one around 0, and their pairs."""
+        width = 2 * (self.reach // EVEN_BINS) + 1
+        per_side = -(-(self.reach - width // 2) // width)
+        lowest, counts = -per_side * width - width // 2, np.zeros(2 * per_side + 1)
+        octaves.add_even_counts(self.walk.arguments(slice(None)), lowest, width, counts)
+        edges = lowest - 0.5 + width * np.arange(counts.size + 1.0)
+        cut = int(edges[-1] > self.reach + 0.5)
+        return edges[cut : edges.size - cut], counts[cut : counts.size - cut]
