@@ -59,6 +59,14 @@ def test_the_hawkes_study_and_benchmark_in_quick_mode(tmp_path):
     assert output.count("simulate.hawkes") == 2
 
 
+def test_the_neyman_scott_study_and_benchmark_in_quick_mode(tmp_path):
+    output = run("papers/neyman_scott.py", tmp_path, "--quick")
+    assert [f"Table {k}" in output for k in (1, 2, 3, 4)] == [True] * 4
+    output = run("benchmarks/neyman_scott.py", tmp_path, "--quick")
+    theirs, ours, *_ = map(float, re.findall(r"quasi-likelihood (\S+)", output))
+    assert ours >= theirs - 1e-4
+
+
 def test_the_paper_study_in_quick_mode(tmp_path):
     assert run("papers/lead_lag.py", tmp_path, "--quick").count("ns_gamma") == 6
     assert sorted(path.stem[-1] for path in tmp_path.glob("*.png")) == ["2", "3", "6"]
