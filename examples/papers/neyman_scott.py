@@ -132,7 +132,8 @@ def main() -> None:
     moves = {k: study(s._replace(resolution=0.01))[0] - study(s)[0] for k, s in NOISES.items()}
     report("Mean change on a clock of 0.01", moves, NAMES)
     shifted = {
-        tick: study(Setting(noise=1, resolution=tick, shift=0.0537))[1] for tick in (None, 0.01)
+        str(tick or "continuous"): study(Setting(noise=1, resolution=tick, shift=0.0537))[1]
+        for tick in (None, 0.01)
     }
     report("Coverage with an estimated shift, by clock", shifted, [*NAMES, "shift"])
 

@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import hadamard
 
-from .._newton import Bounds, Point, factorise, maximise, sizes_of
+from .._newton import Bounds, Point, factorise, maximise
 
 _DIFFERENCE = 1e-5
+UNKNOWN = 5.0
 
 
 class Curve(NamedTuple):
@@ -98,16 +99,20 @@ class Composite:
         return is_free & (parameters <= self.lower), is_free & (parameters >= self.upper)
 
     def sandwich(self, best: Maximum) -> np.ndarray:
-        """The covariance, with zeros for parameters that are fixed or have no effect.
+        """The covariance, with zeros for fixed parameters.
 
-        One at a bound counts as free: holding it would pass off the bound as knowledge.
+        One at a bound counts as free: holding it would pass off the bound as knowledge. What the
+        data leave open is given the error UNKNOWN, so that it cannot swamp what they determine.
         """
         curve, n_blocks = self.curve(best.parameters), len(self.counts)
         scores = self.counts @ curve.slopes - np.outer(self.exposures, curve.integral_slopes)
-        free = (self.lower < self.upper) & (sizes_of(best.point, 0) > 0)
-        bread = factorise(best.point, free, 0, 0.0).inverse()[0][0]
-        influence = (scores - scores.mean(axis=0)) @ bread
-        return influence.T @ influence * n_blocks / (n_blocks - 1)
+        scores -= scores.mean(axis=0)
+        free = self.lower < self.upper
+        vague = np.diag(free / UNKNOWN**2)
+        value, gradient, curvature, information = best.point
+        steadied = Point(value, gradient, curvature + vague, information + vague)
+        bread = factorise(steadied, free[None], 0, 0.0).inverse()[0][0]
+        return bread @ (scores.T @ scores * n_blocks / (n_blocks - 1) + vague) @ bread
 
     def resample(self, best: Maximum) -> np.ndarray:
         """The covariance from fits to halves of the blocks, for a maximum that is not regular.
@@ -128,10 +133,9 @@ class Composite:
         beyond = smooth.T @ np.linalg.pinv(smooth[:, stuck]) @ smooth if stuck.any() else 0.0
         return covariance * n_blocks / (n_blocks - 1) + beyond
 
+    def effective_parameters(self, best: Maximum) -> float:
+        """What takes the place of the number of parameters in Akaike's criterion.
 
-def effective_parameters(best: Maximum, covariance: np.ndarray) -> float:
-    """What takes the place of the number of parameters in Akaike's criterion.
-
-    Varin and Vidoni (2005), "A note on composite likelihood inference and model selection".
-    """
-    return float(abs((best.point.curvature[0] * covariance).sum()))
+        Varin and Vidoni (2005), "A note on composite likelihood inference and model selection".
+        """
+        return float(abs((best.point.curvature[0] * self.sandwich(best)).sum()))

@@ -33,6 +33,11 @@ class LeadLagTestResult(NamedTuple):
     pvalue: float
 
 
+def _mean_lag_slopes(first: float, second: float, shift: float = 1.0) -> np.ndarray:
+    """Of a difference of means, by the logs of the amplitude, shapes and rates, and the shift."""
+    return np.array([0, -first, second, first, -second, shift])
+
+
 class NBNSPGammaQMLE(EventEstimator):
     r"""How fast two streams react to common, unseen triggers: a noisy Neyman-Scott process.
 
@@ -81,11 +86,9 @@ class NBNSPGammaQMLE(EventEstimator):
         The peak of the curve. If the shapes sum to 1 or less, that is the shift.
     mean_lag_ : float
         The shift plus the second mean delay minus the first. It can differ from ``lag_`` in sign.
-    leader_ : label or None
-        The stream that leads by ``lag_``.
     covariance_ : ndarray of shape (k, k)
         Of the estimated parameters, in the order of `summary`: amplitude, shapes, rates, shift. It
-        comes from blocks of time, by a sandwich or, with an estimated shift, by resampling.
+        comes from blocks of time, by a sandwich or, for a shift at a sharp peak, by resampling.
     log_likelihood_ : float
         The quasi-likelihood above.
     information_criterion_ : float
@@ -169,7 +172,6 @@ class NBNSPGammaQMLE(EventEstimator):
                 self.shift_ + self._law().mode(),
                 float(self.shift_ + second - first),
             )
-        self.leader_ = pair.names[self.lag_ < 0] if abs(self.lag_) > 0 else None
         self.max_lag_, self.streams_ = max_lag.value, pair.names
         self._remember(events)
         return self
@@ -218,7 +220,8 @@ class NBNSPGammaQMLE(EventEstimator):
         """The quasi-likelihood's gain over independence on X, per event; higher is better.
 
         The mean rates are those of X. Scores compare ``shapes`` and ``shift``. They cannot compare
-        ``max_lag`` or ``streams``, which change the pairs: set ``max_lag`` in a search.
+        ``max_lag`` or ``streams``, which change the pairs: set ``max_lag`` in a search. Windows
+        shorter than twice ``max_lag_`` gain nothing.
 
         Parameters
         ----------
@@ -246,8 +249,14 @@ class NBNSPGammaQMLE(EventEstimator):
         Returns
         -------
         statistic, pvalue : float
-            The log of the second stream's value over the first's, in standard errors: positive if
-            the first stream is the faster. Without dependence they are 0 and 1.
+            The difference in standard errors, positive if the first stream is the faster. Without
+            dependence they are 0 and 1.
+
+        Notes
+        -----
+        Shapes are compared in their logs. Means are compared through their reciprocals, whose
+        errors are nearly normal, or as they are if that is clearer: the two agree near the
+        hypothesis, and far from it the data may determine only one.
         """
         check_is_fitted(self)
         check_choice(hypothesis, "hypothesis", ("equal_means", "equal_shapes"))
@@ -255,13 +264,18 @@ class NBNSPGammaQMLE(EventEstimator):
             raise ValueError("The shapes are fixed, so there is nothing to test. Set shapes=None.")
         if not self.amplitude_:
             return LeadLagTestResult(0.0, 1.0)
-        values, slopes = self.shapes_, np.array([0, -1, 1, 0, 0, 0.0])
-        if hypothesis == "equal_means":
+        if hypothesis == "equal_shapes":
+            ratio = math.log(self.shapes_[1] / self.shapes_[0])
+            statistic = ratio / self._error(np.array([0, -1, 1, 0, 0, 0]))
+        else:
             means = np.array(self._law().means())
-            values = means + np.maximum([-self.shift_, self.shift_], 0)
-            first, second = means / values
-            slopes = np.array([0, -first, second, first, -second, 1 / values[int(self.shift_ > 0)]])
-        statistic = math.log(values[1] / values[0]) / self._error(slopes)
+            speeds = 1 / (means + np.maximum([-self.shift_, self.shift_], 0))
+            first, second = means * speeds**2
+            slopes = _mean_lag_slopes(first, second, speeds[int(self.shift_ > 0)] ** 2)
+            as_speeds = float(speeds[0] - speeds[1]) / self._error(slopes)
+            statistic = max(
+                as_speeds, self.mean_lag_ / self._error(_mean_lag_slopes(*means)), key=abs
+            )
         return LeadLagTestResult(statistic, float(2 * stdtr(self._n_blocks - 1, -abs(statistic))))
 
     def summary(self) -> pd.DataFrame:
@@ -278,11 +292,10 @@ class NBNSPGammaQMLE(EventEstimator):
         variances = np.diag(self.covariance_)
         errors = [*np.sqrt(np.where(variances > 0, variances, np.nan)), np.nan, np.nan]
         if self.amplitude_:
-            first, second = self._law().means()
             logs = np.log(values[:5])
             modes = [[law_of(logs + h).mode() for h in (step, -step)] for step in 0.01 * np.eye(5)]
             errors[-2] = self._error(np.append(np.subtract(*np.transpose(modes)) / 0.02, 1))
-            errors[-1] = self._error(np.array([0, -first, second, first, -second, 1]))
+            errors[-1] = self._error(_mean_lag_slopes(*self._law().means()))
         estimates |= {"lag": self.lag_, "mean_lag": self.mean_lag_}
         positive = [name for name in names if name != "shift"]
         return summary_frame(estimates, errors, positive, stdtrit(self._n_blocks - 1, 0.975))

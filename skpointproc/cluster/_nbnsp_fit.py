@@ -41,7 +41,7 @@ def pose(pairs: InnerPairs, sums: Sums, shapes: tuple | None, offset: float | No
     shape_bounds = np.log(
         np.tile(shapes, (2, 1)) if shapes else np.repeat(SHAPE_RANGE, 2).reshape(2, 2)
     )
-    rate_bounds = np.log([[SLOWEST / grid.reach] * 2, [FASTEST] * 2])
+    rate_bounds = np.log([[SLOWEST / max(grid.reach, 1)] * 2, [FASTEST] * 2])
     inside = (np.array([-grid.reach, grid.reach]) - grid.centre) / grid.unit
     offsets = np.clip(inside, -MOST_OFFSET, MOST_OFFSET) if offset is None else [offset] * 2
     lower, upper = np.column_stack(([-np.inf, np.inf], shape_bounds, rate_bounds, offsets))
@@ -56,42 +56,54 @@ def fit_fixed_shift(pairs: InnerPairs, sums: Sums, shapes: tuple | None, offset:
     return Fit(sums, composite, composite.polish(_climb_from_scratch(sums, composite, offset)))
 
 
-def fit_free_shift(pairs: InnerPairs, peak: Peak, shapes: tuple | None) -> Fit:
-    """Zoom in on a peak.
+def fit_free_shift(pairs: InnerPairs, peak: Peak, shapes: tuple | None, fixed: Fit | None) -> Fit:
+    """From the clearest peak and, if that ends below a fit with a fixed shift, from there too."""
+    gain, fit = _zoom(pairs, shapes, max(int(peak.width / 4), 1), peak.middle, None)
+    if fixed is not None and gain < fixed.best.value - 1:
+        other = _zoom(pairs, shapes, fit.sums.grid.unit, fixed.shift, fixed.best.parameters)
+        gain, fit = max((gain, fit), other, key=lambda entry: entry[0])
+    return fit
+
+
+def _zoom(
+    pairs: InnerPairs, shapes: tuple | None, unit: int, shift: float, parameters: np.ndarray | None
+) -> tuple[float, Fit]:
+    """A fit with a free shift, after its gain on the clock's own ticks.
 
     Where the curve is infinite, so is the likelihood at every observed lag. Sharing the lags out
     between multiples of a unit makes it finite and smooth, as a clock of that tick would. The unit
-    shrinks until it is the clock's own, or would no longer sharpen the estimate.
+    shrinks until it is the clock's own, or no longer sharpens the estimate.
     """
-    unit, shift = max(int(peak.width / 4), 1), peak.middle
-    parameters = None
+    gain = -math.inf
     for _ in range(60):
         sums = pairs.sums(round(shift), unit)
         composite = pose(pairs, sums, shapes, None)
         offset = (shift - sums.grid.centre) / unit
+        still = pose(pairs, sums, shapes, offset)
         if parameters is None:
-            parameters = _climb_from_scratch(
-                sums, pose(pairs, sums, shapes, offset), offset
-            ).parameters
+            parameters = _climb_from_scratch(sums, still, offset).parameters
         # A sharp peak is a narrow hill, so the neighbouring units are tried first.
-        still = pose(pairs, sums, shapes, 0.0)
         offsets = np.clip([offset, *range(-3, 4)], composite.lower[5], composite.upper[5])
         starts = [np.append(parameters[:5], offset) for offset in offsets]
         fit = Fit(sums, composite, composite.climb(max(starts, key=lambda x: still.point(x).value)))
-        parameters, shift = fit.best.parameters, fit.shift
-        if abs(parameters[5]) == MOST_OFFSET:
+        parameters, shift, before = fit.best.parameters, fit.shift, gain
+        gain = at_the_clock(pairs, parameters, shift).sum()
+        is_rising = gain > before + 0.5
+        if abs(parameters[5]) == MOST_OFFSET and is_rising:
             continue
         finer = max(unit // ZOOM, 1)
-        in_peak = sums.near.sum(axis=0)[NEAR + round(parameters[5])] - pairs.exposures.sum() * unit
-        if unit == 1 or in_peak < FEWEST_PEAK_PAIRS * ZOOM or not _shift_error(fit) < finer:
+        in_peak = sums.near.sum(axis=0).max() - pairs.exposures.sum() * unit
+        if unit == 1 or in_peak < FEWEST_PEAK_PAIRS * ZOOM:
+            break
+        if not is_rising and _shift_error(fit) > finer:
             break
         unit = finer
-    return fit
+    return float(gain), fit
 
 
 def _shift_error(fit: Fit) -> float:
     """A rough one, in ticks, which takes the likelihood as smooth."""
-    return math.sqrt(fit.composite.sandwich(fit.best)[5, 5]) * fit.sums.grid.unit or math.inf
+    return math.sqrt(fit.composite.sandwich(fit.best)[5, 5]) * fit.sums.grid.unit
 
 
 def at_the_clock(pairs: InnerPairs, parameters: np.ndarray, shift: float) -> np.ndarray:

@@ -9,7 +9,6 @@ from .._checks import warn
 from ..events._pair import StreamPair
 from ..events._reach import Length, no_pairs, resolve_max_lag
 from ..models._bilateral import SHAPE_RANGE
-from ._composite import effective_parameters
 from ._excess import clearest_peak, independence_pvalue, peak_pvalue
 from ._nbnsp_fit import (
     Fit,
@@ -29,6 +28,8 @@ CLEAR_PEAK = 10
 INDEPENDENCE_LEVEL = 0.01
 # shift="auto" leaves 0 for a gain in likelihood of this many standard errors.
 CLEARLY_BETTER = 2
+# With shapes that sum to at most this, the curve has a pole or a corner at the shift.
+SHARP = 2 + 1e-9
 
 
 class Result(NamedTuple):
@@ -65,16 +66,18 @@ def search(
     reach = int(max_lag.ticks)
     pairs = InnerPairs(pair, reach, BLOCKS, n_jobs)
     if pairs.walk.first.ticks.size < 2 or pairs.exposures.sum() <= 0:
+        longest = pair.ruler.format(pair.ruler.from_ticks(pair.lengths.max()))
         raise ValueError(
-            "Too few events of the first stream lie at least max_lag from both ends of their "
-            "window. Lower max_lag, or pass more data."
+            f"Too few events of {pair.names[0]!r} lie max_lag={pair.ruler.format(max_lag.value)} "
+            f"from both ends of their window; the longest lasts {longest}. Lower max_lag, or pass "
+            "more data."
         )
     if not pairs.walk.n_pairs:
         raise no_pairs(pair, max_lag)
     fixed = 0.0 if isinstance(shift, str) else shift
     sums = pairs.sums(round(fixed))
     pvalue, fit = independence_pvalue(sums, pairs.exposures), None
-    if shift != "estimate" and pvalue < INDEPENDENCE_LEVEL:
+    if pvalue < INDEPENDENCE_LEVEL:
         fit = fit_fixed_shift(pairs, sums, shapes, fixed - round(fixed))
 
     if shift == "estimate" or (shift == "auto" and (fit is None or hints_at_a_shift(fit))):
@@ -82,14 +85,12 @@ def search(
         pvalue = min(pvalue, peak_pvalue(pairs, peak))
         if pvalue < INDEPENDENCE_LEVEL:
             fewer = InnerPairs(pair, reach, RESAMPLED_BLOCKS, n_jobs)
-            moved = fit_free_shift(fewer, peak, shapes)
+            moved = fit_free_shift(fewer, peak, shapes, fit)
             gains = at_the_clock(pairs, moved.best.parameters, moved.shift)
-            if fit is None or _is_better(gains, fit):
-                return _result(
-                    fewer, moved, moved.composite.resample(moved.best), gains.sum(), pvalue, True
-                )
+            if shift == "estimate" or fit is None or _is_better(gains, fit):
+                return _result(fewer, moved, gains.sum(), pvalue, pair.names)
     if fit is not None:
-        return _result(pairs, fit, fit.composite.sandwich(fit.best), fit.best.value, pvalue, False)
+        return _result(pairs, fit, fit.best.value, pvalue, pair.names)
     warn(
         f"No dependence between the streams stands out of the noise (p = {pvalue:.2g}), so the "
         "amplitude is 0 and the delays are undefined. If they react more slowly, raise max_lag."
@@ -104,33 +105,44 @@ def _is_better(gains: np.ndarray, other: Fit) -> bool:
     return bool(differences.mean() > CLEARLY_BETTER * differences.std() / math.sqrt(gains.size))
 
 
-def _result(
-    pairs: InnerPairs, fit: Fit, covariance: np.ndarray, gain: float, pvalue: float, moved: bool
-) -> Result:
-    _warn_of_limits(fit)
+def _result(pairs: InnerPairs, fit: Fit, gain: float, pvalue: float, names: tuple) -> Result:
+    composite, best = fit.composite, fit.best
+    moved = bool(composite.lower[5] < composite.upper[5])
+    _warn_of_limits(fit, names)
+    # On a smooth peak the shift is a parameter like any other, and refits stray along a ridge.
+    is_sharp = np.exp(best.parameters[1:3]).sum() <= SHARP
+    covariance = composite.resample(best) if moved and is_sharp else composite.sandwich(best)
     scale = np.append(np.ones(5), fit.sums.grid.unit)
-    parameters = np.append(fit.best.parameters[:5], fit.shift)
-    n_effective = effective_parameters(fit.best, covariance)
+    parameters, covariance = (
+        np.append(best.parameters[:5], fit.shift),
+        covariance * np.outer(scale, scale),
+    )
     return Result(
-        pairs, parameters, covariance * np.outer(scale, scale), gain, n_effective, pvalue, moved
+        pairs, parameters, covariance, gain, composite.effective_parameters(best), pvalue, moved
     )
 
 
-def _warn_of_limits(fit: Fit) -> None:
+def _warn_of_limits(fit: Fit, names: tuple) -> None:
     low, high = fit.composite.at_bounds(fit.best)
-    cautions = {
-        "The likelihood was still rising when the search stopped, so the parameters are poorly "
-        "determined. Fix shapes or shift.": not fit.best.converged,
-        f"A shape is at an end of its range, {SHAPE_RANGE}: that delay "
-        "is nearly absent or nearly constant. Fix shapes, or set shift='estimate'.": (low | high)[
-            1:3
-        ].any(),
-        "The fitted curve hardly decays within max_lag, so a rate is at its lower limit and "
-        "mean_lag_ means little. Raise max_lag, or lower it if the rates drift.": low[3:5].any(),
-        "A delay is far shorter than the clock can tell, and its rate is at its upper limit. Only "
-        "the other delay is determined; fix shapes to steady it.": high[3:5].any(),
-        "The shift is at an end of the lags. Raise max_lag.": (low | high)[5],
-    }
-    for message, applies in cautions.items():
-        if applies:
-            warn(message)
+    if not fit.best.converged:
+        warn(
+            "The likelihood was still rising when the search stopped, so the parameters are poorly "
+            "determined. Fix shapes or shift."
+        )
+    for k, name in enumerate(names):
+        if low[1 + k] or high[3 + k]:
+            warn(
+                f"The delay of stream {name!r} is too short to show, so its shape and rate are at "
+                "their limits and mean nothing. Read lag_ and mean_lag_, and leave shift free if "
+                "the streams' clocks may differ."
+            )
+        elif high[1 + k]:
+            warn(
+                f"The shape of stream {name!r} is at its limit of {SHAPE_RANGE[1]:g}: that delay "
+                "is nearly constant, like a shift. Read lag_ and mean_lag_, or fix shapes."
+            )
+        if low[3 + k]:
+            warn(
+                f"The delay of stream {name!r} hardly decays within max_lag, so its rate is at its "
+                "limit and mean_lag_ means little. Raise max_lag, or lower it if the rates drift."
+            )

@@ -11,6 +11,8 @@ from .._checks import listing
 from ..events._columns import as_labels
 from ..events._durations import readable_unit
 
+_LONG_UNITS = [("days", 86_400.0), ("h", 3600.0)]
+
 
 def get_axes(ax: Any) -> Any:
     if ax is None:
@@ -42,10 +44,12 @@ def get_grid(ax: Any, n_rows: int, n_columns: int) -> np.ndarray:
     return given[0].get_subplotspec().subgridspec(n_rows, n_columns).subplots(squeeze=False)
 
 
-def lag_unit(ax: Any, longest: float, in_seconds: bool) -> tuple[str, float]:
+def lag_unit(ax: Any, longest: float, in_seconds: bool, days: bool = True) -> tuple[str, float]:
     """The name and size of a readable unit. A second curve on the same axes keeps theirs."""
     if not (ax.lines and hasattr(ax, "_skpointproc_unit")):
-        ax._skpointproc_unit = readable_unit(longest) if in_seconds else ("unit of the stamps", 1.0)
+        long_units = [unit for unit in _LONG_UNITS if days and longest >= 3 * unit[1]]
+        unit = long_units[0] if long_units else readable_unit(longest)
+        ax._skpointproc_unit = unit if in_seconds else ("unit of the stamps", 1.0)
     return ax._skpointproc_unit
 
 

@@ -29,7 +29,7 @@ class KernelMatrixDisplay:
     values, std_errors : ndarray of shape (d, d, n_lags)
     streams : tuple of labels
     time_unit : "s" or None
-        With ``"s"``, the axis is drawn in s, ms, µs or ns, whichever reads best.
+        With ``"s"``, the axis is drawn in the unit that reads best, from ns to days.
     log : bool, default=False
 
     Attributes

@@ -112,7 +112,7 @@ class LeadLagDisplay:
         """Draw the curve on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
         ax = get_axes(ax)
         in_seconds = self.time_unit == "s"
-        unit, size = lag_unit(ax, float(np.abs(self.lags).max()), in_seconds)
+        unit, size = lag_unit(ax, float(np.abs(self.lags).max()), in_seconds, days=False)
         if "lw" not in line_kwargs:
             line_kwargs.setdefault("linewidth", 1)
         (self.line_,) = ax.plot(self.lags / size, self.values, **line_kwargs)

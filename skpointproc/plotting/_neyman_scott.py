@@ -9,7 +9,7 @@ from ..cluster import NBNSPGammaQMLE
 from ..cluster._curve import mean_between
 from ._axes import final_estimator, get_grid, label_of, lag_unit
 
-# The innermost bins are joined until they hold this many pairs.
+# The innermost bins are joined until they hold this many pairs, or 4% of all.
 _FEWEST_PAIRS = 20
 
 Histogram = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -28,7 +28,7 @@ class NeymanScottDisplay:
     shift : float
     streams : pair of labels
     time_unit : "s" or None
-        With ``"s"``, the axes are drawn in s, ms, µs or ns, whichever reads best.
+        With ``"s"``, the axes are drawn in the unit that reads best, from ns to days.
 
     Attributes
     ----------
@@ -115,12 +115,15 @@ class NeymanScottDisplay:
         left.plot(self.linear[0] / size, self.linear[1], **dots)
         right.plot(distances, np.where(self.log[1] > 0, self.log[1], np.nan), **dots)
         nearest = np.sort(np.abs(distances))[min(1, distances.size - 1)] or 1.0
-        right.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(nearest)), linscale=0.6)
-        right.xaxis.get_major_locator().set_params(numticks=7)
+        inner, outer = np.ceil(np.log10(nearest)), np.log10(max(np.abs(distances).max(), nearest))
+        stride = max(np.ceil((outer - inner) / 3), 1)
+        right.set_xscale("symlog", linthresh=10**inner, linscale=0.6)
+        ticks = 10 ** np.arange(max(np.floor(outer), inner), inner + stride - 1.5, -stride)
+        right.set_xticks(np.concatenate((-ticks, [0], ticks[::-1])))
         first, second = map(label_of, self.streams)
         left.set(xlabel=f"Lag of {second} after {first} ({unit})", ylabel="Cross-pair correlation")
-        less = f", less {self.shift / size:.3g}" if self.shift else ""
-        right.set(xlabel=f"Lag{less} ({unit})", yscale="log")
+        less = f" {'+-'[self.shift > 0]} {abs(self.shift) / size:.3g}" if self.shift else ""
+        right.set(xlabel=f"Lag{less} ({unit})", ylabel="Cross-pair correlation", yscale="log")
         for panel in (left, right):
             panel.axhline(1, color="0.3", linewidth=0.8, linestyle=":")
 
@@ -128,7 +131,10 @@ class NeymanScottDisplay:
 def _joined(edges: np.ndarray, counts: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
     """Without empty ranges, and with the sparse bins around the shift as one."""
     running, distances = np.append(0, np.cumsum(counts)), np.abs(edges - shift)
-    inner = np.abs(running - np.interp(shift, edges, running)) < _FEWEST_PAIRS / 2
+    inner = (
+        np.abs(running - np.interp(shift, edges, running))
+        < min(_FEWEST_PAIRS, running[-1] / 25) / 2
+    )
     kept = (distances >= distances[inner].max(initial=0)) & (np.diff(edges, prepend=-np.inf) > 0)
     kept[0] = kept[edges.argmax()] = True
     return edges[kept], np.diff(running[kept])

@@ -64,18 +64,20 @@ def test_row_order(sample, seed):
     assert_array_equal(first.predict(here)[order], second.predict(there))
 
 
-@pytest.mark.filterwarnings("ignore:.*(end of its range|upper limit|still rising)")
+@pytest.mark.filterwarnings("ignore:.*(at (its|their) limit|still rising)")
 @pytest.mark.parametrize("tick", [1e-6, None])
 def test_an_exact_echo(tick):
     first = simulate.poisson(1, 1000, resolution=tick, random_state=0).times
     model = NBNSPGammaQMLE().fit({"a": first, "b": first + 0.003})
-    assert (model.lag_, model.leader_) == (pytest.approx(0.003, abs=1e-6), "a")
+    assert model.lag_ == pytest.approx(0.003, abs=1e-6)
+    assert model.lead_lag_test().pvalue < 1e-9
 
 
 def test_later_data_may_be_short_or_lack_a_stream():
     model = NBNSPGammaQMLE(max_lag=1).fit(EVENTS)
     assert model.score(EVENTS[:3]) == model.score(EVENTS[EVENTS.streams == 0]) == 0
     assert not model.predict(EVENTS[EVENTS.streams == 0]).any()
+    assert np.isfinite(model.score(Events.from_streams([[5, 10, 20], [10, 15]], (0, 30))))
     three = Events(np.append(EVENTS.times, 5.0), np.append(EVENTS.streams, 2))
     predicted = model.set_params(streams=(0, 1)).predict(three)
     assert_array_equal(np.isnan(predicted), three.streams == 2)
@@ -102,9 +104,9 @@ def test_warnings_at_the_bounds(monkeypatch):
             clusters(20_000, 0, 1, 0.1)
         )
     assert model.lead_lag_test().pvalue > 0.5
-    with pytest.warns(UserWarning, match="end of its range|upper limit") as caught:
+    with pytest.warns(UserWarning, match="at (its|their) limit") as caught:
         NBNSPGammaQMLE(max_lag=2, shift=0).fit(clusters(3000, 0, (1, 200), (1e3, 200)))
-    assert "A shape is at an end" in str(caught[0].message)
+    assert any("shape of stream 1 is at its limit" in str(one.message) for one in caught)
     monkeypatch.setattr(_newton, "MAX_STEPS", 1)
     with pytest.warns(UserWarning, match="still rising"):
         NBNSPGammaQMLE(shift=0).fit(EVENTS)

@@ -9,7 +9,7 @@ from skpointproc.plotting import NeymanScottDisplay
 
 from .samples import bursts, clusters
 
-allow_bounds = pytest.mark.filterwarnings("ignore:.*(hardly decays|end of its range)")
+allow_bounds = pytest.mark.filterwarnings("ignore:.*(hardly decays|at (its|their) limit)")
 
 
 def covers(model, truth):
@@ -32,7 +32,7 @@ def test_the_tests_find_the_faster_stream():
     for streams, sign in (((0, 1), 1), ((1, 0), -1)):
         model = NBNSPGammaQMLE(max_lag=2, streams=streams).fit(events)
         assert model.mean_lag_ == pytest.approx(sign * 0.375, abs=0.06)
-        assert (model.lag_, model.leader_) == (0, None)
+        assert model.lag_ == 0
         for hypothesis in ("equal_means", "equal_shapes"):
             statistic, pvalue = model.lead_lag_test(hypothesis)
             assert (np.sign(statistic), pvalue < 1e-6) == (sign, True)
@@ -56,7 +56,7 @@ def test_a_shift_is_found_with_its_error(tick, shift):
     misses = (table["estimate"][:6] - [10, 0.3, 0.4, 1, 1, shift]) / table["std_error"][:6]
     assert abs(misses).max() < 3.5
     assert table.loc["shift", "std_error"] < max((tick or 0) / 4, 1e-3)
-    assert (model.lag_, model.leader_) == (model.shift_, int(shift < 0))
+    assert model.lag_ == model.shift_
     assert model.covariance_.shape == (6, 6)
 
 
@@ -82,7 +82,45 @@ def test_a_smooth_peak():
     # The mode of the true density, found on a grid.
     assert abs(table.loc["lag", "estimate"] + 0.2258) < 3 * table.loc["lag", "std_error"] < 0.04
     assert covers(model, [10]).all()
-    assert (model.shift_, model.leader_) == (0, 1)
+    assert model.shift_ == 0
+
+
+@allow_bounds
+@pytest.mark.parametrize("shapes", [None, (1, 1)])
+def test_a_stream_that_is_the_trigger_itself(shapes):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        first = rng.uniform(0, 2000, 2000)
+        model = NBNSPGammaQMLE(shapes=shapes).fit([first, first + rng.exponential(0.05, 2000)])
+        table = model.summary()
+        assert (
+            abs(table.loc["mean_lag", "estimate"] - 0.05)
+            < 3 * table.loc["mean_lag", "std_error"]
+            < 0.015
+        )
+        assert table.loc["amplitude", "std_error"] < 0.1
+        assert model.lead_lag_test().pvalue < 1e-9
+        assert 0 < model.information_criterion_ + 2 * model.log_likelihood_ < 30
+
+
+@allow_bounds
+def test_a_shift_on_a_smooth_peak_leaves_the_mean_lag_sharp():
+    for seed in range(4):
+        events = clusters(4000, seed, 3, (50, 10), 1, shift=-1.5, resolution=0.01)
+        model = NBNSPGammaQMLE(max_lag=5, shift="estimate").fit(events)
+        estimate, error = model.summary().loc["mean_lag"].iloc[:2]
+        assert abs(estimate + 1.26) < 3.5 * error < 0.1
+        assert 0 < model.information_criterion_ + 2 * model.log_likelihood_ < 150
+
+
+@allow_bounds
+def test_an_estimated_shift_keeps_up_with_the_true_one():
+    for seed in range(4):
+        events = clusters(4000, seed, (1, 10), (1, 500), 1, resolution=0.01)
+        free, true = (
+            NBNSPGammaQMLE(max_lag=5, shift=shift).fit(events) for shift in ("estimate", 0)
+        )
+        assert free.log_likelihood_ > true.log_likelihood_ - 1.5
 
 
 def test_the_criterion_picks_the_true_family():
@@ -103,7 +141,7 @@ def test_independent_streams_show_no_dependence(shift):
     for events in [*samples, *(simulate.poisson([1, 2], 1000, random_state=k) for k in range(15))]:
         with pytest.warns(UserWarning, match="No dependence"):
             model = NBNSPGammaQMLE(shift=shift).fit(events)
-    assert (model.amplitude_, model.leader_, model.score(events)) == (0, None, 0)
+    assert (model.amplitude_, model.score(events)) == (0, 0)
     assert np.isnan([*model.rates_, *model.shapes_, model.lag_, model.mean_lag_]).all()
     assert model.lead_lag_test() == (0, 1)
     assert (model.pair_correlation([-1, 0]) == 1).all()
