@@ -4,10 +4,13 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from skpointproc._core import lags, runtime
 
 matplotlib.use("Agg")
+# Test workers fill the cores, and idle BLAS threads spin.
+threadpool_limits(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

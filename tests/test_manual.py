@@ -17,7 +17,7 @@ def run(script, folder, *arguments):
     return subprocess.run(
         [sys.executable, ROOT / "examples" / script, *arguments],
         cwd=folder,
-        env=os.environ | {"MPLBACKEND": "Agg"},
+        env=os.environ | {"MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"},
         stdout=subprocess.PIPE,
         encoding="utf-8",
         check=True,

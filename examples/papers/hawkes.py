@@ -45,7 +45,8 @@ def replicate(task: Callable, replicates: int, *arguments: object) -> np.ndarray
         warnings.simplefilter("ignore", UserWarning)
         return task(seed, *arguments)
 
-    return np.array(Parallel(n_jobs=-1)(delayed(quietly)(seed) for seed in range(replicates)))
+    parallel = Parallel(n_jobs=-1 if replicates > 1 else 1)
+    return np.array(parallel(delayed(quietly)(seed) for seed in range(replicates)))
 
 
 def squared_errors(seed: int, weights: list[float], duration: int) -> list[float]:
