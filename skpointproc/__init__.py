@@ -1,7 +1,7 @@
 """scikit-learn estimators for event times, on a numba core."""
 
 from . import datasets, metrics, plotting, simulate
-from .cluster import NBNSPGammaQMLE
+from .cluster import NBNSPGammaQMLE, PalmLikelihood
 from .events import Events, read_events
 from .hawkes import CumulantHawkes, ParametricHawkes
 from .leadlag import DSEstimator, KernelLeadLag, LepskiCV
@@ -15,6 +15,7 @@ __all__ = [
     "KernelLeadLag",
     "LepskiCV",
     "NBNSPGammaQMLE",
+    "PalmLikelihood",
     "ParametricHawkes",
     "datasets",
     "metrics",

@@ -1,5 +1,6 @@
-"""Cluster processes, fitted by composite likelihoods of pairs of events."""
+"""Cluster processes, fitted by composite likelihoods of pairs."""
 
 from ._nbnsp import NBNSPGammaQMLE
+from ._palm import PalmLikelihood
 
-__all__ = ["NBNSPGammaQMLE"]
+__all__ = ["NBNSPGammaQMLE", "PalmLikelihood"]

@@ -99,20 +99,12 @@ class Composite:
         return is_free & (parameters <= self.lower), is_free & (parameters >= self.upper)
 
     def sandwich(self, best: Maximum) -> np.ndarray:
-        """The covariance, with zeros for fixed parameters.
-
-        One at a bound counts as free: holding it would pass off the bound as knowledge. What the
-        data leave open is given the error UNKNOWN, so that it cannot swamp what they determine.
-        """
+        """The covariance from the scatter of the blocks' scores."""
         curve, n_blocks = self.curve(best.parameters), len(self.counts)
         scores = self.counts @ curve.slopes - np.outer(self.exposures, curve.integral_slopes)
         scores -= scores.mean(axis=0)
-        free = self.lower < self.upper
-        vague = np.diag(free / UNKNOWN**2)
-        value, gradient, curvature, information = best.point
-        steadied = Point(value, gradient, curvature + vague, information + vague)
-        bread = factorise(steadied, free[None], 0, 0.0).inverse()[0][0]
-        return bread @ (scores.T @ scores * n_blocks / (n_blocks - 1) + vague) @ bread
+        variability = scores.T @ scores * n_blocks / (n_blocks - 1)
+        return sandwich(best.point, self.lower < self.upper, variability)
 
     def resample(self, best: Maximum) -> np.ndarray:
         """The covariance from fits to halves of the blocks, for a maximum that is not regular.
@@ -133,9 +125,23 @@ class Composite:
         beyond = smooth.T @ np.linalg.pinv(smooth[:, stuck]) @ smooth if stuck.any() else 0.0
         return covariance * n_blocks / (n_blocks - 1) + beyond
 
-    def effective_parameters(self, best: Maximum) -> float:
+    def effective_parameters(self, best: Maximum, covariance: np.ndarray) -> float:
         """What takes the place of the number of parameters in Akaike's criterion.
 
         Varin and Vidoni (2005), "A note on composite likelihood inference and model selection".
         """
-        return float(abs((best.point.curvature[0] * self.sandwich(best)).sum()))
+        free = self.lower < self.upper
+        return float(abs((best.point.curvature[0] * covariance)[np.ix_(free, free)].sum()))
+
+
+def sandwich(point: Point, free: np.ndarray, variability: np.ndarray) -> np.ndarray:
+    """The covariance of the parameters from that of their scores, with zeros for fixed ones.
+
+    One at a bound counts as free: holding it would pass off the bound as knowledge. What the data
+    leave open is given the error UNKNOWN, so that it cannot swamp what they determine.
+    """
+    vague = np.diag(free / UNKNOWN**2)
+    value, gradient, curvature, information = point
+    steadied = Point(value, gradient, curvature + vague, information + vague)
+    bread = factorise(steadied, free[None], 0, 0.0).inverse()[0][0]
+    return bread @ (variability + vague) @ bread

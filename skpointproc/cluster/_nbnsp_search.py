@@ -111,15 +111,15 @@ def _result(pairs: InnerPairs, fit: Fit, gain: float, pvalue: float, names: tupl
     _warn_of_limits(fit, names)
     # On a smooth peak the shift is a parameter like any other, and refits stray along a ridge.
     is_sharp = np.exp(best.parameters[1:3]).sum() <= SHARP
-    covariance = composite.resample(best) if moved and is_sharp else composite.sandwich(best)
+    smooth = composite.sandwich(best)
+    covariance = composite.resample(best) if moved and is_sharp else smooth
+    n_effective = composite.effective_parameters(best, smooth)
     scale = np.append(np.ones(5), fit.sums.grid.unit)
     parameters, covariance = (
         np.append(best.parameters[:5], fit.shift),
         covariance * np.outer(scale, scale),
     )
-    return Result(
-        pairs, parameters, covariance, gain, composite.effective_parameters(best), pvalue, moved
-    )
+    return Result(pairs, parameters, covariance, gain, n_effective, pvalue, moved)
 
 
 def _warn_of_limits(fit: Fit, names: tuple) -> None:

@@ -1,7 +1,8 @@
-"""Simulators. Each is stationary from time 0 and returns `Events` on the window (0, duration)."""
+"""Simulators of stationary processes: `Events` on (0, duration), or points in a window."""
 
 from ._hawkes import hawkes, hawkes_power_law
 from ._neyman_scott import neyman_scott
+from ._patterns import point_pattern
 from ._poisson import poisson
 from ._scenarios import SCENARIOS, scenario
 from ._signed import hawkes_laguerre, hawkes_tabulated
@@ -13,6 +14,7 @@ __all__ = [
     "hawkes_power_law",
     "hawkes_tabulated",
     "neyman_scott",
+    "point_pattern",
     "poisson",
     "scenario",
 ]

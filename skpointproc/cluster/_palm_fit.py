@@ -1,0 +1,129 @@
+"""The maximum of the Palm likelihood, from starting values found in the data.
+
+Parameters are a family's shape and then a level: the log of the intensity over that observed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..models._spatial import Custom, Family
+from ._composite import Composite, Curve, Maximum
+from ._neighbours import Sums
+
+# A joint intensity this many times below or above the observed one has run away.
+RUNAWAY = 20
+MOST_SCALE = 4  # radii
+_LEAST_STRENGTH, _MOST_STRETCH, _CUSTOM_RANGE = 1e-6, 30, 1e12
+_DIFFERENCE = 1e-5
+
+
+class Fit(NamedTuple):
+    composite: Composite
+    best: Maximum
+    # Whether a spike at the coincident points, which is no cluster, fits as well or better.
+    has_spike: bool = False
+
+
+class PalmCurve:
+    """The Palm intensity at the nodes, over the observed intensity."""
+
+    def __init__(self, family: Family, sums: Sums) -> None:
+        self.family, self.sums = family, sums
+        self.distances = sums.distances[:, None]
+        self.angles = sums.shells.angles if family.directional else None
+
+    def logs(self, parameters: np.ndarray) -> np.ndarray:
+        params = self.family.params(parameters[:-1], 1.0)
+        return self.family.log_curve(params, self.distances, self.angles).ravel() + parameters[-1]
+
+    def value(self, parameters: np.ndarray) -> float:
+        logs = self.logs(parameters)
+        with np.errstate(all="ignore"):
+            value = self.sums.counts.ravel() @ logs - self.sums.chance.ravel() @ np.exp(logs)
+        return float(value) if np.isfinite(value) else -math.inf
+
+    def __call__(self, parameters: np.ndarray) -> Curve:
+        logs = self.logs(parameters)
+        slopes = np.ones((parameters.size, logs.size))
+        for k, step in enumerate(_DIFFERENCE * np.eye(parameters.size)[:-1]):
+            above, below = self.logs(parameters + step), self.logs(parameters - step)
+            slopes[k] = (above - below) / (2 * _DIFFERENCE)
+        if not (logs.max() < 300 and np.isfinite(slopes.sum())):
+            return Curve(np.zeros(logs.size), np.zeros(slopes.T.shape), math.inf, 0 * parameters)
+        expected = self.sums.chance.ravel() * np.exp(logs)
+        return Curve(logs, slopes.T, float(expected.sum()), slopes @ expected)
+
+
+def search(family: Family, sums: Sums, is_joint: bool, rough: bool = False) -> Fit:
+    """Climb from every scale that looks best among its neighbours."""
+    curve, counts = PalmCurve(family, sums), sums.counts.reshape(1, -1)
+    if isinstance(family, Custom):
+        starts, lower, upper = _custom_starts(family, curve)
+    else:
+        starts, lower, upper = _ladder(family, curve, is_joint)
+    limit = math.log(5 * RUNAWAY) * is_joint
+    lower, upper = np.append(lower, -limit), np.append(upper, limit)
+    composite = Composite(curve, counts, counts, np.ones(1), lower, upper)
+    found = sorted(map(composite.climb, starts), key=lambda top: -top.value)
+    has_spike = False
+    if sums.counts[0].any() and not isinstance(family, Custom):
+        # Coincident points give a likelihood without bound as the scale shrinks.
+        wide = [top for top in found if top.parameters[1] > lower[1] + 1]
+        has_spike, found = not wide or wide[0] is not found[0], wide or found
+    if rough:
+        return Fit(composite, found[0], has_spike)
+    # At a kink the Hessian is all noise, and its expectation serves.
+    best = (
+        composite.polish(found[0]) if family.smooth else composite.climb(found[0].parameters, 1e-8)
+    )
+    return Fit(composite, best, has_spike)
+
+
+def _ladder(
+    family: Family, curve: PalmCurve, is_joint: bool
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Starts and bounds. At each scale, least squares gives the strength."""
+    sums = curve.sums
+    counts, chance, distances = sums.counts.sum(axis=1), sums.chance.sum(axis=1), sums.distances
+    apart = distances[1:][counts[1:] > 0]
+    least = max(apart[0] if apart.size else sums.radius, 16 * distances[0]) / 4
+    extra = np.zeros(2 * family.directional)
+    starts = []
+    for scale in sums.radius / 2.0 ** np.arange(math.log2(sums.radius / least) + 1):
+        profile, level = family.profile(distances / scale), 1.0
+        if is_joint:
+            design = np.array([np.ones(profile.size), profile])
+            level = np.linalg.lstsq(design * chance @ design.T, design @ counts, rcond=None)[0][0]
+            level = float(np.clip(level, 0.2, 5))
+        excess = profile @ (counts / level - chance) / max(profile**2 @ chance, 1e-300)
+        strength = min(family.strength(max(excess, 0.01)), family.most_strength)
+        starts.append(np.array([*np.log([strength, scale]), *extra, math.log(level)]))
+    values = np.array([-np.inf, *map(curve.value, starts), -np.inf])
+    peaks = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
+    chosen = {*peaks[np.argsort(-values[1:-1][peaks])[:3]]}
+    # The level trades off against wide clusters, so that least squares is a poorer guide.
+    chosen |= {*range(0, min(len(starts), 7), 2)} if is_joint else set()
+    stretch = extra + math.log(_MOST_STRETCH)
+    lower = np.append(np.log([_LEAST_STRENGTH, least]), -stretch)
+    upper = np.append(np.log([family.most_strength, MOST_SCALE * sums.radius]), stretch)
+    return [starts[k] for k in sorted(chosen)], lower, upper
+
+
+def _custom_starts(
+    family: Custom, curve: PalmCurve
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The caller's values, and the best multiples of them, one parameter at a time."""
+    given = np.log([*family.start().values(), 1.0])
+    invalid = ~(curve.logs(given) < 300)
+    if invalid.any():
+        raise ValueError(
+            f"With {family.start()}, model is negative or not finite at the distance "
+            f"{curve.distances[invalid][0, 0]:.3g}. It must be a pair correlation up to radius."
+        )
+    scanned, factors = given, math.log(2) * np.array(sorted(range(-12, 13), key=abs))
+    for unit in 2 * list(np.eye(given.size)[:-1]):
+        scanned = max(scanned + np.outer(factors, unit), key=curve.value)
+    reach = math.log(_CUSTOM_RANGE)
+    return [given, scanned], given[:-1] - reach, given[:-1] + reach

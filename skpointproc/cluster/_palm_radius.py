@@ -1,0 +1,62 @@
+"""The default radius of a Palm likelihood, which is the same for every model."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from .._core.shells import ball_volume
+from ..events._patterns import Patterns
+from ..models._spatial import Thomas
+from ._neighbours import Neighbours, clustering_pvalue
+from ._palm_fit import search
+
+SIGNIFICANT = 0.01
+_SCALES = 6
+# Neighbours by chance: the fewest, and those of the first look.
+_FEWEST, _FIRST = 2, 20
+_PILOT_PAIRS = 2e6
+
+
+def default_radius(patterns: Patterns, edge: str, n_jobs: int | None) -> float:
+    """Six scales of a Thomas fit, in a radius that grows until it holds them."""
+    region, n, d = patterns.region, len(patterns), patterns.d
+    top = region.typical(region.volumes) ** (1 / d) / 4
+    if edge in ("inner", "periodic"):
+        sides = region.sides.min(axis=1)
+        top = min(
+            top, sides[sides > 0].min() / 4 if edge == "periodic" else region.typical(sides) / 4
+        )
+
+    def holding(neighbours: float) -> float:
+        return (neighbours / (patterns.intensity * ball_volume(d))) ** (1 / d)
+
+    def rung(radius: float) -> float:
+        """Steps down from the top, so that the result does not move with rounding errors."""
+        return top / 2 ** (max(math.floor(2 * d * math.log2(top / radius) + 1e-6), 0) / (2 * d))
+
+    @cache
+    def lots() -> np.ndarray:
+        """For thinning, which keeps the pair correlation; they do not depend on the row order."""
+        out = np.empty(n, np.float32)
+        out[np.lexsort((*patterns.points.T, patterns.index))] = np.random.default_rng(0).random(n)
+        return out
+
+    radius = first = rung(holding(_FIRST))
+    affordable, pairs = max(1e8, 200 * n), n * (radius / holding(1)) ** d
+    while True:
+        share = math.sqrt(_PILOT_PAIRS / pairs)
+        pilot = patterns if share > 0.5 else patterns.thinned(lots() < share)
+        sums = Neighbours(pilot, radius, n_jobs=n_jobs).sums()
+        wanted = math.inf
+        if clustering_pvalue(sums, pilot) < SIGNIFICANT:
+            scale = math.exp(search(Thomas(d), sums, False, rough=True).best.parameters[1])
+            wanted = rung(max(_SCALES * scale, holding(_FEWEST)))
+        if wanted <= radius:
+            return wanted
+        wider = rung(min(wanted, radius * 4 ** (1 / d)))
+        pairs = max(sums.counts.sum(), sums.chance.sum()) * (n / len(pilot)) ** 2
+        pairs *= (wider / radius) ** d
+        if wider == radius or pairs > affordable:
+            return first if wanted == math.inf else radius
+        radius = wider

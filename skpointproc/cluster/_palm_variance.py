@@ -1,0 +1,143 @@
+"""The covariance of a Palm fit, from the variability of its scores.
+
+That is measured between blocks of the pattern, or between simulations of the fitted model. The
+level's score, if the intensity is the observed one, is the relative excess of points.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._newton import Point
+from ..events._patterns import Patterns
+from ..models._spatial import Family
+from ..simulate._patterns import Sampler
+from ._composite import sandwich
+from ._neighbours import Neighbours
+from ._palm_fit import Fit
+
+# A block is this many cells wide, and blocks are laid out at each of these offsets.
+_SHIFTS = 4
+_CUT_AXES, _MOST_CELLS = 3, 2**18
+
+
+class Variability(NamedTuple):
+    matrix: np.ndarray
+    freedom: float
+
+
+def covariance_of(fit: Fit, scores: Variability) -> tuple[np.ndarray, float]:
+    """The covariance of the shape and the level, and the effective number of parameters."""
+    free, point = fit.composite.lower < fit.composite.upper, fit.best.point
+    variability, unit = scores.matrix, np.where(free, 1, point.information[0, -1, -1])
+    if not free[-1]:  # the level has an equation of its own
+        apart, own = np.outer(free, free), np.diag(~free * unit)
+        point = Point(
+            0, point.gradient, point.curvature * apart + own, point.information * apart + own
+        )
+    covariance = sandwich(point, np.ones(free.size, bool), variability * np.outer(unit, unit))
+    return covariance, fit.composite.effective_parameters(fit.best, covariance)
+
+
+def delta_method(
+    family: Family, shape: np.ndarray, intensity: float, covariance: np.ndarray
+) -> np.ndarray:
+    """From the shape and the level to the family's parameters and the intensity."""
+
+    def values(step: np.ndarray) -> np.ndarray:
+        moved = intensity * math.exp(step[-1])
+        return np.array([*family.params(shape + step[:-1], moved).values(), moved])
+
+    changes = np.array([values(step) - values(-step) for step in 1e-6 * np.eye(shape.size + 1)])
+    if family.directional:  # the angle jumps by half a turn
+        changes[:, -2] = (changes[:, -2] + np.pi / 2) % np.pi - np.pi / 2
+    return changes.T @ covariance @ changes / 2e-6**2
+
+
+def by_subsampling(fit: Fit, neighbours: Neighbours) -> Variability:
+    patterns, curve = neighbours.patterns, fit.composite.curve(fit.best.parameters)
+    is_joint = fit.composite.lower[-1] < fit.composite.upper[-1]
+    shape = (-1, neighbours.shells.n_angles, 1)
+    slopes = curve.slopes.reshape(*shape[:2], curve.slopes.shape[1])[
+        :, :, : None if is_joint else -1
+    ]
+    by_point = neighbours.over_pairs(slopes, slopes * np.exp(curve.log_values).reshape(shape))
+    cells = _Cells(patterns, neighbours.radius)
+    columns = [np.bincount(cells.of_points, column, cells.shares.size) for column in by_point.T]
+    if not is_joint:
+        excess = (
+            np.bincount(cells.of_points, None, cells.shares.size) / len(patterns) - cells.shares
+        )
+        # More points raise the intensity, and with it the pairs that the model expects.
+        pulls = curve.integral_slopes[:-1]
+        columns = [*(np.array(columns) - np.outer(pulls, excess)), excess]
+    scores = np.array(columns)
+    scores -= np.outer(scores.sum(axis=1), cells.shares)
+    matrix, concentration = np.zeros((len(scores), len(scores))), 0.0
+    for shift in range(_SHIFTS):
+        blocks = cells.blocks(shift)
+        sums = np.array([np.bincount(blocks, row) for row in scores])
+        matrix += sums @ sums.T / _SHIFTS
+        concentration += (np.bincount(blocks, cells.shares) ** 2).sum() / _SHIFTS
+    # Scores sum to 0 over the blocks, which hides that share of their variance.
+    concentration = min(concentration, 0.5)
+    return Variability(matrix / (1 - concentration), 1 / concentration - 1)
+
+
+def by_simulation(
+    fit: Fit, neighbours: Neighbours, sampler: Sampler, n_simulations: int, rng: np.random.Generator
+) -> Variability:
+    patterns, curve = neighbours.patterns, fit.composite.curve(fit.best.parameters)
+    is_joint, scores = fit.composite.lower[-1] < fit.composite.upper[-1], []
+    options = neighbours.radius, neighbours.edge, neighbours.shells.directional, neighbours.n_jobs
+    for _ in range(n_simulations):
+        drawn = Patterns.within(sampler.draw(rng), patterns.region)
+        sums, ratio = Neighbours(drawn, *options).sums(), len(drawn) / len(patterns)
+        # The sums take the sample's own intensity, as only the observed rule does.
+        chance = sums.chance.ravel() / (ratio if is_joint and ratio else 1)
+        score = (sums.counts.ravel() - chance * np.exp(curve.log_values)) @ curve.slopes
+        scores.append(score if is_joint else np.append(score[:-1], ratio - 1))
+    return Variability(np.cov(np.transpose(scores)), n_simulations - 1)
+
+
+class _Cells:
+    """A grid on each window, from which overlapping blocks are made."""
+
+    def __init__(self, patterns: Patterns, radius: float) -> None:
+        region, volumes = patterns.region, patterns.region.volumes
+        axes = np.argsort(region.sides.sum(axis=0), kind="stable")[-_CUT_AXES:]
+        sides, d = region.sides[:, axes], axes.size
+        # Short blocks miss dependence and long ones are few; this rate balances the two errors.
+        filled = volumes.sum() / region.sides.prod(axis=1).sum()
+        extent = sides.prod(axis=1).sum() / radius**d
+        width = radius * (filled * extent) ** (1 / (d + 2)) / _SHIFTS
+        width = min(width, max(sides.max() / (2 * _SHIFTS), radius / _SHIFTS * (len(sides) > 1)))
+        width = max(width, radius * (extent / _MOST_CELLS) ** (1 / d))
+        counts = np.maximum(np.rint(sides / width + 1e-6), 1).astype(int)
+        sizes = counts.prod(axis=1)
+        starts, index = np.cumsum(sizes) - sizes, patterns.index if len(sides) > 1 else 0
+        self.pattern = np.repeat(np.arange(sizes.size), sizes)
+        rest, self.places = np.arange(sizes.sum()) - starts[self.pattern], []
+        self.of_points, stride = np.zeros(len(patterns), int) + starts[index], 1
+        per_length = counts / np.where(sides > 0, sides, 1)
+        for k, axis in enumerate(axes):
+            rest, place = np.divmod(rest, counts[self.pattern, k])
+            self.places.append(place)
+            # The nudge keeps a lattice that meets the grid on one side of it, in any unit.
+            place = (patterns.points[:, axis] * per_length[index, k] + 1e-6).astype(int)
+            self.of_points += np.minimum(place, counts[index, k] - 1) * stride
+            stride = stride * counts[index, k]
+        cells = (volumes / sizes)[self.pattern]
+        for k in range(len(region.polygons)):
+            own, back = self.pattern == k, np.argsort(axes)
+            low = np.transpose(self.places)[own] / per_length[k]
+            cells[own] = region.areas(low[:, back], (low + 1 / per_length[k])[:, back], k)
+        self.shares = cells / cells.sum()
+
+    def blocks(self, shift: int) -> np.ndarray:
+        """Each cell's block. No block spans two patterns."""
+        labels = self.pattern
+        for place in self.places:
+            labels = labels * (math.ceil(place.max() / _SHIFTS) + 1) + (place + shift) // _SHIFTS
+        return np.unique(labels, return_inverse=True)[1]

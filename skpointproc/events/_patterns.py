@@ -1,0 +1,215 @@
+"""Every form of ``X`` that holds points in space."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+
+from .._checks import check_positive, listing
+from ._clock import snap
+from ._columns import fold, frame_column, is_frame
+from ._durations import parse_duration, parse_lags
+from ._events import Events
+from ._pair import NO_TIME, StreamPair
+from ._regions import Region
+
+MAX_DIMENSION = 12
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Points, measured from the low corner of their window's box, one pattern after another.
+
+    For `Events`, a pattern is a window, ``rows`` are the points' places among the events, and
+    ``tick`` is the step of a rounded clock.
+    """
+
+    points: np.ndarray
+    offsets: np.ndarray
+    region: Region
+    rows: np.ndarray | None = None
+    in_seconds: bool = False
+    tick: float = 0.0
+
+    @classmethod
+    def within(cls, arrays: list[np.ndarray], region: Region) -> "Patterns":
+        offsets = np.cumsum([0, *map(len, arrays)])
+        points = np.empty((offsets[-1], region.low.shape[1]))
+        for array, low, start in zip(arrays, region.low, offsets, strict=False):
+            np.subtract(array, low, out=points[start : start + len(array)])
+        return cls(points, offsets, region)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def d(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def intensity(self) -> float:
+        return len(self) / float(self.region.volumes.sum())
+
+    @property
+    def index(self) -> np.ndarray:
+        """Each point's pattern."""
+        return np.repeat(np.arange(self.offsets.size - 1, dtype=np.int32), np.diff(self.offsets))
+
+    def parts(self) -> list[np.ndarray]:
+        return np.split(self.points, self.offsets[1:-1])
+
+    def thinned(self, kept: np.ndarray) -> "Patterns":
+        offsets = np.flatnonzero(kept).searchsorted(self.offsets)
+        return replace(self, points=self.points[kept], offsets=offsets, rows=None)
+
+    def between_ticks(self, distances: Any) -> Any:
+        """On a rounded clock a whole number of ticks stands for up to half a tick more."""
+        if not self.tick:
+            return distances
+        return (np.floor(snap(np.divide(distances, self.tick))) + 0.5) * self.tick
+
+    def parse_length(self, value: Any, name: str) -> float:
+        if self.rows is None:
+            return check_positive(value, name)
+        return parse_duration(value, name, self.in_seconds)
+
+    def require_volume(self) -> None:
+        if not len(self):
+            raise ValueError("X is empty. Pass one row of coordinates per point.")
+        if self.region.volumes.sum() > 0:
+            return
+        if self.rows is not None:
+            raise ValueError(NO_TIME)
+        raise ValueError(
+            f"All points share one value in column {self.region.sides[0].argmin()}, so their "
+            "bounding box has no volume. Drop that column, or set window."
+        )
+
+
+def as_patterns(X: Any, window: Any) -> Patterns:
+    """Read coordinates, a list of replicated patterns, or one stream of `Events`."""
+    if isinstance(X, Events):
+        return _from_events(X, window)
+    is_replicated = _is_replicated(X)
+    names = [f"X[{k}]" for k in range(len(X))] if is_replicated else ["X"]
+    arrays = list(map(_coordinates, X if is_replicated else [X], names))
+    widths = sorted({array.shape[1] for array in arrays})
+    if len(widths) > 1:
+        raise ValueError(f"The patterns in X have {listing(widths)} columns. Give all the same.")
+    if window is None:
+        return Patterns.within(arrays, _bounding_box(arrays))
+    region = Region.of(window, len(arrays), widths[0])
+    for k, (array, name) in enumerate(zip(arrays, names, strict=True)):
+        outside = np.flatnonzero(~region.contains(array, k))
+        if outside.size:
+            raise ValueError(
+                f"{outside.size} point(s) of {name} lie outside window; the first is row "
+                f"{outside[0]}, at {array[outside[0]].tolist()}. Widen window, or drop them."
+            )
+    return Patterns.within(arrays, region)
+
+
+def parse_distances(values: Any, name: str, in_seconds: bool) -> np.ndarray:
+    distances = parse_lags(values, name, in_seconds)
+    if (distances < 0).any():
+        raise ValueError(
+            f"{name} holds distances, which cannot be negative; got {distances.min()}."
+        )
+    return distances
+
+
+def _is_replicated(X: Any) -> bool:
+    """Sequences of equal length are rows, as in scikit-learn; others are patterns on a line."""
+    if not isinstance(X, list | tuple):
+        return isinstance(X, np.ndarray) and X.ndim == 3 and len(X) > 0
+    if any(isinstance(item, Events) for item in X[:1]):
+        raise ValueError("X is a list of Events. Join them in one Events, as realizations.")
+    if not X or not all(hasattr(item, "__len__") and not isinstance(item, str) for item in X):
+        return False
+    return np.ndim(X[0]) == 2 or len({len(item) for item in X}) > 1
+
+
+def _coordinates(X: Any, name: str) -> np.ndarray:
+    if issparse(X) or isinstance(X, dict) or np.ma.is_masked(X):
+        raise ValueError(
+            f"{name} is a {type(X).__name__}. Pass a plain array of coordinates, with one row per "
+            "point, or a list of such arrays."
+        )
+    if is_frame(X):
+        if "stream" in map(fold, X.columns):
+            raise ValueError(
+                f"{name} has a column 'stream', which is no coordinate. For event times pass "
+                "Events.from_frame(X).select(stream)."
+            )
+        columns = [
+            _numbers(frame_column(X, i), f"Column {label!r} of {name}")
+            for i, label in enumerate(X.columns)
+        ]
+        array = np.transpose(columns)
+    else:
+        array = _numbers(X, name)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not 1 <= array.shape[1] <= MAX_DIMENSION:
+        raise ValueError(
+            f"{name} must have one row per point and 1 to {MAX_DIMENSION} columns; got the shape "
+            f"{array.shape}. Transpose it, or pass patterns on a line as arrays of shape (n, 1)."
+        )
+    if not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        raise ValueError(
+            f"{name} has {array[row, column]} in row {row}, column {column}. Drop or mend that row."
+        )
+    return array
+
+
+def _numbers(values: Any, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind == "O":
+        array = pd.Series(array.ravel()).fillna(np.nan).infer_objects().values.reshape(array.shape)
+    if array.dtype.kind not in "iuf":
+        raise ValueError(
+            f"{name} does not hold plain numbers, as coordinates must. Leave out other columns, "
+            "and wrap datetimes in Events."
+        )
+    if array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53:
+        raise ValueError(
+            f"{name} holds integers too large for floats to keep exact. Subtract an origin, or "
+            "wrap stamps in Events."
+        )
+    return np.asarray(array, dtype=float)
+
+
+def _bounding_box(arrays: list[np.ndarray]) -> Region:
+    """Of all patterns together."""
+    filled = [array for array in arrays if len(array)] or [np.zeros((1, arrays[0].shape[1]))]
+    low = np.min([[column.min() for column in array.T] for array in filled], axis=0)
+    high = np.max([[column.max() for column in array.T] for array in filled], axis=0)
+    return Region(np.tile(low, (len(arrays), 1)), np.tile(high, (len(arrays), 1)))
+
+
+def _from_events(events: Events, window: Any) -> Patterns:
+    if window is not None:
+        raise ValueError(
+            "Events carry their own windows, so window must be None. Use Events(..., window=...)."
+        )
+    names = events.stream_names
+    active = [name for name, count in zip(names, events._counts(), strict=True) if count]
+    if len(active) > 1:
+        raise ValueError(
+            f"X has the streams {listing(active)}, but a pattern is one stream. Pick one with "
+            f"X.select({active[0]!r}), or pool them with Events(X.times, ...)."
+        )
+    name = (active or names or [None])[0]
+    pair = StreamPair.of(events, (name, name))
+    ruler, tick = pair.ruler, float(pair.ruler.tick)
+    lengths = pair.lengths[:, None] * tick
+    return Patterns(
+        pair.elapsed(pair.first)[:, None] * tick,
+        pair.first.offsets,
+        Region(np.zeros(lengths.shape), lengths),
+        events._sorted_rows(name),
+        ruler.in_seconds,
+        tick if ruler.rounded else 0.0,
+    )

@@ -1,0 +1,150 @@
+"""Where patterns of points were observed: boxes in any dimension, or polygons."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_FORMS = (
+    "one (low, high) pair per dimension, such as [(0, 10), (0, 5)], a shapely polygon, or a list "
+    "of either with one per pattern"
+)
+
+
+def _shapely() -> Any:
+    """Needed only once the caller has passed one of its geometries, so it is installed."""
+    import shapely
+
+    return shapely
+
+
+def _is_geometry(value: Any) -> bool:
+    return type(value).__module__.startswith("shapely")
+
+
+@dataclass(frozen=True)
+class Region:
+    """One window per pattern: bounding boxes, indexed [pattern, axis], and any polygons."""
+
+    low: np.ndarray
+    high: np.ndarray
+    polygons: tuple = ()
+    is_list: bool = False
+
+    @classmethod
+    def of(cls, window: Any, n_patterns: int | None = None, d: int | None = None) -> "Region":
+        """Check the ``window`` argument; a single window serves all patterns."""
+        several = isinstance(window, list | tuple) and len(window) > 0
+        given = list(window) if several and all(map(_is_geometry, window)) else [window]
+        polygons = tuple(map(_checked_polygon, given)) if _is_geometry(given[0]) else ()
+        boxes = _checked_boxes(
+            [np.reshape(polygon.bounds, (2, 2)).T for polygon in polygons] if polygons else window
+        )
+        if d is not None and boxes.shape[1] != d:
+            raise ValueError(
+                f"window has {boxes.shape[1]} dimension(s), but the points have {d}. Give {_FORMS}."
+            )
+        if n_patterns is not None and len(boxes) != n_patterns:
+            if len(boxes) > 1:
+                raise ValueError(
+                    f"window lists {len(boxes)} windows, but X holds {n_patterns} pattern(s). Give "
+                    "one per pattern, or one for all, as a search over patterns needs."
+                )
+            boxes, polygons = np.repeat(boxes, n_patterns, axis=0), polygons * n_patterns
+        is_list = several if polygons else np.ndim(window) == 3
+        return cls(boxes[:, :, 0], boxes[:, :, 1], polygons, is_list)
+
+    @property
+    def sides(self) -> np.ndarray:
+        return self.high - self.low
+
+    @property
+    def volumes(self) -> np.ndarray:
+        areas = [polygon.area for polygon in self.polygons]
+        return np.array(areas) if areas else self.sides.prod(axis=1)
+
+    @property
+    def slack(self) -> float:
+        """What rounding of the coordinates can add to a distance."""
+        return 8 * float(np.spacing(np.abs([self.low, self.high]).max()))
+
+    def typical(self, values: np.ndarray) -> float:
+        """The median of one value per window, weighted by volume."""
+        order = np.argsort(values)
+        running = np.cumsum(self.volumes[order])
+        return float(values[order[running.searchsorted(running[-1] / 2)]])
+
+    def public(self) -> Any:
+        """In a form that ``window`` takes: just one, if all are the same."""
+        if self.polygons:
+            first = self.polygons[0]
+            return first if all(p is first for p in self.polygons) else list(self.polygons)
+        boxes = np.stack((self.low, self.high), axis=2)
+        return boxes[0] if (boxes == boxes[0]).all() else boxes
+
+    def contains(self, points: np.ndarray, k: int) -> np.ndarray:
+        """Whether points are in window ``k``; its edge belongs to it."""
+        if self.polygons:
+            return _shapely().contains_xy(self._widened(k), *(points - self.low[k]).T)
+        inside, slack = np.ones(len(points), bool), self.slack
+        for column, low, high in zip(points.T, self.low[k], self.high[k], strict=True):
+            inside &= (column >= low - slack) & (column <= high + slack)
+        return inside
+
+    # The methods below measure from the low corner of the window's box.
+
+    def edges(self, k: int) -> np.ndarray:
+        """Of polygon ``k``, indexed [edge, end, axis], with the inside to their left."""
+        shapely, edges = _shapely(), []
+        for part in shapely.get_parts(self._widened(k)):
+            for number, ring in enumerate(shapely.get_rings(part)):
+                corners = shapely.get_coordinates(ring)[
+                    :: 1 if ring.is_ccw == (number == 0) else -1
+                ]
+                edges.append(np.stack((corners[:-1], corners[1:]), axis=1))
+        return np.concatenate(edges)
+
+    def is_deep(self, points: np.ndarray, k: int, depth: float) -> np.ndarray:
+        """Whether points are at least ``depth`` from the edge of polygon ``k``."""
+        core = self._widened(k).buffer(-depth, quad_segs=256)
+        return _shapely().contains_xy(core, *points.T)
+
+    def areas(self, low: np.ndarray, high: np.ndarray, k: int) -> np.ndarray:
+        """Of polygon ``k`` within each of these boxes."""
+        shapely = _shapely()
+        boxes = shapely.box(*low.T, *high.T)
+        return shapely.area(shapely.intersection(boxes, self._widened(k)))
+
+    def _widened(self, k: int) -> Any:
+        """By a hair, so that points on the edge, such as the corners of a hull, are inside."""
+        moved = _shapely().transform(self.polygons[k], lambda corners: corners - self.low[k])
+        return moved.buffer(max(1e-9 * self.sides[k].max(), self.slack), join_style="mitre")
+
+
+def _checked_polygon(geometry: Any) -> Any:
+    if geometry.geom_type not in ("Polygon", "MultiPolygon") or geometry.is_empty:
+        kind = "an empty geometry" if geometry.is_empty else f"a {geometry.geom_type}"
+        raise ValueError(f"window is {kind}, which has no area. Give a Polygon or a MultiPolygon.")
+    if not geometry.is_valid:
+        raise ValueError(
+            f"window is not a valid polygon: {_shapely().is_valid_reason(geometry)}. Mend it, "
+            "for instance with shapely.make_valid."
+        )
+    return geometry
+
+
+def _checked_boxes(window: Any) -> np.ndarray:
+    """Indexed [pattern, axis, end]."""
+    try:
+        is_numeric = np.asarray(window).dtype.kind in "iuf"
+        boxes = np.array(window if is_numeric else np.nan, dtype=float, ndmin=3)
+    except (TypeError, ValueError):
+        boxes = np.empty(0)
+    if boxes.ndim != 3 or boxes.shape[2] != 2 or not boxes.size:
+        raise ValueError(f"window must be {_FORMS}; got {window!r}.")
+    if not (np.isfinite(boxes).all() and (boxes[:, :, 0] < boxes[:, :, 1]).all()):
+        raise ValueError(
+            "Each (low, high) pair of window must be finite, with low below high. Give one pair "
+            f"per dimension, not two corners; got {window!r}."
+        )
+    return boxes

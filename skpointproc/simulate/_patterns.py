@@ -1,0 +1,180 @@
+"""Patterns of points in space."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_choice, check_positive, listing
+from ..events._regions import Region
+from ..models._spatial import (
+    FAMILIES,
+    Cluster,
+    Custom,
+    Family,
+    LogGaussian,
+    Params,
+    Poisson,
+    choose_family,
+)
+from ._field import Field
+from ._run import MAX_EVENTS, check_array, make_generator
+
+# Points drawn at a time, which bounds the working memory.
+_BATCH = 2**20
+
+
+def point_pattern(
+    model: str,
+    window: Any,
+    *,
+    field_covariance: str = "exponential",
+    nu: float | None = None,
+    max_events: int = MAX_EVENTS,
+    random_state: Any = None,
+    **params: float,
+) -> np.ndarray | list[np.ndarray]:
+    """Simulate a stationary cluster, log-Gaussian Cox or Poisson process in a window.
+
+    Cluster processes are exact: every parent with offspring in the window is drawn, however far
+    away it is. The Gaussian field is constant on cells of a sixteenth of its scale, or of up to a
+    quarter of it in a large window. All lengths are in the unit of ``window``.
+
+    Parameters
+    ----------
+    model : str
+        ``"poisson"``, or a model of `PalmLikelihood`.
+    window : array-like of shape (d, 2), shapely polygon, or a list of either
+        One ``(low, high)`` pair per dimension. A list gives one independent pattern for each.
+    field_covariance, nu
+        As for `PalmLikelihood`.
+    max_events : int, default=10**8
+        Raise an error, rather than cut the sample off, if a pattern has more points than this.
+    random_state : int, Generator or RandomState, optional
+    **params : float
+        Those of `PalmLikelihood.params_`: ``parent_intensity``, ``mean_offspring`` and ``scale``
+        for clusters, and also ``minor_scale`` and ``angle`` if they are anisotropic; ``mean``,
+        ``variance`` and ``scale`` for ``"lgcp"``; ``intensity`` for ``"poisson"``.
+
+    Returns
+    -------
+    ndarray of shape (n, d), or a list of them
+        Rows are in random order.
+
+    References
+    ----------
+    Brix and Kendall (2002), "Simulation of cluster point processes without edge effects".
+
+    Examples
+    --------
+    >>> from skpointproc import simulate
+    >>> points = simulate.point_pattern(
+    ...     "thomas", [(0, 10)] * 3, parent_intensity=1, mean_offspring=20, scale=1, random_state=0
+    ... )
+    >>> points.shape[1], round(len(points), -4)
+    (3, 20000)
+    """
+    region = Region.of(window)
+    d, model = region.low.shape[1], check_choice(model, "model", [*FAMILIES, "poisson"])
+    family = Poisson(d) if model == "poisson" else choose_family(model, field_covariance, nu, d)
+    if set(params) != set(family.names):
+        raise ValueError(
+            f"model={model!r} takes {listing(family.names)}; got {listing(list(params)) or 'none'}."
+        )
+    for name, value in params.items():
+        is_signed = name in family.signed
+        params[name] = (
+            float(check_array(value, name, ())) if is_signed else check_positive(value, name)
+        )
+    patterns = Sampler(family, params, region, max_events).draw(make_generator(random_state))
+    return patterns if region.is_list else patterns[0]
+
+
+class Sampler:
+    """Draws one pattern in each window, as often as asked."""
+
+    def __init__(
+        self, family: Family, params: Params, region: Region, max_events: Any = MAX_EVENTS
+    ) -> None:
+        if isinstance(family, Custom):
+            raise ValueError(
+                "A pair correlation alone defines no process, so a function given as model cannot "
+                "be simulated. Use a named model, or variance='subsampling' for standard errors."
+            )
+        self.family, self.params, self.region = family, params, region
+        self.max_events = check_positive(max_events, "max_events")
+        self.field: Field | None = None
+
+    def draw(self, rng: np.random.Generator) -> list[np.ndarray]:
+        patterns = []
+        for k, (low, sides) in enumerate(zip(self.region.low, self.region.sides, strict=True)):
+            points = self._in_box(sides, rng) + low
+            if self.region.polygons:
+                points = points[self.region.contains(points, k)]
+            patterns.append(points[rng.permutation(len(points))])
+        return patterns
+
+    def _in_box(self, sides: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        family, params = self.family, self.params
+        if isinstance(family, LogGaussian):
+            if self.field is None or (self.field.sides != sides).any():
+                self.field = Field(family, params, sides)
+            return self.field.points(rng, self._check)
+        if not isinstance(family, Cluster):
+            n = rng.poisson(self._check(params["intensity"] * sides.prod()))
+            return rng.random((n, sides.size)) * sides
+        mean = params["mean_offspring"]
+        expected = self._check(params["parent_intensity"] * mean * sides.prod())
+        n_batches = math.ceil(expected / _BATCH) or 1
+        clusters = _Clusters(lambda n: family.scatter(params, n, rng), sides, rng)
+        parts = [clusters.draw(expected / n_batches, mean, self._check) for _ in range(n_batches)]
+        self._check(sum(map(len, parts)))
+        return np.concatenate(parts)
+
+    def _check(self, n_points: float) -> float:
+        if not n_points <= self.max_events:
+            raise ValueError(
+                f"This simulation needs about {n_points:.3g} points, and max_events is "
+                f"{self.max_events:.3g}. Shrink window, lower the intensity or raise max_events."
+            )
+        return n_points
+
+
+class _Clusters:
+    """The clusters that reach into a box, each found from its firstborn there.
+
+    Let offspring be born at rate 1 until the time ``mean``. Any point of the box has a uniform
+    place and birth, and Poisson siblings; it is a firstborn if no elder one falls in the box.
+    """
+
+    def __init__(
+        self, scatter: Callable[[int], np.ndarray], sides: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.scatter, self.sides, self.rng = scatter, sides, rng
+
+    def draw(self, expected: float, mean: float, check: Callable) -> np.ndarray:
+        points = self.rng.random((self.rng.poisson(expected), self.sides.size)) * self.sides
+        parents, births = points - self.scatter(len(points)), self.rng.uniform(0, mean, len(points))
+        is_first, searched = np.ones(len(points), bool), 0.0
+        # Most have an elder sibling among the first few, so those are drawn in growing rounds.
+        while (rows := np.flatnonzero(is_first & (births > searched))).size:
+            check((births[rows] - searched).clip(max=searched + 1).sum() / 10)
+            spans = np.minimum(births[rows] - searched, searched + 1)
+            is_first[rows[self._offspring(parents[rows], spans)[0]]] = False
+            searched += searched + 1
+        check((mean - births[is_first]).sum() / 10)
+        younger = self._offspring(parents[is_first], mean - births[is_first])[1]
+        return np.concatenate((points[is_first], younger))
+
+    def _offspring(self, parents: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those that fall in the box: the rows of their parents, and their places."""
+        ends = np.cumsum(self.rng.poisson(means))
+        rows, places = [np.empty(0, int)], [parents[:0]]
+        for start in range(0, ends[-1] if ends.size else 0, _BATCH):
+            own = ends.searchsorted(np.arange(start, min(start + _BATCH, ends[-1])), "right")
+            points = parents[own] + self.scatter(own.size)
+            inside = ((points >= 0) & (points <= self.sides)).all(axis=1)
+            rows.append(own[inside])
+            places.append(points[inside])
+        return np.concatenate(rows), np.concatenate(places)
