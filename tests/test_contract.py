@@ -31,6 +31,7 @@ from skpointproc import (
     KernelLeadLag,
     LepskiCV,
     NBNSPGammaQMLE,
+    PalmLikelihood,
     ParametricHawkes,
     simulate,
 )
@@ -38,9 +39,14 @@ from skpointproc import (
 
 class Case(NamedTuple):
     estimator: BaseEstimator
-    events: Events
+    X: Events | np.ndarray
     grid: dict  # its first value is a bad one
     is_right: object
+    cv: object = 5
+
+
+def by_stream(events):
+    return {name: events.select(name).times for name in events.stream_names}
 
 
 def finds_the_lag(model):
@@ -55,11 +61,24 @@ def finds_the_shapes(model):
     return np.abs(model.shapes_ - 0.4).max() < 0.07
 
 
+def finds_the_scale(model):
+    return abs(model.params_["scale"] / CLUSTERS["scale"] - 1) < 0.1
+
+
+CLUSTERS = {"parent_intensity": 100, "mean_offspring": 10, "scale": 0.02}
+CLUSTERED = simulate.point_pattern("thomas", [(0, 3), (0, 2)], **CLUSTERS, random_state=0)
 BRANCHING = [[0.3, 0.1], [0.5, 0.2]]
 EXCITED = simulate.hawkes([0.2, 0.1], BRANCHING, 5, 8000, random_state=0)
 LAGGED = simulate.scenario("hawkes_gamma_asym", 8000, shift=0.0537, random_state=0)
 TRIGGERED = simulate.neyman_scott(0.1, (2, 4), 4, 8000, shapes=0.4, shift=0.0537, random_state=0)
 CASES = {
+    PalmLikelihood: Case(
+        PalmLikelihood(radius=0.1),
+        CLUSTERED,
+        {"model": ["cauchy", "thomas"]},
+        finds_the_scale,
+        KFold(5, shuffle=True, random_state=0),
+    ),
     NBNSPGammaQMLE: Case(
         NBNSPGammaQMLE(max_lag=1, shift=0.0537),
         TRIGGERED,
@@ -93,17 +112,31 @@ ROW_FORMS = {
     "polars": lambda events: pl.DataFrame({"time": events.times, "stream": events.streams}),
     "array": np.asarray,
 }
-row_forms = pytest.mark.parametrize("form", ROW_FORMS.values(), ids=ROW_FORMS)
+STREAM_FORMS = {"dict": by_stream, "tuple": lambda events: tuple(by_stream(events).values())}
+POINT_FORMS = {
+    "pandas": lambda points: pd.DataFrame(points, columns=["x", "y"]),
+    "polars": lambda points: pl.DataFrame(points, schema=["x", "y"], orient="row"),
+    "array": np.asfortranarray,
+}
+SPATIAL = [PalmLikelihood]
+TEMPORAL = [estimator for estimator in ESTIMATORS if estimator not in SPATIAL]
+temporal = pytest.mark.parametrize("case", TEMPORAL, indirect=True)
+
+
+def in_forms(of_events):
+    """Each estimator with each form of its kind of data."""
+    rows = [
+        pytest.param(estimator, form, id=f"{estimator.__name__}-{name}")
+        for estimator in ESTIMATORS
+        for name, form in (POINT_FORMS if estimator in SPATIAL else of_events).items()
+    ]
+    return pytest.mark.parametrize(("case", "form"), rows, indirect=["case"])
 
 
 @pytest.fixture(params=ESTIMATORS, ids=lambda estimator: estimator.__name__)
 def case(request):
     case = CASES[request.param]
     return case._replace(estimator=clone(case.estimator))
-
-
-def by_stream(events):
-    return {name: events.select(name).times for name in events.stream_names}
 
 
 @pytest.mark.parametrize(
@@ -134,7 +167,7 @@ def test_parameters_are_keyword_only_and_documented(case):
 def test_unfitted(case):
     for method in ("predict", "score"):
         with pytest.raises(NotFittedError):
-            getattr(case.estimator, method)(case.events)
+            getattr(case.estimator, method)(case.X)
     with pytest.raises(NotFittedError):
         case.estimator.summary()
 
@@ -143,7 +176,7 @@ def test_a_failed_fit_leaves_it_unfitted(case):
     with pytest.raises(ValueError, match="empty"):
         case.estimator.fit(np.empty((0, 2)))
     with pytest.raises(NotFittedError):
-        case.estimator.predict(case.events)
+        case.estimator.predict(case.X)
 
 
 def test_fit_adds_only_plain_fitted_state(case):
@@ -153,37 +186,39 @@ def test_fit_adds_only_plain_fitted_state(case):
         return not type(value).__module__.startswith(("skpointproc", "pandas", "numba"))
 
     before = dict(vars(case.estimator))
-    assert case.estimator.fit(case.events) is case.estimator
+    assert case.estimator.fit(case.X) is case.estimator
     for name, value in vars(case.estimator).items():
         if name in before:
             assert value is before[name]
         else:
             assert name.endswith("_") or name.startswith("_")
             assert is_plain(value), name
-    np.testing.assert_array_equal(case.estimator.windows_, case.events.windows)
+
+
+@temporal
+def test_the_windows_are_reported(case):
+    np.testing.assert_array_equal(case.estimator.fit(case.X).windows_, case.X.windows)
 
 
 def test_refit_clone_and_pickle_agree(case):
-    model = case.estimator.fit(case.events[:2000]).fit(case.events)
-    for other in (clone(model).fit(case.events), pickle.loads(pickle.dumps(model))):
+    model = case.estimator.fit(case.X[:2000]).fit(case.X)
+    for other in (clone(model).fit(case.X), pickle.loads(pickle.dumps(model))):
         np.testing.assert_equal(vars(other), vars(model))
-        assert other.score(case.events) == model.score(case.events)
+        assert other.score(case.X) == model.score(case.X)
 
 
-@pytest.mark.parametrize(
-    "form", [*ROW_FORMS.values(), by_stream, lambda events: tuple(by_stream(events).values())]
-)
+@in_forms(ROW_FORMS | STREAM_FORMS)
 def test_every_form_of_x(case, form):
-    X = form(case.events)
+    X = form(case.X)
     model = case.estimator.fit(X)
     assert case.is_right(model)
-    assert model.predict(X).shape == (len(case.events),)
+    assert model.predict(X).shape == (len(case.X),)
     assert model.predict(X).dtype == float
     assert np.isfinite(model.score(X))
 
 
 def test_rows_keep_the_callers_order_and_data_stay_untouched(case):
-    X = np.asarray(case.events)
+    X = np.asarray(case.X)
     order = np.random.default_rng(0).permutation(len(X))
     shuffled = X[order]
     shuffled.flags.writeable = False
@@ -193,13 +228,13 @@ def test_rows_keep_the_callers_order_and_data_stay_untouched(case):
 
 
 def test_summary(case):
-    table = case.estimator.fit(case.events).summary()
+    table = case.estimator.fit(case.X).summary()
     assert isinstance(table, pd.DataFrame)
     assert list(table.columns) == ["estimate", "std_error", "lower", "upper"]
     assert np.isfinite(table["estimate"]).all()
 
 
-@row_forms
+@in_forms(ROW_FORMS)
 @pytest.mark.parametrize("n_jobs", [None, 2])
 @pytest.mark.parametrize("in_pipeline", [False, True])
 def test_grid_search(case, form, n_jobs, in_pipeline):
@@ -207,18 +242,18 @@ def test_grid_search(case, form, n_jobs, in_pipeline):
     if in_pipeline:
         estimator = Pipeline([("pass", FunctionTransformer()), ("model", estimator)])
         grid = {f"model__{name}": values for name, values in grid.items()}
-    search = GridSearchCV(estimator, grid, cv=5, n_jobs=n_jobs).fit(form(case.events))
+    search = GridSearchCV(estimator, grid, cv=case.cv, n_jobs=n_jobs).fit(form(case.X))
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert search.best_index_ > 0
     assert case.is_right(search.best_estimator_[-1] if in_pipeline else search.best_estimator_)
 
 
-@row_forms
+@in_forms(ROW_FORMS)
 def test_cross_val_predict(case, form):
-    X = form(case.events)
+    X = form(case.X)
     predicted = cross_val_predict(case.estimator, X, cv=4)
     train, test = next(KFold(4).split(X))
-    assert predicted.shape == (len(case.events),)
+    assert predicted.shape == (len(case.X),)
     np.testing.assert_array_equal(
         predicted[test], case.estimator.fit(rows(X, train)).predict(rows(X, test))
     )
@@ -228,27 +263,29 @@ def rows(X, index):
     return X.iloc[index] if isinstance(X, pd.DataFrame) else X[index]
 
 
+@temporal
 def test_other_splitters(case):
-    groups = case.events.times // 1000
+    groups = case.X.times // 1000
     for cv, options in ((TimeSeriesSplit(3), {}), (GroupKFold(4), {"groups": groups})):
-        scores = cross_val_score(case.estimator, case.events, cv=cv, error_score="raise", **options)
+        scores = cross_val_score(case.estimator, case.X, cv=cv, error_score="raise", **options)
         assert np.isfinite(scores).all()
     with pytest.raises(ValueError, match="shatters time"):
-        cross_val_score(case.estimator, case.events, cv=KFold(shuffle=True, random_state=0))
+        cross_val_score(case.estimator, case.X, cv=KFold(shuffle=True, random_state=0))
 
 
 def test_metadata_routing_and_sample_weight(case):
     with sklearn.config_context(enable_metadata_routing=True):
         pipeline = Pipeline([("model", case.estimator)])
         # scikit-learn 1.6 needs params, even empty, once routing is on.
-        scores = cross_val_score(pipeline, case.events, error_score="raise", params={})
+        scores = cross_val_score(pipeline, case.X, error_score="raise", params={})
         assert np.isfinite(scores).all()
     with pytest.raises(ValueError, match="sample_weight"):
-        case.estimator.fit(case.events).score(case.events, sample_weight=np.ones(len(case.events)))
+        case.estimator.fit(case.X).score(case.X, sample_weight=np.ones(len(case.X)))
 
 
+@temporal
 def test_later_data_must_have_the_same_streams(case):
-    streams = list(by_stream(case.events).values())
+    streams = list(by_stream(case.X).values())
     model = case.estimator.fit(streams)
     with pytest.raises(ValueError, match=r"Events\.from_streams"):
         model.score(streams[:1])

@@ -6,8 +6,9 @@ from .._checks import warn
 from ..events._patterns import Patterns
 from ..models._spatial import Custom, Family
 from ._neighbours import Neighbours, Sums
-from ._palm_fit import MOST_SCALE, Fit
+from ._palm_fit import Fit
 
+_HARDLY_LOWER = 0.7
 _SHUFFLE = (
     "Shuffle the folds, as with cv=KFold(5, shuffle=True, random_state=0): they are then "
     "thinnings, which keep the pair correlation."
@@ -53,11 +54,11 @@ def warn_of_limits(fit: Fit, family: Family, sums: Sums) -> None:
         )
     elif low[1]:
         warn("The scale fell below the closest distance, so it rests on few pairs. Add points.")
-    elif high[1]:
+    elif high[1] or family.profile(sums.radius / np.exp(fit.best.parameters[1])) > _HARDLY_LOWER:
         warn(
-            f"The scale reached its bound of {MOST_SCALE} radii: the pair correlation hardly falls "
-            f"within radius={sums.radius:.3g}. Raise radius, and check that the points fill the "
-            "window: a trend looks like one huge cluster."
+            f"The pair correlation hardly falls within radius={sums.radius:.3g}, so the scale "
+            f"{'reached its bound' if high[1] else 'is a guess'}. Raise radius, and check that the "
+            "points fill the window: a trend looks like one huge cluster."
         )
     elif high[0]:
         warn("The strength of the clustering reached its bound. Try another model or radius.")

@@ -14,7 +14,7 @@ from ._neighbours import Sums
 
 # A joint intensity this many times below or above the observed one has run away.
 RUNAWAY = 20
-MOST_SCALE = 4  # radii
+_MOST_SCALE = 4  # radii
 _LEAST_STRENGTH, _MOST_STRETCH, _CUSTOM_RANGE = 1e-6, 30, 1e12
 _DIFFERENCE = 1e-5
 
@@ -107,7 +107,7 @@ def _ladder(
     chosen |= {*range(0, min(len(starts), 7), 2)} if is_joint else set()
     stretch = extra + math.log(_MOST_STRETCH)
     lower = np.append(np.log([_LEAST_STRENGTH, least]), -stretch)
-    upper = np.append(np.log([family.most_strength, MOST_SCALE * sums.radius]), stretch)
+    upper = np.append(np.log([family.most_strength, _MOST_SCALE * sums.radius]), stretch)
     return [starts[k] for k in sorted(chosen)], lower, upper
 
 
