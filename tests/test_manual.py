@@ -67,6 +67,17 @@ def test_the_neyman_scott_study_and_benchmark_in_quick_mode(tmp_path):
     assert ours >= theirs - 1e-4
 
 
+def test_the_palm_example(tmp_path):
+    assert run("palm.py", tmp_path) in (ROOT / "doc" / "palm.md").read_text("utf-8")
+    assert (tmp_path / "palm_ridgecrest.png").stat().st_size > 10_000
+
+
+def test_the_palm_study_and_benchmark_in_quick_mode(tmp_path):
+    assert "Share of Poisson patterns" in run("papers/palm.py", tmp_path, "--quick")
+    output = run("benchmarks/palm.py", tmp_path, "--quick")
+    assert "spatstat is missing" in output or "times as fast" in output
+
+
 def test_the_paper_study_in_quick_mode(tmp_path):
     assert run("papers/lead_lag.py", tmp_path, "--quick").count("ns_gamma") == 6
     assert sorted(path.stem[-1] for path in tmp_path.glob("*.png")) == ["2", "3", "6"]
