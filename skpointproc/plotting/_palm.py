@@ -160,7 +160,11 @@ def _statistics(edges: np.ndarray, seen: np.ndarray, chance: np.ndarray, d: int)
 
 
 def _envelope(model: PalmLikelihood, n_simulations: int, random_state: Any) -> np.ndarray:
-    region, edges = Region.of(model.window_, model._n_patterns), model._histogram[0]
+    window, n_patterns, edges = model.window_, model._n_patterns, model._histogram[0]
+    if np.ndim(window) == 3:  # the window of a lone event has no length
+        window = window[np.diff(window).all(axis=(1, 2))]
+        n_patterns = len(window)
+    region = Region.of(window, n_patterns)
     sampler, rng, samples = Sampler(*model._law(), region), make_generator(random_state), []
     for _ in range(n_simulations):
         try:

@@ -62,3 +62,10 @@ def test_overlays_own_families_polygons_and_time_units():
 def test_too_few_simulations_are_refused():
     with pytest.raises(ValueError, match="at least 39"):
         PalmDisplay.from_estimator(PalmLikelihood().fit(POINTS), n_simulations=10)
+
+
+def test_the_window_of_a_lone_event_is_left_out_of_the_envelope():
+    events = Events([*draw([(0, 2)])[:, 0], 99], max_gap=9)
+    model = PalmLikelihood().fit(events)
+    display = PalmDisplay.from_estimator(model, n_simulations=39, random_state=0)
+    assert np.isfinite(display.envelope).all()
