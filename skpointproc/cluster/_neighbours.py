@@ -142,6 +142,11 @@ class Neighbours:
                 "A polygon cannot be wrapped. Use edge_correction='window' or 'inner'."
             )
         shortest = self.sides[np.diff(self.patterns.offsets) > 0].min(initial=np.inf)
+        if not shortest:
+            raise ValueError(
+                "A window of no length, like that of a lone event, cannot be wrapped. State the "
+                "windows, or use edge_correction='window'."
+            )
         if shortest <= 2 * (1 + self.slack):
             raise ValueError(
                 f"With edge_correction='periodic', {self.name} must be below half of the window's "

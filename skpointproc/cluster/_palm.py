@@ -14,7 +14,13 @@ from .._base import refuse_sample_weight, summary_frame
 from .._checks import check_choice, check_count, check_n_jobs
 from ..events import Events
 from ..events._durations import Duration
-from ..events._patterns import Patterns, as_patterns, parse_distances
+from ..events._patterns import (
+    Patterns,
+    as_patterns,
+    check_column_order,
+    columns_of,
+    parse_distances,
+)
 from ..events._regions import Region
 from ..models._spatial import Custom, Family, Params, Poisson, choose_family
 from ..simulate._patterns import Sampler
@@ -159,6 +165,8 @@ class PalmLikelihood(BaseEstimator):
         check_count(self.n_simulations, "n_simulations", 10)
         n_jobs, patterns = check_n_jobs(self.n_jobs), as_patterns(X, self.window)
         patterns.require_volume()
+        if self.window is None:
+            cautions.warn_of_separate_plots(patterns)
         choice = self.model, self.field_covariance, self.nu, patterns.d
         family = choose_family(*choice)
         if self.radius is None:
@@ -189,6 +197,7 @@ class PalmLikelihood(BaseEstimator):
         self.window_, self.n_features_in_ = patterns.region.public(), patterns.d
         self._choice, self._edge, self._is_poisson = choice, edge, fit is None
         self._layout, self._n_patterns = cautions.layout_of(patterns), len(patterns.region.low)
+        self._columns = columns_of(X)
         edges = np.linspace(0, radius, _DISPLAY_BINS + 1)[1:]
         edges = np.append(0, np.unique(patterns.between_ticks(edges)))
         self._histogram = edges, *plain.within(edges)
@@ -254,8 +263,8 @@ class PalmLikelihood(BaseEstimator):
 
         The intensity is that of X, in ``window`` or else in its own bounding box, so X may be a
         thinning. Scores compare ``model``, ``field_covariance``, ``nu`` and ``intensity``. They
-        cannot compare ``radius`` or ``edge_correction``, which change the pairs. Folds must be
-        shuffled.
+        cannot compare ``radius`` or ``edge_correction``, which change the pairs. Folds of
+        coordinates must be shuffled; those of `Events` are stretches of time, and must not be.
 
         Parameters
         ----------
@@ -289,7 +298,8 @@ class PalmLikelihood(BaseEstimator):
         Parameters
         ----------
         window : as for the estimator, optional
-            By default ``window_``; after a fit to `Events`, from 0 to the time observed.
+            By default ``window_``. After a fit to `Events`, ``(start, end)`` in the unit of the
+            results, or a list of them; by default from 0 to the time observed.
         max_events, random_state
             As for `simulate.point_pattern`.
 
@@ -302,11 +312,12 @@ class PalmLikelihood(BaseEstimator):
         is_timed = hasattr(self, "windows_")
         if window is None:
             window = (0, np.diff(self.windows_).sum()) if is_timed else self.window_
+        if is_timed and np.ndim(window) == 2:
+            window = [[pair] for pair in window]
         region = Region.of(window, d=family.d)
         patterns = Sampler(family, params, region, max_events).draw(make_generator(random_state))
         if is_timed:
-            times, windows = np.sort(np.concatenate(patterns)[:, 0]), np.reshape(window, (-1, 2))
-            return Events(times, window=windows, unit=self.time_unit_)
+            return _as_events(patterns, region, self.time_unit_)
         return patterns if region.is_list else patterns[0]
 
     def _store(self, fit: Fit, family: Family, neighbours: Neighbours) -> float:
@@ -354,6 +365,7 @@ class PalmLikelihood(BaseEstimator):
                 f"X has {patterns.d} column(s), but fit saw {self.n_features_in_}. Pass the same "
                 "coordinates."
             )
+        check_column_order(columns_of(X), self._columns, "X", "the data of fit")
         return patterns
 
     def _around(self, patterns: Patterns, edge: str) -> tuple[Neighbours, np.ndarray]:
@@ -366,6 +378,15 @@ class PalmLikelihood(BaseEstimator):
         return neighbours, family.log_curve(
             params, neighbours.radius * shells.radii[:, None], angles
         )
+
+
+def _as_events(patterns: list[np.ndarray], region: Region, unit: str | None) -> Events:
+    """Windows that overlap, like those of trials, become realizations."""
+    times, windows = np.concatenate(patterns)[:, 0], np.hstack((region.low, region.high))
+    if (np.sort(windows[:, 0])[1:] >= np.sort(windows[:, 1])[:-1]).all():
+        return Events(np.sort(times), window=windows, unit=unit)
+    labels = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
+    return Events(times, realizations=labels, window=dict(enumerate(windows)), unit=unit).sort()
 
 
 def _maximum(family: Family, sums: Sums, is_joint: bool) -> Fit | None:

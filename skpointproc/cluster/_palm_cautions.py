@@ -1,5 +1,7 @@
 """What a Palm fit, or a fold given to it, has to be warned of."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._checks import warn
@@ -9,10 +11,22 @@ from ._neighbours import Neighbours, Sums
 from ._palm_fit import Fit
 
 _HARDLY_LOWER = 0.7
+# With less, the standard error of a parameter's log is above 30.
+_LEAST_INFORMATION = 1e-3
+_PER_CELL, _MOST_CELLS = 3, 2**14
+_ROWS = 2**20
 _SHUFFLE = (
     "Shuffle the folds, as with cv=KFold(5, shuffle=True, random_state=0): they are then "
     "thinnings, which keep the pair correlation."
 )
+
+
+class Layout(NamedTuple):
+    """Of points whose rows follow their places: ``counts`` are on a grid over ``box``."""
+
+    slabs: list[tuple]
+    box: np.ndarray
+    counts: np.ndarray
 
 
 def require_pairs(neighbours: Neighbours, sums: Sums) -> None:
@@ -20,6 +34,20 @@ def require_pairs(neighbours: Neighbours, sums: Sums) -> None:
     if not sums.counts.any():
         raise ValueError(
             f"No two points are within radius={sums.radius:.3g}. Raise radius, or add points."
+        )
+
+
+def warn_of_separate_plots(patterns: Patterns) -> None:
+    """For patterns that were given no window, and so share one bounding box."""
+    if patterns.rows is not None or patterns.offsets.size <= 2:
+        return
+    parts = [part for part in patterns.parts() if len(part) >= 30]
+    shares = [(np.ptp(part, axis=0) / patterns.region.sides[0]).min() for part in parts]
+    if shares and max(shares) < 0.6:
+        warn(
+            "The patterns share one bounding box, but each leaves much of it empty, which looks "
+            "like clustering. If they were observed in different places, give window as a list "
+            "with one window per pattern."
         )
 
 
@@ -43,9 +71,15 @@ def warn_of_runaway(level: float) -> None:
 def warn_of_limits(fit: Fit, family: Family, sums: Sums) -> None:
     low, high = fit.composite.at_bounds(fit.best)
     if isinstance(family, Custom):
-        for name, is_stuck in zip(family.start(), low | high, strict=False):
-            if is_stuck:
+        information = np.diag(fit.best.point.information[0])
+        for k, name in enumerate(family.start()):
+            if low[k] or high[k]:
                 warn(f"{name} ran far from its default to the end of the search. Check model.")
+            elif information[k] < _LEAST_INFORMATION:
+                warn(
+                    f"The fitted curve hardly depends on {name}, so its value means nothing. Check "
+                    "model, and that its defaults suit the unit of the coordinates."
+                )
     elif fit.has_spike:
         warn(
             f"{round(sums.counts[0].sum() / 2):,} pairs of points coincide, and a spike at "
@@ -68,8 +102,38 @@ def warn_of_limits(fit: Fit, family: Family, sums: Sums) -> None:
         warn("The search for the maximum did not converge. Try another model or radius.")
 
 
-def layout_of(patterns: Patterns) -> tuple | None:
-    """If rows follow their places: their number, and the empty slabs along each sorted axis.
+def layout_of(patterns: Patterns) -> Layout | None:
+    slabs = _slabs(patterns)
+    if slabs is None:
+        return None
+    box = patterns.region.low[0] + [end(patterns.points, axis=0) for end in (np.min, np.max)]
+    n_cells = min(len(patterns) / _PER_CELL, _MOST_CELLS)
+    shape = (max(int(n_cells ** (1 / patterns.d)), 2),) * patterns.d
+    return Layout(slabs, box, _on_grid(patterns, box, shape))
+
+
+def _on_grid(patterns: Patterns, box: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Points beyond the box count in its nearest cell."""
+    counts, sides = np.zeros(shape, int), np.where(box[1] > box[0], box[1] - box[0], 1)
+    for start in range(0, len(patterns), _ROWS):
+        places = (patterns.points[start : start + _ROWS] + patterns.region.low[0] - box[0]) / sides
+        np.add.at(counts, tuple(np.clip(places * shape, 0, shape[0] - 1).astype(int).T), 1)
+    return counts
+
+
+def _is_thinning(patterns: Patterns, trained: Layout) -> bool:
+    """Whether these points take the same share of every cell, by Pearson's statistic."""
+    own = _on_grid(patterns, trained.box, trained.counts.shape)
+    both = own + trained.counts
+    own, both = own[both > 0], both[both > 0]
+    share = own.sum() / both.sum()
+    spread = share * (1 - share)
+    statistic = ((own - share * both) ** 2 / (spread * both)).sum()
+    return statistic < both.size + 4 * np.sqrt((2 + (1 / spread - 6) / both).sum())
+
+
+def _slabs(patterns: Patterns) -> list[tuple] | None:
+    """If rows follow their places: the empty slabs along each sorted axis.
 
     A slab is (axis, low, high), and is the widest gap or lies beyond the first or last point.
     """
@@ -91,17 +155,16 @@ def layout_of(patterns: Patterns) -> tuple | None:
         for step in (1, len(points) // 3)
     )
     is_ordered = len(points) >= 30 and next_row < far_row / 2
-    return (len(points), slabs) if slabs or is_ordered else None
+    return slabs if slabs or is_ordered else None
 
 
-def check_fold(patterns: Patterns, trained: tuple | None, has_window: bool) -> None:
+def check_fold(patterns: Patterns, trained: Layout | None, has_window: bool) -> None:
     """Notice points that look cut from the same ordered rows as those of the fit."""
-    layout = None if trained is None else layout_of(patterns)
-    if trained is None or layout is None:
+    if trained is None or _slabs(patterns) is None:
         return
     low, high = (patterns.region.low[0] + end(patterns.points, axis=0) for end in (np.min, np.max))
     slack, is_beside = patterns.region.slack, False
-    for axis, start, stop in trained[1]:
+    for axis, start, stop in trained.slabs:
         if start - slack <= low[axis] and high[axis] <= stop + slack:
             # A slab at an end has its own bounding box, and leaves the others theirs.
             is_beside = not has_window and np.isinf(stop - start)
@@ -110,7 +173,9 @@ def check_fold(patterns: Patterns, trained: tuple | None, has_window: bool) -> N
                     f"The rows are sorted by column {axis}, and these points fill a slab that fit "
                     f"took for empty space, so both are misread. {_SHUFFLE}"
                 )
-    if not is_beside and len(patterns) < 0.6 * trained[0]:
+    # Shuffled folds keep the order of their rows too, so the order alone proves nothing.
+    is_fold = not is_beside and len(patterns) < 0.6 * trained.counts.sum()
+    if is_fold and not _is_thinning(patterns, trained):
         warn(
             "Neighbouring rows are neighbours in space, so if X is a fold of the fitted pattern, "
             f"it holds whole clusters or regions and its score is biased. {_SHUFFLE}"

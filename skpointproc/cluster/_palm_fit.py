@@ -122,8 +122,13 @@ def _custom_starts(
             f"With {family.start()}, model is negative or not finite at the distance "
             f"{curve.distances[invalid][0, 0]:.3g}. It must be a pair correlation up to radius."
         )
-    scanned, factors = given, math.log(2) * np.array(sorted(range(-12, 13), key=abs))
-    for unit in 2 * list(np.eye(given.size)[:-1]):
-        scanned = max(scanned + np.outer(factors, unit), key=curve.value)
-    reach = math.log(_CUSTOM_RANGE)
-    return [given, scanned], given[:-1] - reach, given[:-1] + reach
+    reach, units, found = math.log(_CUSTOM_RANGE), np.eye(given.size)[:-1], []
+    near, far = (math.log(2) * np.array(sorted(range(-k, k + 1), key=abs)) for k in (12, 36))
+    # A scale in the wrong unit hides the other parameters, so each gets a turn to move first.
+    for first in (0 * given, *units):
+        scanned = max(given + np.outer(far if first.any() else [0], first), key=curve.value)
+        for unit in 2 * list(units):
+            moved = np.clip(scanned + np.outer(near, unit), given - reach, given + reach)
+            scanned = max(moved, key=curve.value)
+        found.append(scanned)
+    return [given, max(found, key=curve.value)], given[:-1] - reach, given[:-1] + reach

@@ -16,6 +16,8 @@ from ._pair import NO_TIME, StreamPair
 from ._regions import Region
 
 MAX_DIMENSION = 12
+# Powers of ten. The square of an intensity, as in its variance, must fit in a float.
+_VOLUME_RANGE = 120
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,14 @@ class Patterns:
     def require_volume(self) -> None:
         if not len(self):
             raise ValueError("X is empty. Pass one row of coordinates per point.")
-        if self.region.volumes.sum() > 0:
+        sides = self.region.sides[self.region.sides.all(axis=1)]
+        if sides.size:
+            power = np.log10(sides).sum(axis=1).max()
+            if abs(power) > _VOLUME_RANGE:
+                raise ValueError(
+                    f"The window's volume is about 1e{power:.0f}, which floats cannot work with. "
+                    "Give the coordinates in a unit nearer to the size of the window."
+                )
             return
         if self.rows is not None:
             raise ValueError(NO_TIME)
@@ -95,9 +104,12 @@ def as_patterns(X: Any, window: Any) -> Patterns:
     is_replicated = _is_replicated(X)
     names = [f"X[{k}]" for k in range(len(X))] if is_replicated else ["X"]
     arrays = list(map(_coordinates, X if is_replicated else [X], names))
-    widths = sorted({array.shape[1] for array in arrays})
+    widths = sorted({array.shape[1] for array in [a for a in arrays if len(a)] or arrays})
     if len(widths) > 1:
         raise ValueError(f"The patterns in X have {listing(widths)} columns. Give all the same.")
+    arrays = [array.reshape(-1, widths[0]) for array in arrays]  # an empty list has no width
+    for item, name in zip(X, names, strict=True) if is_replicated else ():
+        check_column_order(columns_of(item), columns_of(X), name, "X[0]")
     if window is None:
         return Patterns.within(arrays, _bounding_box(arrays))
     region = Region.of(window, len(arrays), widths[0])
@@ -109,6 +121,21 @@ def as_patterns(X: Any, window: Any) -> Patterns:
                 f"{outside[0]}, at {array[outside[0]].tolist()}. Widen window, or drop them."
             )
     return Patterns.within(arrays, region)
+
+
+def columns_of(X: Any) -> tuple:
+    """The labels of a frame, or of the first in a list; none for other forms."""
+    frames = filter(is_frame, X[:1] if isinstance(X, list | tuple) else [X])
+    return next((tuple(frame.columns) for frame in frames), ())
+
+
+def check_column_order(columns: tuple, expected: tuple, name: str, source: str) -> None:
+    """Columns are read by position, so the same labels in another order would swap axes."""
+    if columns != expected and set(columns) == set(expected):
+        raise ValueError(
+            f"{name} has the columns {listing(columns)}, but {source} had {listing(expected)}. "
+            "Put them in the same order."
+        )
 
 
 def parse_distances(values: Any, name: str, in_seconds: bool) -> np.ndarray:
@@ -128,7 +155,17 @@ def _is_replicated(X: Any) -> bool:
         raise ValueError("X is a list of Events. Join them in one Events, as realizations.")
     if not X or not all(hasattr(item, "__len__") and not isinstance(item, str) for item in X):
         return False
-    return np.ndim(X[0]) == 2 or len({len(item) for item in X}) > 1
+    if np.ndim(X[0]) == 2:
+        return True
+    lengths = np.array([len(item) for item in X])
+    usual = np.bincount(lengths).argmax()
+    odd = np.flatnonzero(lengths != usual)
+    if 0 < odd.size < len(X) / 4 and 0 < usual <= MAX_DIMENSION:
+        raise ValueError(
+            f"Row {odd[0]} of X has {lengths[odd[0]]} coordinate(s), but most have {usual}. Mend "
+            "it, or pass patterns on a line as arrays of shape (n, 1)."
+        )
+    return odd.size > 0
 
 
 def _coordinates(X: Any, name: str) -> np.ndarray:

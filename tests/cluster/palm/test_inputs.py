@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import shapely
 from scipy import sparse
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
 from skpointproc import Events, PalmLikelihood, simulate
 
@@ -117,6 +117,63 @@ def test_rows_in_any_other_spatial_order_are_told_to_shuffle():
         cross_val_score(PalmLikelihood(), POINTS[rows], error_score="raise")
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("window", [None, WINDOW])
+def test_shuffled_folds_of_sorted_rows_are_not_told_to_shuffle(window):
+    folds, ordered = KFold(5, shuffle=True, random_state=0), POINTS[np.argsort(POINTS[:, 0])]
+    scores = cross_val_score(PalmLikelihood(window=window), ordered, cv=folds, error_score="raise")
+    assert scores.mean() > 0
+
+
+def test_rows_listed_cluster_by_cluster_are_told_to_shuffle():
+    rng = np.random.default_rng(0)
+    points = np.repeat(rng.random((200, 2)), 10, axis=0) + rng.normal(0, 0.01, (2000, 2))
+    with pytest.warns(UserWarning, match="Shuffle the folds"):
+        cross_val_score(PalmLikelihood(), points, error_score="raise")
+
+
+def test_replicates_in_different_places_are_told_to_give_their_windows():
+    with pytest.warns(UserWarning, match="one window per pattern"):
+        PalmLikelihood(radius=5).fit([POINTS, POINTS + np.array([2, 0])])
+
+
+def test_an_empty_list_is_an_empty_replicate():
+    model = PalmLikelihood(model="cauchy", window=WINDOW, radius=0.2)
+    expected = model.fit([POINTS] * 9 + [POINTS[:0]]).params_
+    assert model.fit([POINTS] * 9 + [[]]).params_ == expected
+
+
+def test_columns_in_another_order_are_refused():
+    frame = pd.DataFrame(POINTS, columns=["x", "y"])
+    with pytest.raises(ValueError, match="same order"):
+        PalmLikelihood().fit([frame, frame[["y", "x"]]])
+    with pytest.raises(ValueError, match="same order"):
+        PalmLikelihood().fit(frame).score(frame[["y", "x"]])
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e7])
+def test_an_own_model_is_found_from_defaults_in_another_unit(unit):
+    def bell(r, strength=1.0, scale=0.1):
+        return 1 + strength * np.exp(-((r / scale) ** 2) / 4)
+
+    own, named = (PalmLikelihood(model=model).fit(POINTS * unit) for model in (bell, "thomas"))
+    assert own.params_["scale"] / named.params_["scale"] == pytest.approx(1, rel=1e-3)
+
+
+def test_a_parameter_without_effect_is_named():
+    with pytest.warns(UserWarning, match="hardly depends on idle"):
+        PalmLikelihood(model=lambda r, s=0.1, idle=1.0: 1 + np.exp(-r / s)).fit(POINTS)
+
+
+def test_samples_of_events_fill_days_or_trials():
+    model = PalmLikelihood().fit(Events(TIMES, window=(0, 5)))
+    for windows in ([(0, 1), (2, 3)], [(0, 1), (0, 2)]):
+        sample = model.sample(windows, random_state=0)
+        np.testing.assert_array_equal(sample.windows, windows)
+        expected = model.intensity_ * np.diff(windows)[:, 0]
+        np.testing.assert_allclose(np.bincount(sample.window_index), expected, rtol=0.4)
+
+
 def test_sorted_rows_can_be_scored_on_their_own_fit():
     ordered = POINTS[np.argsort(POINTS[:, 0])]
     model = PalmLikelihood().fit(ordered)
@@ -130,6 +187,10 @@ def test_sorted_rows_can_be_scored_on_their_own_fit():
         ({}, np.where(np.arange(len(POINTS))[:, None] == 7, np.nan, POINTS), "row 7, column 0"),
         ({}, POINTS[:1], "bounding box has no volume"),
         ({}, POINTS * [1, 0], "column 1"),
+        ({}, [*POINTS.tolist(), [0.5]], "has 1 coordinate.*most have 2"),
+        ({}, POINTS * 1e100, "volume is about 1e200"),
+        ({}, POINTS * 1e-200, "volume is about 1e-400"),
+        ({"edge_correction": "periodic"}, Events([*TIMES, 99], max_gap=9), "a lone event"),
         ({}, POINTS.T, "Transpose"),
         ({}, [POINTS, POINTS[:, :1]], "columns"),
         ({}, sparse.csr_array(POINTS), "plain array"),
