@@ -86,7 +86,7 @@ def report(title: str, studies: dict[str, np.ndarray]) -> None:
         medians, covered = np.nanmedian(study[:, 0], axis=0), study[:, 1].mean(axis=0)
         rows[name] = [medians[np.abs(medians).argmax()], covered.mean(), *covered]
     columns = ["largest median error", "coverage", "of each", "", "", "", ""]
-    table = pd.DataFrame.from_dict(rows, orient="index")
+    table = pd.DataFrame({name: pd.Series(row) for name, row in rows.items()}).T
     table.columns = columns[: table.shape[1]]
     print(f"\n{title}\n{table.round(3).to_string(na_rep='')}", flush=True)
 

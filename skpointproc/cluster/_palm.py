@@ -70,7 +70,7 @@ class PalmLikelihood(BaseEstimator):
         The fixed shape of ``"vargamma"`` (by default -0.25) or of the Matérn covariance (1.5).
     variance : {"subsampling", "simulation"}, default="subsampling"
         Whether standard errors come from blocks of the pattern, or from simulations of the fitted
-        model. The latter suit small patterns, but trust the model.
+        model. The latter need no large window, but trust the model.
     n_simulations : int, default=200
     random_state : int, Generator or RandomState, optional
         For ``variance="simulation"``.
