@@ -1,25 +1,31 @@
 """scikit-learn estimators for event times, on a numba core."""
 
-from . import datasets, metrics, plotting, simulate
+from . import datasets, metrics, plotting, preprocessing, simulate
 from .cluster import NBNSPGammaQMLE, PalmLikelihood
 from .events import Events, read_events
 from .hawkes import CumulantHawkes, ParametricHawkes
 from .leadlag import DSEstimator, KernelLeadLag, LepskiCV
+from .marks import ACD, UHFGARCH, MarkMoments, MarkTailIndex
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ACD",
+    "UHFGARCH",
     "CumulantHawkes",
     "DSEstimator",
     "Events",
     "KernelLeadLag",
     "LepskiCV",
+    "MarkMoments",
+    "MarkTailIndex",
     "NBNSPGammaQMLE",
     "PalmLikelihood",
     "ParametricHawkes",
     "datasets",
     "metrics",
     "plotting",
+    "preprocessing",
     "read_events",
     "simulate",
 ]

@@ -76,7 +76,7 @@ def summary_frame(
     estimates: Mapping[str, float],
     std_errors: Any = np.nan,
     positive: Collection[str] = (),
-    quantile: float = Z_95,
+    quantile: float | np.ndarray = Z_95,
 ) -> pd.DataFrame:
     """The table that ``summary`` returns. Intervals of ``positive`` rows are even in the log."""
     frame = pd.DataFrame({"estimate": pd.Series(estimates, dtype=float), "std_error": std_errors})

@@ -33,6 +33,15 @@ def check_positive(value: Any, name: str, at_most: float = math.inf) -> float:
     return float(value)
 
 
+def check_number(value: Any, name: str, sign: str = "") -> float:
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or (sign and value < 0) or (sign == "positive" and value == 0):
+        raise ValueError(
+            f"{name} must be a {sign + ', ' if sign else ''}finite number; got {value!r}."
+        )
+    return float(value)
+
+
 def check_level(level: Any) -> float:
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")

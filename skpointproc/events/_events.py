@@ -311,9 +311,7 @@ class Events:
         )
 
     def _take(self, rows: np.ndarray, **changes: Any) -> Self:
-        new = object.__new__(type(self))
-        new.__dict__.update(
-            self.__dict__,
+        new = self._replace(
             _values=self._values[rows],
             _streams=self._streams._replace(codes=self._streams.codes[rows]),
             _marks=None if self._marks is None else self._marks[rows],
@@ -321,6 +319,14 @@ class Events:
         )
         new._ticks = new._values if self._ticks is self._values else self._ticks[rows]
         new.__dict__.update(changes)
+        return new
+
+    def _with_marks(self, marks: np.ndarray | None) -> Self:
+        return self._replace(_marks=marks)
+
+    def _replace(self, **changes: Any) -> Self:
+        new = object.__new__(type(self))
+        new.__dict__.update(self.__dict__, **changes)
         return new
 
     def _groups(self) -> np.ndarray | None:

@@ -2,13 +2,16 @@
 
 from ._hawkes import KernelMatrixDisplay, ProductDensityDisplay
 from ._leadlag import LeadLagDisplay
+from ._marks import HillDisplay, MarkCurveDisplay
 from ._neyman_scott import NeymanScottDisplay
 from ._palm import PalmDisplay
 from ._residuals import ResidualDisplay
 
 __all__ = [
+    "HillDisplay",
     "KernelMatrixDisplay",
     "LeadLagDisplay",
+    "MarkCurveDisplay",
     "NeymanScottDisplay",
     "PalmDisplay",
     "ProductDensityDisplay",

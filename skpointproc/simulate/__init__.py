@@ -1,6 +1,8 @@
 """Simulators of stationary processes: `Events` on (0, duration), or points in a window."""
 
+from ._durations import acd, uhf_garch
 from ._hawkes import hawkes, hawkes_power_law
+from ._marked_cox import frechet_cox, shot_noise
 from ._neyman_scott import neyman_scott
 from ._patterns import point_pattern
 from ._poisson import poisson
@@ -9,6 +11,8 @@ from ._signed import hawkes_laguerre, hawkes_tabulated
 
 __all__ = [
     "SCENARIOS",
+    "acd",
+    "frechet_cox",
     "hawkes",
     "hawkes_laguerre",
     "hawkes_power_law",
@@ -17,4 +21,6 @@ __all__ = [
     "point_pattern",
     "poisson",
     "scenario",
+    "shot_noise",
+    "uhf_garch",
 ]

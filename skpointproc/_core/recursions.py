@@ -1,0 +1,123 @@
+"""The recursions of conditional durations and variances, with their slopes in the parameters.
+
+A NaN duration begins a window, where the recursion starts afresh from 1.
+"""
+
+import math
+
+import numpy as np
+
+from .runtime import jit
+
+AR, MA, DRIFT, OMEGA, ALPHA, BETA, GAMMA, VARIANCE_EXPONENT, RETURN_EXPONENT = range(9)
+
+
+@jit
+def expected_durations(x: np.ndarray, omega: float, alpha: float, beta: float) -> np.ndarray:
+    """Rows: each duration's expectation, and its slopes in the three parameters."""
+    out = np.zeros((4, x.size))
+    for i in range(x.size):
+        if i == 0 or math.isnan(x[i]) or math.isnan(x[i - 1]):
+            out[0, i] = 1.0
+        else:
+            out[0, i] = omega + alpha * x[i - 1] + beta * out[0, i - 1]
+            out[1, i] = 1.0 + beta * out[1, i - 1]
+            out[2, i] = x[i - 1] + beta * out[2, i - 1]
+            out[3, i] = out[0, i - 1] + beta * out[3, i - 1]
+    return out
+
+
+@jit
+def draw_durations(
+    shocks: np.ndarray, omega: float, alpha: float, beta: float, expected: float
+) -> float:
+    """Turn the shocks into durations in place, and return the next expectation."""
+    for i in range(shocks.size):
+        shocks[i] *= expected
+        expected = omega + alpha * shocks[i] + beta * expected
+    return expected
+
+
+@jit
+def garch_filter(
+    x: np.ndarray, logs: np.ndarray, r: np.ndarray, theta: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each return's log-likelihood; the gradient, the scores' outer products and their expectation.
+
+    ``logs`` are those of the durations. Each return's variance is written to ``variances``. A
+    missing return passes on its expected value and square.
+    """
+    k = theta.size
+    ar, ma, drift, omega, alpha, beta, gamma, q, p = theta
+    terms, gradient = np.zeros(x.size), np.zeros(k)
+    outer, expected = np.zeros((k, k)), np.zeros((k, k))
+    d_y, d_error, d_square, d_variance = np.zeros(k), np.zeros(k), np.zeros(k), np.zeros(k)
+    score, d_log = np.zeros(k), np.zeros(k)
+    y, error, square, variance = 0.0, 0.0, 1.0, 1.0
+    for i in range(x.size):
+        if math.isnan(x[i]):
+            y, error, square, variance, variances[i] = 0.0, 0.0, 1.0, 1.0, 1.0
+            d_y[:], d_error[:], d_square[:], d_variance[:] = 0.0, 0.0, 0.0, 0.0
+            continue
+        haste, stretch = math.exp(-q * logs[i]), math.exp(p * logs[i] / 2)
+        # For now d_y holds the slopes of the mean.
+        for a in range(k):
+            d_y[a] = ar * d_y[a] + ma * d_error[a]
+            d_variance[a] = alpha * d_square[a] + beta * d_variance[a]
+        d_y[AR] += y
+        d_y[MA] += error
+        d_y[DRIFT] += x[i]
+        d_variance[OMEGA] += 1.0
+        d_variance[ALPHA] += square
+        d_variance[BETA] += variance
+        d_variance[GAMMA] += haste
+        d_variance[VARIANCE_EXPONENT] -= gamma * haste * logs[i]
+        mean = ar * y + ma * error + drift * x[i]
+        variance = omega + alpha * square + beta * variance + gamma * haste
+        variances[i] = variance * stretch**2
+        if math.isnan(r[i]):
+            y, error, square = mean, 0.0, variance
+            d_error[:], d_square[:] = 0.0, d_variance
+            continue
+        y, precision = r[i] / stretch, 1 / variance
+        error = y - mean
+        square = error**2
+        terms[i] = -0.5 * (math.log(2 * math.pi * variances[i]) + square * precision)
+        for a in range(k):
+            d_log[a] = d_variance[a] * precision
+        d_log[RETURN_EXPONENT] += logs[i]
+        d_y[RETURN_EXPONENT] += mean * logs[i] / 2
+        for a in range(k):
+            score[a] = (square * precision - 1) * d_log[a] / 2 + error * precision * d_y[a]
+            gradient[a] += score[a]
+            for b in range(a + 1):
+                outer[a, b] += score[a] * score[b]
+                expected[a, b] += d_log[a] * d_log[b] / 2 + d_y[a] * d_y[b] * precision
+        for a in range(k):
+            d_error[a], d_y[a] = -d_y[a], 0.0
+        d_error[RETURN_EXPONENT] -= error * logs[i] / 2
+        d_y[RETURN_EXPONENT] = -y * logs[i] / 2
+        for a in range(k):
+            d_square[a] = 2 * error * d_error[a]
+    for a in range(k):
+        for b in range(a):
+            outer[b, a], expected[b, a] = outer[a, b], expected[a, b]
+    return terms, gradient, outer, expected
+
+
+@jit
+def draw_returns(x: np.ndarray, shocks: np.ndarray, theta: np.ndarray, start: float) -> np.ndarray:
+    """Each window begins at the variance ``start``, with a missing return."""
+    ar, ma, drift, omega, alpha, beta, gamma, q, p = theta
+    out = np.full(x.size, np.nan)
+    y, error, square, variance = 0.0, 0.0, start, start
+    for i in range(x.size):
+        if math.isnan(x[i]):
+            y, error, square, variance = 0.0, 0.0, start, start
+            continue
+        mean = ar * y + ma * error + drift * x[i]
+        variance = omega + alpha * square + beta * variance + gamma * x[i] ** -q
+        error = math.sqrt(variance) * shocks[i]
+        y, square = mean + error, error**2
+        out[i] = y * x[i] ** (p / 2)
+    return out

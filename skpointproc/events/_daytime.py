@@ -1,0 +1,49 @@
+"""Where events and windows fall on the wall clock."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._events import Events
+
+# Clocks are put forward and back on multiples of this many seconds.
+_QUARTER_HOUR = 900
+
+
+class Spans(NamedTuple):
+    """The windows, cut where the clocks change, in the unit and origin of `Events.times`.
+
+    A time in span ``k`` plus ``offsets[k]`` counts from a local midnight, or from the stamps' 0.
+    """
+
+    bounds: np.ndarray
+    offsets: np.ndarray
+    windows: np.ndarray
+    of_events: np.ndarray
+
+
+def local_spans(events: Events) -> Spans:
+    clock, bounds = events._clock, np.array(events.windows, float)
+    zone, origin = clock.notation.zone, float(clock.origin * clock.notation.scale)
+    windows, of_events = np.arange(len(bounds)), events._index.astype(np.int64)
+    if zone is None or not len(bounds):
+        return Spans(bounds, np.full(len(bounds), origin), windows, of_events)
+
+    first, last = (np.array([bounds.min(), bounds.max()]) + origin) // _QUARTER_HOUR
+    grid = np.arange(int(first), int(last) + 1) * _QUARTER_HOUR
+    utc = pd.DatetimeIndex(grid.astype("M8[s]"))
+    local = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    shifts = np.asarray((local - utc).total_seconds())
+    changed = np.flatnonzero(np.diff(shifts)) + 1
+    changes, shifts = grid[changed] - origin, shifts[np.append(0, changed)]
+
+    eras = changes.searchsorted(bounds, "right")
+    counts = eras[:, 1] - eras[:, 0] + 1
+    before = np.cumsum(counts) - counts
+    windows = np.repeat(windows, counts)
+    era = eras[windows, 0] + np.arange(windows.size) - before[windows]
+    limits = np.concatenate(([-np.inf], changes, [np.inf]))
+    cut = np.clip(bounds[windows], limits[era, None], limits[era + 1, None])
+    of_events = (before - eras[:, 0])[of_events] + changes.searchsorted(events.times, "right")
+    return Spans(cut, origin + shifts[era], windows, of_events)

@@ -1,0 +1,101 @@
+"""Quasi-maximum likelihood within bounds, with the sandwich covariance."""
+
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import listing, warn
+from .._newton import Point, maximise
+
+_STEP = 1e-4
+
+
+class Terms(NamedTuple):
+    """``outer`` sums the outer products of the events' scores; ``expected`` is its expectation."""
+
+    value: float
+    gradient: np.ndarray
+    outer: np.ndarray
+    expected: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """``held`` marks the parameters that are fixed, at a bound or without effect."""
+
+    parameters: np.ndarray
+    value: float
+    covariance: np.ndarray
+    held: np.ndarray
+
+
+def estimate(
+    terms: Callable[[np.ndarray], Terms],
+    starts: Sequence[np.ndarray],
+    bounds: np.ndarray,
+    names: Sequence[str],
+) -> Estimate:
+    """Climb by scoring from each start, and finish the best by Newton's method.
+
+    Scoring alone is slow to finish where the model is wrong, as it is on real trades.
+    """
+    lower, upper = bounds.T
+    is_fixed = lower == upper
+
+    def scoring(place: np.ndarray) -> Point:
+        value, gradient, _, expected = terms(place[0])
+        return Point(value, gradient[None], expected[None], expected[None])
+
+    def newton(place: np.ndarray) -> Point:
+        point = scoring(place)
+        if not np.isfinite(point.value):
+            return point
+        # In standard errors, which is the scale on which the gradient changes.
+        steps = np.minimum(_STEP / np.sqrt(np.maximum(np.diag(point.curvature[0]), 1e-300)), 1e-6)
+        hessian = np.zeros((steps.size, steps.size))
+        for k in np.flatnonzero(~is_fixed):
+            moved = place[0] + steps * (np.arange(steps.size) == k)
+            hessian[k] = (terms(moved).gradient - point.gradient[0]) / steps[k]
+        return point._replace(curvature=-(hessian + hessian.T)[None] / 2)
+
+    def reach(_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return lower[None], upper[None]
+
+    rough = [
+        maximise(scoring, np.clip(s, lower, upper)[None], reach, tolerance=0.1) for s in starts
+    ]
+    best = max(rough, key=lambda optimum: optimum.point.value)
+    best = maximise(newton, best.parameters, reach, tolerance=1e-6)
+    parameters, final = best.parameters[0], terms(best.parameters[0])
+    is_idle = is_fixed | ~(np.diag(final.expected) > 0)
+    at_bound = ~is_idle & ((parameters - lower < 1e-12) | (upper - parameters < 1e-12))
+    if not best.converged:
+        warn("The search did not converge, so the estimates are rough. Use more events.")
+    if at_bound.any():
+        warn(
+            f"The estimate of {listing(list(compress(names, at_bound)))} is at a "
+            "bound, so it has no standard error. The data may lack that effect, or drift: try "
+            "preprocessing.DiurnalAdjuster or more events."
+        )
+    held = is_idle | at_bound
+    covariance = _sandwich(best.point.curvature[0], final, held)
+    return Estimate(parameters, final.value, covariance, held)
+
+
+def _sandwich(curvature: np.ndarray, terms: Terms, held: np.ndarray) -> np.ndarray:
+    free, out = np.ix_(~held, ~held), np.zeros(curvature.shape)
+    units = np.sqrt(np.diag(terms.expected[free]))
+    scale = np.outer(units, units)
+    bread = curvature[free] / scale
+    if not (np.linalg.eigvalsh(bread) > 0).all():
+        bread = terms.expected[free] / scale
+    inverse = np.linalg.inv(bread + 1e-12 * np.eye(len(bread)))
+    out[free] = inverse @ (terms.outer[free] / scale) @ inverse / scale
+    return out
+
+
+def in_units(fit: Estimate, jacobian: np.ndarray) -> np.ndarray:
+    """The covariance after a change of units; NaN for the parameters that were held."""
+    covariance = jacobian @ fit.covariance @ jacobian.T
+    return np.where(fit.held | fit.held[:, None], np.nan, covariance)

@@ -1,0 +1,276 @@
+"""The tail index of marks, given another event at each lag."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import refuse_sample_weight, summary_frame
+from .._checks import check_choice
+from .._core.nearby import COUNT, SQUARE
+from ..events._durations import Duration
+from . import _threshold as thresholds
+from ._base import Curves, MarkCurveEstimator, warn_of_gaps
+from ._design import FLOOR, Rule
+from ._means import Pool
+from ._pareto import fit_pareto, pareto_quantile
+
+_TERMS = np.array([(0, COUNT), (0, SQUARE), (1, COUNT)])
+
+
+class MarkTailIndex(MarkCurveEstimator):
+    r"""Are the marks heavier-tailed when another event is near?
+
+    The tail index :math:`\xi = 1 / \alpha` of :math:`P(Y > y) \sim y^{-\alpha}` is the mean log
+    excess over a threshold :math:`u`. Given an event at the lag :math:`r`, each exceedance counts
+    once per such neighbour:
+
+    .. math:: \xi(r) = \frac{\sum_{y_i > u} n_i(r) \log(y_i / u)}{\sum_{y_i > u} n_i(r)}, \qquad
+        n_i(r) = \sum_{j \ne i} K\Big(\frac{t_j - t_i - r}{\min(h, |r|)}\Big).
+
+    **The lag is the other event's time minus the marked event's: negative is the past.** Past and
+    future never mix, tied stamps are neither, and lag 0 gives the unconditional index. Lags are in
+    seconds if the stamps have a unit, and otherwise in that of the stamps.
+
+    Parameters
+    ----------
+    lags : array-like of shape (k,) or (k, 2), optional
+        Signed lags, or intervals ``(low, high)``. An interval holds its far end, not its near one;
+        one around 0 holds both, and tied stamps. By default ten lags on each side, a mean gap
+        apart.
+    bandwidth : float, timedelta or str, optional
+        :math:`h`; by default half the median spacing of ``lags``.
+    kernel : {"rectangular", "gaussian"}, default="rectangular"
+        1 strictly within :math:`h` of the lag, or Gaussian with the standard deviation :math:`h`,
+        cut at six of them and at 0.
+    quantile : float, optional
+        Of the sizes of all marks, as the threshold; by default 0.95.
+    threshold : float, optional
+        Instead, :math:`u` in the unit of the marks. Exceedance is strict.
+    threshold_scope : {"global", "block"}, default="global"
+        Whether each block takes the quantile of its own marks.
+    tail : {"upper", "lower", "both"}, default="upper"
+        The size is the mark, its negative or its absolute value.
+    weights : {"pairs", "equal", "variance"}, default="pairs"
+        How the blocks' estimates are averaged: by their pairs, which gives the formula above;
+        equally, for the typical block; or by their inverse variance under the model.
+    n_blocks : int or "windows", optional
+        Equal spans of observed time, or the windows. By default the windows if there are at least
+        five, else 30 spans. Pairs cross between spans, but never between windows.
+    variance : {"subsampling", "model"}, default="subsampling"
+        Standard errors from the scatter between blocks, or from a model of independent marks.
+    streams : label or pair of labels, optional
+        One stream, or the marked stream and that of the neighbours. By default all rows together.
+    n_permutations : int, default=0
+        Of the marks within each block, for ``pvalue_`` and ``envelope_``; 199 is usual.
+    random_state : int, Generator or RandomState, optional
+    n_jobs : int, optional
+        Threads. The result does not depend on it.
+
+    Attributes
+    ----------
+    tail_index_, alpha_ : float
+        :math:`\xi` of all exceedances, and its reciprocal.
+    threshold_ : float
+        As a size, so positive for the lower tail too. With ``threshold_scope="block"``, one for
+        each block; `score` and the Pareto fit then use the global quantile.
+    lags_, curve_, curve_se_, n_pairs_ : ndarray of length k
+        ``n_pairs_`` is the denominator above.
+    pvalue_ : float
+        That the marks are independent of each other and of the times, within blocks. NaN without
+        permutations.
+    envelope_ : ndarray of shape (2, k)
+        Under that hypothesis the whole curve stays inside with probability 0.95.
+    pareto_shape_, pareto_scale_ : float
+        The generalised Pareto fit of size minus threshold. Its errors assume independent marks.
+    bandwidth_ : float, or None for intervals
+    n_exceedances_, n_blocks_ : int
+    n_missing_ : int
+        Events without a mark. They still count as neighbours.
+    windows_ : ndarray of shape (n_windows, 2)
+    time_unit_ : "s" or None
+
+    References
+    ----------
+    Malinowski (2012), "Financial Models of Interaction Based on Marked Point Processes and Gaussian
+    Fields", chapter 6.
+
+    Examples
+    --------
+    >>> from skpointproc import MarkTailIndex, simulate
+    >>> events = simulate.frechet_cox(100_000, base_alpha=1, extra_alpha=4, random_state=0)
+    >>> model = MarkTailIndex(lags=[-20, -1, 1, 20], bandwidth=1, tail="both").fit(events)
+    >>> model.curve_.round(2)
+    array([0.65, 0.66, 0.67, 0.64])
+    """
+
+    def __init__(
+        self,
+        *,
+        lags: Any = None,
+        bandwidth: Duration | None = None,
+        kernel: str = "rectangular",
+        quantile: float | None = None,
+        threshold: float | None = None,
+        threshold_scope: str = "global",
+        tail: str = "upper",
+        weights: str = "pairs",
+        n_blocks: int | str | None = None,
+        variance: str = "subsampling",
+        streams: Any = None,
+        n_permutations: int = 0,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.lags = lags
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.quantile = quantile
+        self.threshold = threshold
+        self.threshold_scope = threshold_scope
+        self.tail = tail
+        self.weights = weights
+        self.n_blocks = n_blocks
+        self.variance = variance
+        self.streams = streams
+        self.n_permutations = n_permutations
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Estimate the index, its curve and the Pareto law of the exceedances.
+
+        Parameters
+        ----------
+        X : Events, DataFrame, array or one array per stream
+        y : array-like of shape (n,), optional
+            The marks, if X has none.
+        """
+        tail = check_choice(self.tail, "tail", thresholds.TAILS)
+        scope = check_choice(self.threshold_scope, "threshold_scope", ("global", "block"))
+        setting = self._read(X, y)
+        design, cuts = setting.design, setting.cuts
+        unsorted = thresholds.sizes_of(design.marked.marks, tail)
+        sizes = thresholds.ordered(unsorted)
+        threshold, level = thresholds.choose_threshold(sizes, self.quantile, self.threshold, tail)
+        thresholds.warn_of_ticks(sizes, threshold)
+        reported: Any = threshold
+        if scope == "block":
+            reported = thresholds.block_thresholds(unsorted, cuts, level)
+        limits = np.repeat(reported, np.diff(cuts)) if scope == "block" else threshold
+        chosen, logs = _log_excesses(unsorted, limits)
+        if not chosen.size:
+            raise ValueError("No mark exceeds the threshold of its block. Lower n_blocks.")
+        design.check_cost(chosen, 1 + self.n_permutations)
+
+        def estimate(chosen: np.ndarray, logs: np.ndarray) -> tuple[Curves, np.ndarray]:
+            sums = design.sums(np.column_stack((np.ones(logs.size), logs)), _TERMS, cuts, chosen)
+            pool = Pool(sums[0], sums[1], self.weights)
+            spread = float(logs.var()) if self.variance == "model" else None
+            return {"tail_index": pool.curve(*pool.mean(sums[2]), spread)}, sums.sum(axis=1)
+
+        def permuted(marks: np.ndarray) -> Curves:
+            return estimate(*_log_excesses(thresholds.sizes_of(marks, tail), limits))[0]
+
+        curves, totals = estimate(chosen, logs)
+        curve = curves["tail_index"]
+        warn_of_gaps(setting, curve, "exceedance")
+        pvalues, envelopes = self._null(setting, curves, permuted)
+        rule = design.calibrate(curve.values[None], totals[0], totals[2:], chosen)
+        np.maximum(rule.limits, FLOOR * curve.values[-1], out=rule.limits)
+        exceeding = thresholds.above(sizes, threshold)
+        self.pareto_shape_, self.pareto_scale_, errors = fit_pareto(exceeding - threshold)
+        self._pareto_errors, self._share = errors, exceeding.size / sizes.size
+        self._hill = thresholds.hill_path(sizes, exceeding.size)
+        self._keep(setting, curves, totals[0], rule)
+        self.curve_, self.curve_se_ = curve.values[:-1], curve.errors[:-1]
+        self.tail_index_, self.alpha_ = float(curve.values[-1]), float(1 / curve.values[-1])
+        self.pvalue_, self.envelope_ = pvalues["tail_index"], envelopes["tail_index"]
+        self.threshold_, self.n_exceedances_ = reported, chosen.size
+        self._threshold, self._tail = threshold, tail
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        r"""The tail index :math:`\xi` of each event, from the times of strictly earlier events.
+
+        Each neighbour at a negative lag of ``lags_`` adds the curve's excess over ``tail_index_``
+        there. That sum is centred and scaled by least squares, and kept within the range seen in
+        `fit` and above a quarter of ``tail_index_``.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes; marks are not used
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            In the row order of X; NaN outside the marked stream.
+        """
+        n_rows, design = self._read_later(X)
+        return design.marked.to_rows(design.predict(Rule(*self._rule))[0], n_rows)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The gain in Pareto log-likelihood of `predict` over ``tail_index_``, per exceedance.
+
+        Higher is better. It compares ``lags``, ``bandwidth``, ``kernel`` and ``weights``, but not
+        the threshold or ``tail``, which change the exceedances. Without any it is 0.
+
+        Parameters
+        ----------
+        X, y : as for `fit`
+        sample_weight : None
+            Any other value is refused.
+        """
+        refuse_sample_weight(sample_weight)
+        design = self._read_later(X, y, needs_marks=True)[1]
+        sizes = thresholds.sizes_of(design.marked.marks, self._tail)
+        chosen, logs = _log_excesses(sizes, self._threshold)
+        index = design.predict(Rule(*self._rule), chosen)[0]
+        gains = np.log(self.tail_index_ / index) + logs * (self.alpha_ - 1 / index)
+        return float(gains.sum() / max(chosen.size, 1))
+
+    def summary(self) -> pd.DataFrame:
+        """The index, its reciprocal, the Pareto fit and the curve, with pointwise 95% intervals."""
+        check_is_fitted(self)
+        table = self._table("tail_index", True)
+        _, error, lower, upper = table.iloc[-1]
+        head = table.iloc[[-1, -1]].set_axis(pd.Index(["tail_index", "alpha"], name="parameter"))
+        head.loc["alpha"] = self.alpha_, error * self.alpha_**2, 1 / upper, 1 / lower
+        estimates = {"pareto_shape": self.pareto_shape_, "pareto_scale": self.pareto_scale_}
+        pareto = summary_frame(estimates, self._pareto_errors, ["pareto_scale"])
+        return pd.concat([head, pareto, table.iloc[:-1]])
+
+    def value_at_risk(self, level: Any = 0.99) -> Any:
+        r"""The size that one event's mark exceeds with probability 1 - ``level``.
+
+        From the Pareto fit, with the share :math:`p` of exceedances, it is
+        :math:`u + \sigma ((p / (1 - \mathrm{level}))^\xi - 1) / \xi`. For the lower tail it is a
+        loss, so positive.
+
+        Parameters
+        ----------
+        level : float or array-like, default=0.99
+            At least :math:`1 - p`.
+        """
+        check_is_fitted(self)
+        law = self._threshold, self._share, self.pareto_shape_, self.pareto_scale_
+        return pareto_quantile(level, *law)
+
+    def expected_shortfall(self, level: Any = 0.99) -> Any:
+        """The mean size beyond `value_at_risk`; infinite if ``pareto_shape_`` is 1 or more.
+
+        Parameters
+        ----------
+        level : float or array-like, default=0.99
+        """
+        risk, shape = self.value_at_risk(level), self.pareto_shape_
+        if shape >= 1:
+            return risk + np.inf
+        return (risk + self.pareto_scale_ - shape * self._threshold) / (1 - shape)
+
+
+def _log_excesses(sizes: np.ndarray, limits: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the exceedances, and their logs over the threshold."""
+    chosen = np.flatnonzero(sizes > limits)
+    return chosen, np.log(sizes[chosen] / np.broadcast_to(limits, sizes.shape)[chosen])

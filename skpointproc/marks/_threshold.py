@@ -1,0 +1,124 @@
+"""The sizes of marks in one tail, the threshold on them, and the Hill estimate at others."""
+
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_positive, warn
+
+TAILS = ("upper", "lower", "both")
+USUAL_QUANTILE = 0.95
+FEWEST_EXCEEDANCES, FEW_EXCEEDANCES = 3, 20
+_HILL_POINTS = 200
+
+
+def sizes_of(marks: np.ndarray, tail: str) -> np.ndarray:
+    return marks if tail == "upper" else -marks if tail == "lower" else np.abs(marks)
+
+
+def ordered(sizes: np.ndarray) -> np.ndarray:
+    """Sorted, without the missing ones."""
+    sizes = np.sort(sizes)
+    return sizes[: sizes.searchsorted(np.nan)]
+
+
+def above(sizes: np.ndarray, threshold: float) -> np.ndarray:
+    """Of sorted sizes."""
+    return sizes[sizes.searchsorted(threshold, "right") :]
+
+
+def quantile_of(sizes: np.ndarray, quantile: float) -> float:
+    """NumPy's linear rule, on sorted sizes."""
+    whole, rest = divmod(quantile * (sizes.size - 1), 1)
+    low, high = sizes[int(whole)], sizes[min(int(whole) + 1, sizes.size - 1)]
+    return float(low + rest * (high - low))
+
+
+def check_quantile(quantile: Any) -> float:
+    if isinstance(quantile, bool) or not (isinstance(quantile, Real) and 0 <= float(quantile) < 1):
+        raise ValueError(f"quantile must lie between 0 and 1, such as 0.99; got {quantile!r}.")
+    return float(quantile)
+
+
+def choose_threshold(
+    sizes: np.ndarray, quantile: Any, threshold: Any, tail: str
+) -> tuple[float, float | None]:
+    """The threshold on sorted sizes, and its quantile unless it was given by value."""
+    if threshold is not None:
+        if quantile is not None:
+            raise ValueError("Pass quantile or threshold, not both.")
+        is_signed = tail == "lower" and isinstance(threshold, Real)
+        value = check_positive(abs(threshold) if is_signed else threshold, "threshold")
+        return _with_exceedances(sizes, value, "threshold"), None
+    level = USUAL_QUANTILE if quantile is None else check_quantile(quantile)
+    if quantile_of(sizes, level) <= 0:
+        share = above(sizes, 0).size / sizes.size
+        cause = (
+            f"Only {share:.2%} of the marks lie in the tail {tail!r}, and "
+            f"{np.mean(sizes == 0):.0%} are 0, so their {level:g} quantile has no logarithm."
+        )
+        if quantile is not None or share * sizes.size < 2 * FEWEST_EXCEEDANCES:
+            raise ValueError(f"{cause} Raise quantile above {1 - share:.4f}, or change tail.")
+        level = 1 - share / 2
+        warn(f"{cause} The {level:.4f} quantile is used; set quantile or threshold to choose.")
+    return _with_exceedances(sizes, quantile_of(sizes, level), "quantile"), level
+
+
+def _with_exceedances(sizes: np.ndarray, threshold: float, name: str) -> float:
+    count = above(sizes, threshold).size
+    cause = f"{count} of {sizes.size:,} marks exceed the threshold of {threshold:.4g}"
+    if count < FEWEST_EXCEEDANCES:
+        raise ValueError(
+            f"{cause}, and a tail index needs {FEWEST_EXCEEDANCES} exceedances. The largest size "
+            f"in this tail is {sizes[-1]:.4g}. Lower {name}, or change tail."
+        )
+    if count < FEW_EXCEEDANCES:
+        warn(f"Only {cause}, so the estimates and their errors are rough. Lower {name}.")
+    return threshold
+
+
+def block_thresholds(sizes: np.ndarray, cuts: np.ndarray, quantile: float | None) -> np.ndarray:
+    """NaN for a block without marks."""
+    if quantile is None:
+        raise ValueError("threshold_scope='block' needs a quantile. Leave threshold out.")
+    blocks = (ordered(sizes[start:stop]) for start, stop in pairwise(cuts))
+    values = np.array([quantile_of(block, quantile) if block.size else np.nan for block in blocks])
+    if (values <= 0).any():
+        raise ValueError(
+            f"The {quantile:g} quantile is not positive in {(values <= 0).sum()} of the blocks. "
+            "Raise quantile, lower n_blocks or set threshold_scope='global'."
+        )
+    return values
+
+
+def warn_of_ticks(sizes: np.ndarray, threshold: float) -> None:
+    """Look for a lump among the sorted sizes from the threshold up.
+
+    Returns of one tick differ slightly with the price, so exact ties would not show it. In a Pareto
+    tail no span of a twentieth of the index, in the log, holds more than 5%.
+    """
+    tail = sizes[sizes.searchsorted(threshold) :]
+    logs = np.log(tail / threshold)
+    step = max(logs.size // 2000, 1)
+    counts = logs.searchsorted(logs[::step] + logs[logs > 0].mean() / 20, "right")
+    shares = (counts - np.arange(0, logs.size, step)) / logs.size
+    if shares.max() > 0.1 + 1.2 / logs.size**0.5:
+        warn(
+            f"The tick size makes this threshold meaningless: {shares.max():.0%} of the marks from "
+            f"{threshold:.3g} up have one size, about {tail[shares.argmax() * step]:.3g}, so the "
+            "index measures their rounding rather than their tail. Raise quantile or threshold "
+            "until plotting.HillDisplay is smooth, or use marks that span more ticks."
+        )
+
+
+def hill_path(sizes: np.ndarray, n_exceedances: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Thresholds, their numbers of exceedances and the Hill estimates, from sorted sizes."""
+    top = above(sizes, 0)[-max(sizes.size // 4, 2 * n_exceedances) :]
+    places = np.geomspace(min(10, top.size), top.size, _HILL_POINTS).round().astype(int)
+    thresholds = np.unique(top[top.size - places])
+    thresholds = thresholds[thresholds < top[-1]]
+    counts = top.size - top.searchsorted(thresholds, "right")
+    totals = np.cumsum(np.log(top[::-1] / top[0]))[counts - 1]
+    return thresholds, counts, totals / counts - np.log(thresholds / top[0])

@@ -1,0 +1,223 @@
+"""Curves of marks over the lag, and the Hill estimate over the threshold."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from .._base import Z_95
+from .._checks import check_choice
+from ..marks import MarkMoments, MarkTailIndex
+from ._axes import final_estimator, get_axes, lag_unit
+
+_TITLES = {
+    "tail_index": "Tail index",
+    "mean": "Mean mark E(r)",
+    "variance": "Variance of the mark V(r)",
+    "covariance": "Covariance of the two marks",
+    "extremal_coefficient": "Extremal coefficient",
+}
+
+
+class MarkCurveDisplay:
+    """A curve of marks over the lag, with pointwise 95% intervals and the null envelope.
+
+    Past and future are drawn apart, since a curve may jump at 0. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    lags : ndarray of shape (k,), or (k, 2) for intervals
+    values : ndarray of shape (k,)
+    band, envelope : ndarray of shape (2, k)
+        Lower and upper ends. The envelope is optional.
+    level : float, optional
+        What the curve would be without interaction; drawn as a dotted line.
+    pvalue : float, optional
+    name : str
+        Of the vertical axis.
+    time_unit : "s" or None
+        With ``"s"``, lags are drawn in the unit that reads best, from ns to days.
+
+    Attributes
+    ----------
+    line_ : matplotlib Line2D
+    ax_, figure_ : matplotlib Axes and Figure
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> from skpointproc import MarkMoments, simulate
+    >>> from skpointproc.plotting import MarkCurveDisplay
+    >>> model = MarkMoments(n_permutations=19).fit(simulate.shot_noise(1e5, random_state=0))
+    >>> MarkCurveDisplay.from_estimator(model).ax_.get_ylabel()
+    'Variance of the mark V(r)'
+    """
+
+    def __init__(
+        self,
+        lags: np.ndarray,
+        values: np.ndarray,
+        band: np.ndarray,
+        *,
+        envelope: np.ndarray | None = None,
+        level: float | None = None,
+        pvalue: float | None = None,
+        name: str = "",
+        time_unit: str | None = None,
+    ) -> None:
+        self.lags = lags
+        self.values = values
+        self.band = band
+        self.envelope = envelope
+        self.level = level
+        self.pvalue = pvalue
+        self.name = name
+        self.time_unit = time_unit
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, ax: Any = None, *, curve: str | None = None, **line_kwargs: Any
+    ) -> Self:
+        """Plot a fitted `MarkTailIndex` or `MarkMoments`.
+
+        Parameters
+        ----------
+        estimator : MarkTailIndex or MarkMoments
+            Also a search or pipeline that ends in one. The envelope needs ``n_permutations``.
+        ax : matplotlib Axes, optional
+            Pass the ``ax_`` of another display to compare two curves.
+        curve : {"mean", "variance", "covariance", "extremal_coefficient"}, optional
+            For `MarkMoments`; by default the variance.
+        **line_kwargs
+            Passed to ``ax.plot``.
+
+        Returns
+        -------
+        MarkCurveDisplay
+        """
+        model = final_estimator(estimator, (MarkTailIndex, MarkMoments))
+        is_tail = isinstance(model, MarkTailIndex)
+        usual = "tail_index" if is_tail else "variance"
+        curve = check_choice(usual if curve is None else curve, "curve", model._curves)
+        table = model._table(curve, curve in ("tail_index", "variance"))
+        values, _, *band = table.to_numpy().T
+        pvalue, envelope = (v if is_tail else v[curve] for v in (model.pvalue_, model.envelope_))
+        display = cls(
+            model.lags_,
+            values[:-1],
+            np.array(band)[:, :-1],
+            envelope=None if np.isnan(pvalue) else envelope,
+            level={"covariance": 0, "extremal_coefficient": 2}.get(curve, values[-1]),
+            pvalue=None if np.isnan(pvalue) else pvalue,
+            name=_TITLES[curve],
+            time_unit=model.time_unit_,
+        )
+        return display.plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
+        self.ax_ = ax = get_axes(ax)
+        self.figure_, is_first = ax.figure, not ax.lines
+        unit, size = lag_unit(ax, np.abs(self.lags).max(), self.time_unit == "s")
+        places, lags = _path(np.asarray(self.lags, float) / size)
+
+        def along(values: Any) -> np.ndarray:
+            return np.where(np.isnan(lags), np.nan, np.asarray(values)[..., places])
+
+        if self.envelope is not None:
+            test = "" if self.pvalue is None else f" (p = {self.pvalue:.2g})"
+            label = f"95% global envelope of permuted marks{test}"
+            ax.fill_between(lags, *along(self.envelope), color="0.85", linewidth=0, label=label)
+        style = {"marker": "." if np.ndim(self.lags) == 1 else "", **line_kwargs}
+        (self.line_,) = ax.plot(lags, along(self.values), **style)
+        colour = self.line_.get_color()
+        ax.fill_between(lags, *along(self.band), color=colour, alpha=0.25, linewidth=0.8)
+        if is_first and self.level is not None:
+            ax.axhline(self.level, color="0.3", linewidth=0.8, linestyle=":")
+        ax.set(xlabel=f"Lag of the other event ({unit}); negative is the past", ylabel=self.name)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="small")
+        return self
+
+
+def _path(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which value to draw at which lag; NaN lifts the pen at 0, or between intervals."""
+    if lags.ndim == 2:
+        ends = np.column_stack((lags, np.full(len(lags), np.nan)))
+        return np.repeat(np.arange(len(lags)), 3), ends.ravel()
+    order = np.argsort(lags)
+    breaks = np.flatnonzero(np.diff(np.sign(lags[order]))) + 1
+    return np.insert(order, breaks, 0), np.insert(lags[order], breaks, np.nan)
+
+
+class HillDisplay:
+    """The unconditional tail index at every threshold, to choose one where it is level.
+
+    A saw-tooth shows that the marks are rounded. The band is 95% for independent Pareto marks. Make
+    one with `from_estimator`.
+
+    Parameters
+    ----------
+    thresholds, counts, estimates : ndarray of shape (k,)
+        With the number of exceedances and their mean log excess.
+    threshold : float, optional
+        The one in use; drawn as a dashed line.
+
+    Attributes
+    ----------
+    line_ : matplotlib Line2D
+    ax_, figure_ : matplotlib Axes and Figure
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> from skpointproc import MarkTailIndex, simulate
+    >>> from skpointproc.plotting import HillDisplay
+    >>> model = MarkTailIndex().fit(simulate.frechet_cox(5000, random_state=0))
+    >>> HillDisplay.from_estimator(model).ax_.get_ylabel()
+    'Tail index'
+    """
+
+    def __init__(
+        self,
+        thresholds: np.ndarray,
+        counts: np.ndarray,
+        estimates: np.ndarray,
+        *,
+        threshold: float | None = None,
+    ) -> None:
+        self.thresholds = thresholds
+        self.counts = counts
+        self.estimates = estimates
+        self.threshold = threshold
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Plot the largest marks of a fitted `MarkTailIndex`: a quarter of all, or more.
+
+        Parameters
+        ----------
+        estimator : MarkTailIndex
+            Also a search or pipeline that ends in one.
+        ax : matplotlib Axes, optional
+        **line_kwargs
+            Passed to ``ax.plot``.
+
+        Returns
+        -------
+        HillDisplay
+        """
+        model = final_estimator(estimator, (MarkTailIndex,))
+        return cls(*model._hill, threshold=model._threshold).plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
+        self.ax_ = ax = get_axes(ax)
+        self.figure_ = ax.figure
+        (self.line_,) = ax.plot(self.thresholds, self.estimates, **line_kwargs)
+        factor, colour = np.exp(Z_95 / np.sqrt(self.counts)), self.line_.get_color()
+        band = self.estimates / factor, self.estimates * factor
+        ax.fill_between(self.thresholds, *band, color=colour, alpha=0.25, linewidth=0)
+        if self.threshold is not None:
+            ax.axvline(self.threshold, color=colour, linewidth=0.8, linestyle="--")
+        ax.set(xscale="log", xlabel="Threshold (unit of the marks)", ylabel="Tail index")
+        return self

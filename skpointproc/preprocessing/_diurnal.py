@@ -1,0 +1,189 @@
+"""Removing the daily pattern of activity and of the size of marks."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import check_choice, check_count, warn
+from ..events import Events
+from ..events._clock import read_clock
+from ..events._daytime import Spans, local_spans
+from ..events._durations import Duration, parse_duration
+from ..events._inputs import as_events
+from ..events._pair import NO_TIME
+from ..events._stamps import parse_stamps
+from ._base import EventTransformer
+
+# Each bin is pulled towards 1 by this many typical events, so that a quiet one cannot reach 0.
+_PRIOR_EVENTS = 5
+
+
+class DiurnalAdjuster(EventTransformer):
+    r"""Remove the daily pattern from the durations and from the size of the marks.
+
+    `fit` learns, for each bin of the time of day, the rate of events :math:`a` and the mean
+    absolute mark :math:`s`, both relative to their overall means. `transform` then gives
+
+    .. math:: t_i' = \int^{t_i} a(t) \, dt, \qquad y_i' = y_i / s(t_i),
+
+    so that busy minutes are stretched and both units are kept. This is the adjustment of Engle
+    (2000), "The econometrics of ultra-high-frequency data", with bins in place of his splines. All
+    streams share one pattern. Datetimes with a zone follow its wall clock, and numbers count from
+    0.
+
+    Parameters
+    ----------
+    period : float, timedelta or str, optional
+        By default one day, which needs stamps with a unit.
+    n_bins : int, default=48
+        Equal bins per period. Each is pulled towards 1 by five typical events.
+    adjust : {"both", "times", "marks"}, default="both"
+        ``"both"`` also takes events without marks. Adjusted times are floats that count from the
+        start of the first window, and no longer tell the time of day.
+
+    Attributes
+    ----------
+    period_ : float
+    bin_edges_ : ndarray of shape (n_bins + 1,)
+    activity_, mark_scale_ : ndarray of shape (n_bins,)
+        :math:`a` and :math:`s`; 1 where nothing was observed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skpointproc import Events
+    >>> from skpointproc.preprocessing import DiurnalAdjuster
+    >>> times = np.arange(10_000)
+    >>> events = Events(times, marks=np.where(times % 10 < 5, 3, 1))
+    >>> DiurnalAdjuster(period=10, n_bins=2).fit(events).mark_scale_.round(2)
+    array([1.5, 0.5])
+    """
+
+    def __init__(
+        self, *, period: Duration | None = None, n_bins: int = 48, adjust: str = "both"
+    ) -> None:
+        self.period = period
+        self.n_bins = n_bins
+        self.adjust = adjust
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the pattern.
+
+        Parameters
+        ----------
+        X : Events, DataFrame, array or one array per stream
+        y : ignored
+        """
+        adjust = check_choice(self.adjust, "adjust", ("both", "times", "marks"))
+        n_bins, events = check_count(self.n_bins, "n_bins", 1), as_events(X)
+        in_seconds = events._clock.ruler.in_seconds
+        if self.period is None and not in_seconds:
+            raise ValueError(
+                "The stamps are plain numbers, so the length of a day is unknown. Give period in "
+                "their unit, or state that unit, as in Events(..., unit='ms')."
+            )
+        period = (
+            86400.0 if self.period is None else parse_duration(self.period, "period", in_seconds)
+        )
+        ends, places = _in_bins(events, local_spans(events), period, n_bins)
+        exposure, bins = _exposure(ends, n_bins), _bin_of(places, n_bins)
+        if not (len(events) and exposure.sum()):
+            raise ValueError(NO_TIME)
+        activity = _shrunk(
+            np.bincount(bins, minlength=n_bins), exposure / exposure.sum() * len(events)
+        )
+        scale = np.ones(n_bins)
+        if (marks := _marks_to_adjust(events, adjust)) is not None and np.nansum(np.abs(marks)):
+            sizes, places = np.abs(marks[~np.isnan(marks)]), bins[~np.isnan(marks)]
+            totals = np.bincount(places, sizes / sizes.mean(), n_bins)
+            scale = _shrunk(totals, np.bincount(places, minlength=n_bins))
+        self.period_, self.bin_edges_ = period, np.linspace(0, period, n_bins + 1)
+        self.activity_, self.mark_scale_ = activity, scale
+        self._adjust, self._in_seconds = adjust, in_seconds
+        self._seen = (exposure > 0) | (np.bincount(bins, minlength=n_bins) > 0)
+        return self
+
+    def transform(self, X: Any) -> Events:
+        """The rows of X, in their order and windows, with adjusted times and marks."""
+        check_is_fitted(self)
+        events, n_bins = as_events(X), self.activity_.size
+        if events._clock.ruler.in_seconds != self._in_seconds:
+            raise ValueError(
+                "Either X or the data of the fit have a unit, but not both. State it for both."
+            )
+        spans = local_spans(events)
+        ends, places = _in_bins(events, spans, self.period_, n_bins)
+        bins = _bin_of(places, n_bins)
+        if unseen := np.count_nonzero(~self._seen[bins]):
+            warn(
+                f"{unseen:,} events fall at times of day that fit never observed, and are not "
+                "adjusted. Fit on whole days, and cross-validate by day."
+            )
+        if (marks := _marks_to_adjust(events, self._adjust)) is not None:
+            events = events._with_marks(marks / self.mark_scale_[bins])
+        if self._adjust == "marks" or not len(ends):
+            return events
+        return self._stretched(events, spans, ends, places)
+
+    def _stretched(
+        self, events: Events, spans: Spans, ends: np.ndarray, places: np.ndarray
+    ) -> Events:
+        """Windows keep the gaps between them, so that they stay in order."""
+        n_bins = self.activity_.size
+        running = np.append(0, np.cumsum(self.activity_)) * self.period_ / n_bins
+
+        def integral(places: np.ndarray) -> np.ndarray:
+            periods, rest = np.divmod(places, n_bins)
+            return periods * running[-1] + np.interp(rest, np.arange(n_bins + 1), running)
+
+        opened, closed = integral(ends).T
+        gaps = np.append(0, spans.bounds[1:, 0] - spans.bounds[:-1, 1])
+        steps = np.column_stack((np.maximum(gaps, 0), closed - opened))
+        bounds = np.cumsum(steps.ravel()).reshape(-1, 2)
+        times = bounds[spans.of_events, 0] + (integral(places) - opened[spans.of_events])
+        times = np.clip(times, *bounds[spans.of_events].T)
+        firsts = np.flatnonzero(np.diff(spans.windows, prepend=-1))
+        lasts = np.append(firsts[1:], len(bounds)) - 1
+        windows = np.column_stack((bounds[firsts, 0], bounds[lasts, 1]))
+        stamps = parse_stamps(times, "s" if self._in_seconds else None)
+        clock, ticks = read_clock(stamps, windows.max())
+        return events._replace(
+            _values=stamps.values,
+            _clock=clock,
+            _ticks=ticks,
+            _windows=events._windows._replace(bounds=windows),
+        )
+
+
+def _marks_to_adjust(events: Events, adjust: str) -> np.ndarray | None:
+    if adjust == "marks" and events.marks is None:
+        raise ValueError("X has no marks to adjust. Give it marks, or set adjust='times'.")
+    return None if adjust == "times" else events.marks
+
+
+def _in_bins(
+    events: Events, spans: Spans, period: float, n_bins: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the spans and the events, in bins since the period in which each span starts."""
+    starts = spans.bounds[:, 0]
+    phases = (starts + spans.offsets % period) % period
+    ends = phases[:, None] + (spans.bounds - starts[:, None])
+    places = phases[spans.of_events] + (events.times - starts[spans.of_events])
+    return ends * n_bins / period, places * n_bins / period
+
+
+def _bin_of(places: np.ndarray, n_bins: int) -> np.ndarray:
+    return places.astype(np.int64) % n_bins
+
+
+def _exposure(ends: np.ndarray, n_bins: int) -> np.ndarray:
+    """The time observed in each bin, in bins."""
+    periods, rest = np.divmod(ends, n_bins)
+    # Rounding must not make a bin seem observed.
+    columns = (np.diff(periods + np.clip(rest - k, 0, 1)).sum() for k in range(n_bins))
+    return np.fromiter(columns, float).round(9)
+
+
+def _shrunk(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return (observed + _PRIOR_EVENTS) / (expected + _PRIOR_EVENTS)

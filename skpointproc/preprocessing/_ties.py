@@ -1,0 +1,62 @@
+"""One event for each run of tied stamps."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_choice
+from ..events import Events
+from ..events._inputs import as_events
+from ..events._windows import tied_with_next, time_order
+from ._base import StatelessTransformer
+
+
+class MergeTies(StatelessTransformer):
+    """Merge the events that share a stamp, a stream and a window, such as the fills of one order.
+
+    The first row of each group stays in its place, and the windows are kept.
+
+    Parameters
+    ----------
+    marks : {"sum", "first", "last"}, default="sum"
+        The merged mark: ``"sum"`` suits sizes and log returns, and ``"last"`` prices. Order is that
+        of the rows. Missing marks are passed over, unless the whole group has none.
+
+    Examples
+    --------
+    >>> from skpointproc import Events
+    >>> from skpointproc.preprocessing import MergeTies
+    >>> MergeTies().fit_transform(Events([1, 1, 2], marks=[100, 200, 50])).marks
+    array([300.,  50.])
+    """
+
+    def __init__(self, *, marks: str = "sum") -> None:
+        self.marks = marks
+
+    def transform(self, X: Any) -> Events:
+        """X with one row for each stamp of each stream."""
+        rule, events = self._checked(), as_events(X)
+        if not len(events):
+            return events
+        groups = events._index.astype(np.int64) * len(events.stream_names) + events._streams.codes
+        order = time_order(events._ticks, groups)
+        starts = np.flatnonzero(np.append(True, ~tied_with_next(order, events._ticks, groups)))
+        places = np.argsort(order[starts])
+        merged = events._take(order[starts][places])
+        if events.marks is None:
+            return merged
+        return merged._with_marks(_merge(events.marks[order], starts, rule)[places])
+
+    def _checked(self) -> str:
+        return check_choice(self.marks, "marks", ("sum", "first", "last"))
+
+
+def _merge(marks: np.ndarray, starts: np.ndarray, rule: str) -> np.ndarray:
+    known, positions = ~np.isnan(marks), np.arange(marks.size)
+    if rule == "sum":
+        values = np.add.reduceat(np.where(known, marks, 0), starts)
+    elif rule == "first":
+        values = marks[np.minimum.reduceat(np.where(known, positions, marks.size - 1), starts)]
+    else:
+        values = marks[np.maximum.reduceat(np.where(known, positions, 0), starts)]
+    return np.where(np.logical_or.reduceat(known, starts), values, np.nan)

@@ -1,0 +1,163 @@
+"""Autoregressive durations, and GARCH returns over any durations."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_number, check_positive
+from .._core.recursions import draw_durations, draw_returns
+from ..events import Events
+from ..events._inputs import as_events
+from ..events._marked import marked_stream, refuse_ties
+from ._run import MAX_EVENTS, Run, make_generator
+
+GARCH_NAMES = (
+    *("ar", "ma", "drift", "omega", "alpha", "beta", "gamma"),
+    *("variance_exponent", "return_exponent"),
+)
+_LONGEST_BURN_IN = 10**6
+
+
+def acd(
+    omega: float,
+    alpha: float,
+    beta: float,
+    duration: float,
+    *,
+    shape: float = 1.0,
+    resolution: float | None = None,
+    max_events: int = MAX_EVENTS,
+    random_state: Any = None,
+) -> Events:
+    r"""Simulate one stream with autoregressive conditional durations, the model of `ACD`.
+
+    The gaps are :math:`x_i = \Psi_i \varepsilon_i`, with
+    :math:`\Psi_i = \omega + \alpha x_{i-1} + \beta \Psi_{i-1}`. The run starts twenty memories
+    before 0, but at most a million mean gaps.
+
+    Parameters
+    ----------
+    omega, alpha, beta : float
+        The mean gap is ``omega / (1 - alpha - beta)``, in the unit of ``duration``.
+    duration : float
+        The window is ``(0, duration)``.
+    shape : float, default=1
+        Of the Weibull shocks, whose mean is 1. The default makes them exponential.
+    resolution, max_events, random_state
+        As for `poisson`.
+
+    Returns
+    -------
+    Events
+
+    Examples
+    --------
+    >>> from skpointproc import simulate
+    >>> round(len(simulate.acd(0.1, 0.1, 0.7, 100_000, random_state=0)), -4)
+    200000
+    """
+    params = [
+        check_positive(omega, "omega"),
+        check_number(alpha, "alpha", "non-negative"),
+        check_number(beta, "beta", "non-negative"),
+        check_number(shape, "shape", "positive"),
+    ]
+    return draw_acd(params, duration, resolution, max_events, random_state)
+
+
+def draw_acd(
+    params: Sequence[float],
+    duration: float,
+    resolution: float | None,
+    max_events: int,
+    random_state: Any,
+    names: tuple = (),
+    unit: str | None = None,
+) -> Events:
+    omega, alpha, beta, shape = params
+    run = Run(1, duration, 0.0, resolution, max_events, random_state)
+    expected = mean = omega / _forgetting(alpha, beta)
+    now = -mean * min(20 / _forgetting(alpha, beta) + 100, _LONGEST_BURN_IN)
+    parts = []
+    while now < run.duration:
+        run.expect(count := math.ceil((run.duration - now) / mean) + 10)
+        run.drawn += count
+        gaps = run.rng.weibull(shape, count) / math.gamma(1 + 1 / shape)
+        expected = draw_durations(gaps, omega, alpha, beta, expected)
+        parts.append(now + np.cumsum(gaps))
+        now = parts[-1][-1]
+    return run.record([np.concatenate(parts)], names or None, unit)
+
+
+def uhf_garch(
+    X: Any,
+    omega: float,
+    alpha: float,
+    beta: float,
+    gamma: float = 0.0,
+    *,
+    variance_exponent: float = 1.0,
+    return_exponent: float = 1.0,
+    ar: float = 0.0,
+    ma: float = 0.0,
+    drift: float = 0.0,
+    random_state: Any = None,
+) -> Events:
+    r"""Mark given events with Gaussian returns from the model of `UHFGARCH`.
+
+    Over the duration :math:`x_i` the return's variance is :math:`\sigma_i^2 x_i^p`, with
+    :math:`\sigma_i^2 = \omega + \alpha \varepsilon_{i-1}^2 + \beta \sigma_{i-1}^2 + \gamma /
+    x_i^q`. Each window starts with a missing mark, at the level that mean durations would give.
+
+    Parameters
+    ----------
+    X : Events, DataFrame, array or one array per stream
+        All rows form one series, without tied stamps. Its marks are not used.
+    omega, alpha, beta, gamma, variance_exponent, return_exponent, ar, ma, drift : float
+        As in ``UHFGARCH.params_``, for durations in the unit of ``X.times``.
+    random_state : int, Generator or RandomState, optional
+
+    Returns
+    -------
+    Events
+        The rows of X with new marks.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skpointproc import simulate
+    >>> events = simulate.uhf_garch(np.arange(100_000), 0.4, 0.1, 0.8, random_state=0)
+    >>> round(np.nanvar(events.marks))
+    4
+    """
+    values = (ar, ma, drift, omega, alpha, beta, gamma, variance_exponent, return_exponent)
+    signs = ("", "", "", "positive", *["non-negative"] * 3, "", "")
+    theta = np.array(list(map(check_number, values, GARCH_NAMES, signs)))
+    if abs(ar) >= 1:
+        raise ValueError(f"ar must lie between -1 and 1, or the returns explode; got {ar!r}.")
+    events = as_events(X)
+    gap = float(np.diff(events.windows).sum()) / max(len(events), 1) or 1.0
+    start = (omega + gamma / gap**variance_exponent) / _forgetting(alpha, beta)
+    return draw_garch(events, (), theta, start, random_state)
+
+
+def draw_garch(
+    events: Events, names: tuple, theta: np.ndarray, start: float, random_state: Any
+) -> Events:
+    marked = marked_stream(events, names)
+    x = refuse_ties(marked.durations(events))
+    returns = draw_returns(x, make_generator(random_state).standard_normal(x.size), theta, start)
+    if not np.isfinite(returns[~np.isnan(x)]).all():
+        raise ValueError("The variance explodes with these parameters. Lower alpha + beta below 1.")
+    return events._with_marks(marked.to_rows(returns, len(events)))
+
+
+def _forgetting(alpha: float, beta: float) -> float:
+    if alpha + beta >= 1:
+        raise ValueError(
+            f"alpha + beta is {alpha + beta:.6g}, and a steady process needs less than 1. Lower "
+            "them; if they were fitted, remove the daily pattern first."
+        )
+    return 1 - alpha - beta

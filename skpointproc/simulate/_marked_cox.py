@@ -1,0 +1,198 @@
+"""Log-Gaussian Cox processes in time, with marks that depend on the field or on the past."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.signal import lfilter, oaconvolve
+
+from .._checks import check_number, check_positive
+from ..events import Events
+from ._run import MAX_EVENTS, Run, check_array
+
+# Cells per scale of the field, and per pass.
+_FINENESS, _CHUNK = 32, 2**20
+_MAX_CELLS, _MAX_PAIRS = 1e10, 1e10
+
+
+class _Cox:
+    """Events at the rate exp(mean + Z), with Z Gaussian and exponentially correlated."""
+
+    def __init__(self, mean: float, variance: float, scale: float) -> None:
+        self.mean = check_number(mean, "mean")
+        self.variance = check_number(variance, "variance", "non-negative")
+        self.scale = check_positive(scale, "scale")
+        self.rate = math.exp(min(self.mean + self.variance / 2, 700))
+
+    def chunks(
+        self, run: Run, width: float, lead: float = 0.0, memory: int = 0
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Sorted times from ``lead`` before 0, their cells, and Z from ``memory`` cells earlier."""
+        run.expect(self.rate * (run.duration + lead))
+        start = -lead - width * run.rng.random()  # a grid at a random offset is stationary
+        if (run.duration - start) / width + memory > _MAX_CELLS:
+            raise ValueError(
+                f"The field would need over {_MAX_CELLS:.0e} cells. Shorten duration, or raise "
+                "scale."
+            )
+        n_cells, kept = math.ceil((run.duration - start) / width), math.exp(-width / self.scale)
+
+        def extend(field: np.ndarray, size: int) -> np.ndarray:
+            noise = run.rng.normal(0, math.sqrt(self.variance * (1 - kept**2)), size)
+            new = lfilter([1], [1, -kept], noise, zi=[kept * field[-1]])[0]
+            return np.append(field[-memory - 1 :], new)
+
+        field = extend(run.rng.normal(0, math.sqrt(self.variance), 1), memory)
+        for first in range(0, n_cells, _CHUNK):
+            field = extend(field, min(_CHUNK, n_cells - first))
+            expected = np.cumsum(np.exp(self.mean + field[memory + 1 :]) * width)
+            run.expect(expected[-1])
+            cells = expected.searchsorted(
+                np.sort(run.rng.random(run.count(expected[-1]))) * expected[-1]
+            )
+            times = np.sort(start + (first + cells + run.rng.random(cells.size)) * width)
+            yield times, cells, field[1:]
+
+
+def _record(run: Run, times: np.ndarray, marks: np.ndarray) -> Events:
+    return run.record([times])._with_marks(marks[(times >= 0) & (times < run.duration)])
+
+
+def frechet_cox(
+    duration: float,
+    *,
+    mean: float = math.log(2),
+    variance: float = 0.1,
+    scale: float = 4.0,
+    base_alpha: float = 3.0,
+    extra_alpha: float = 0.1,
+    rise_weights: ArrayLike | None = None,
+    rise_step: float = 1 / 30,
+    resolution: float | None = None,
+    max_events: int = MAX_EVENTS,
+    random_state: Any = None,
+) -> Events:
+    r"""Simulate events whose marks have heavier tails when activity is high, or has just risen.
+
+    The intensity is :math:`e^{Z(t)}`, for a Gaussian :math:`Z`. Marks have random signs, and
+    Fréchet sizes, :math:`P(|Y| \le y) = \exp(-y^{-\alpha})`, with
+
+    .. math:: \alpha(t) = \alpha_0 + \alpha_1 \exp\Big(-Z(t) - \sum_k c_k (Z(t) - Z(t - k s))\Big).
+
+    The defaults are those of Malinowski (2012), "Financial Models of Interaction Based on Marked
+    Point Processes and Gaussian Fields", section 6.3, whose unit of time is the minute. The field
+    is constant on cells no longer than :math:`s` or 1/32 of its scale.
+
+    Parameters
+    ----------
+    duration : float
+        The window is ``(0, duration)``. Every time is in its unit.
+    mean, variance, scale : float, default=log(2), 0.1, 4
+        Of :math:`Z`, whose covariance is ``variance * exp(-abs(lag) / scale)``.
+    base_alpha, extra_alpha : float, default=3, 0.1
+        :math:`\alpha_0` and :math:`\alpha_1`. With ``extra_alpha=0`` the marks are independent.
+    rise_weights : array-like, optional
+        :math:`c_1, c_2, \dots`; by default 0.100, 0.099, ..., 0.001. With none, past and future
+        look alike.
+    rise_step : float, default=1/30
+        :math:`s`.
+    resolution, max_events, random_state
+        As for `poisson`.
+
+    Returns
+    -------
+    Events
+
+    Examples
+    --------
+    >>> from skpointproc import MarkTailIndex, simulate
+    >>> events = simulate.frechet_cox(100_000, extra_alpha=0, random_state=0)
+    >>> round(MarkTailIndex(tail="both").fit(events).alpha_)
+    3
+    """
+    run = Run(1, duration, 0.0, resolution, max_events, random_state)
+    cox, step = _Cox(mean, variance, scale), check_positive(rise_step, "rise_step")
+    base = check_positive(base_alpha, "base_alpha")
+    extra = check_number(extra_alpha, "extra_alpha", "non-negative")
+    weights = np.arange(100, 0, -1) / 1000 if rise_weights is None else rise_weights
+    weights = check_array(weights, "rise_weights", (np.size(weights),))
+    per_step = math.ceil(step * _FINENESS / cox.scale)
+    if weights.size * per_step > _CHUNK:
+        raise ValueError("The rise spans too many scales. Lower rise_step, or raise scale.")
+    taps = np.zeros(weights.size * per_step + 1)
+    taps[0], taps[per_step::per_step] = 1 + weights.sum(), -weights
+    times, drivers = [], []
+    for part, cells, field in cox.chunks(run, step / per_step, memory=taps.size - 1):
+        times.append(part)
+        drivers.append(cox.mean + oaconvolve(field, taps, "valid")[cells])
+    alphas = base + extra * np.exp(np.minimum(-np.concatenate(drivers), 600))
+    logs = -np.log(run.rng.standard_exponential(alphas.size)) / alphas
+    if (logs > 700).any():
+        raise ValueError("Some marks are too large for a float. Raise base_alpha.")
+    return _record(run, np.concatenate(times), np.exp(logs) * run.rng.choice([-1, 1], logs.size))
+
+
+def shot_noise(
+    duration: float,
+    *,
+    mean: float = -math.log(30),
+    variance: float = 0.1,
+    scale: float = 200.0,
+    response: Callable[[np.ndarray], np.ndarray] | None = None,
+    support: float = 400.0,
+    resolution: float | None = None,
+    max_events: int = MAX_EVENTS,
+    random_state: Any = None,
+) -> Events:
+    r"""Simulate events whose marks are more volatile after other events.
+
+    The intensity is :math:`e^{Z(t)}`, for a Gaussian :math:`Z` with the mean :math:`\mu` and the
+    covariance :math:`C`. The mark at :math:`t` is normal, with the mean 0 and the variance
+    :math:`\sum_{t_j < t} h(t - t_j)`. Given an event at the lag :math:`r`, that variance is
+
+    .. math:: V(r) = 1_{r < 0} h(-r) + \int_0^\infty h(t) e^{\mu + C(0) / 2 + C(t) + C(r + t)} dt.
+
+    The defaults are those of Malinowski (2012), "Financial Models of Interaction Based on Marked
+    Point Processes and Gaussian Fields", section 4.2.1, whose unit of time is the second. The field
+    is constant on cells of 1/32 of its scale.
+
+    Parameters
+    ----------
+    duration : float
+        The window is ``(0, duration)``. Every time is in its unit.
+    mean, variance, scale : float, default=-log(30), 0.1, 200
+        Of :math:`Z`, whose covariance is ``variance * exp(-abs(lag) / scale)``.
+    response : callable, optional
+        :math:`h`, taking and returning arrays; by default ``exp(-0.0002 * t**2)``.
+    support : float, default=400
+        Beyond this delay :math:`h` is taken as 0.
+    resolution, max_events, random_state
+        As for `poisson`. The marks follow the times before rounding.
+
+    Returns
+    -------
+    Events
+
+    Examples
+    --------
+    >>> from skpointproc import simulate
+    >>> round(float(simulate.shot_noise(3e6, random_state=0).marks.var()), 1)
+    2.4
+    """
+    run = Run(1, duration, 0.0, resolution, max_events, random_state)
+    cox, support = _Cox(mean, variance, scale), check_positive(support, "support")
+    if not (response is None or callable(response)):
+        raise ValueError(f"response must be a function of an array of delays; got {response!r}.")
+    times = np.concatenate([part for part, _, _ in cox.chunks(run, cox.scale / _FINENESS, support)])
+    n_earlier = np.arange(times.size) - times.searchsorted(times - support)
+    if n_earlier.sum() > _MAX_PAIRS:
+        raise ValueError(f"Over {_MAX_PAIRS:.0e} pairs lie within support. Lower it, or mean.")
+    variances, active = np.zeros(times.size), np.arange(times.size)
+    for back in range(1, n_earlier.max(initial=0) + 1):
+        active = active[n_earlier[active] >= back]
+        delays = times[active] - times[active - back]
+        shots = np.exp(-0.0002 * delays**2) if response is None else response(delays)
+        variances[active] += check_array(shots, "response(delays)", delays.shape, "non-negative")
+    return _record(run, times, np.sqrt(variances) * run.rng.standard_normal(times.size))
