@@ -25,11 +25,15 @@ from sklearn.utils import estimator_checks
 
 import skpointproc
 from skpointproc import (
+    ACD,
+    UHFGARCH,
     CumulantHawkes,
     DSEstimator,
     Events,
     KernelLeadLag,
     LepskiCV,
+    MarkMoments,
+    MarkTailIndex,
     NBNSPGammaQMLE,
     PalmLikelihood,
     ParametricHawkes,
@@ -71,7 +75,46 @@ BRANCHING = [[0.3, 0.1], [0.5, 0.2]]
 EXCITED = simulate.hawkes([0.2, 0.1], BRANCHING, 5, 8000, random_state=0)
 LAGGED = simulate.scenario("hawkes_gamma_asym", 8000, shift=0.0537, random_state=0)
 TRIGGERED = simulate.neyman_scott(0.1, (2, 4), 4, 8000, shapes=0.4, shift=0.0537, random_state=0)
+VOLATILE = simulate.shot_noise(
+    20_000, mean=0, response=lambda t: np.exp(-t), support=20, random_state=0
+)
+# Pareto marks, heavier just after another event.
+CLOSE = np.diff(VOLATILE.times, prepend=-1) < 0.5
+HEAVY = Events(
+    VOLATILE.times,
+    marks=np.exp(np.random.default_rng(0).exponential(np.where(CLOSE, 0.6, 0.3))),
+    window=(0, 20_000),
+)
+GAPS = simulate.acd(0.1, 0.2, 0.7, 8000, shape=0.7, random_state=0)
+RETURNS = simulate.uhf_garch(
+    GAPS, 0.1, 0.2, 0.6, 0.1, variance_exponent=0.5, return_exponent=0.3, ar=0.4, random_state=1
+)
+NEAR = np.arange(-4.75, 5, 0.5)
 CASES = {
+    MarkTailIndex: Case(
+        MarkTailIndex(lags=NEAR, threshold=1),
+        HEAVY,
+        {"bandwidth": [0.01, 0.25]},
+        lambda model: abs(model.curve_[9] - 0.6) < 0.05,
+    ),
+    MarkMoments: Case(
+        MarkMoments(lags=NEAR),
+        VOLATILE,
+        {"bandwidth": [0.01, 0.25]},
+        lambda model: abs(model.variance_[9] - model.variance_[10] - np.exp(-0.25)) < 0.15,
+    ),
+    ACD: Case(
+        ACD(),
+        GAPS,
+        {"distribution": ["exponential", "weibull"]},
+        lambda model: abs(model.params_["beta"] - 0.7) < 0.06,
+    ),
+    UHFGARCH: Case(
+        UHFGARCH(variance_exponent=0.5),
+        RETURNS,
+        {"return_exponent": [0.0, None]},
+        lambda model: abs(model.params_["return_exponent"] - 0.3) < 0.05,
+    ),
     PalmLikelihood: Case(
         PalmLikelihood(radius=0.1),
         CLUSTERED,
@@ -109,7 +152,9 @@ ESTIMATORS = [
 ROW_FORMS = {
     "Events": lambda events: events,
     "pandas": lambda events: events.to_frame().rename(columns=str.title),
-    "polars": lambda events: pl.DataFrame({"time": events.times, "stream": events.streams}),
+    "polars": lambda events: pl.DataFrame(
+        np.asarray(events), ["time", "stream", "mark"][: events.shape[1]], orient="row"
+    ),
     "array": np.asarray,
 }
 STREAM_FORMS = {"dict": by_stream, "tuple": lambda events: tuple(by_stream(events).values())}
@@ -119,6 +164,8 @@ POINT_FORMS = {
     "array": np.asfortranarray,
 }
 SPATIAL = [PalmLikelihood]
+# One array per stream holds no marks; tests/marks passes them as y.
+MARKED = [MarkTailIndex, MarkMoments, UHFGARCH]
 TEMPORAL = [estimator for estimator in ESTIMATORS if estimator not in SPATIAL]
 temporal = pytest.mark.parametrize("case", TEMPORAL, indirect=True)
 
@@ -129,6 +176,7 @@ def in_forms(of_events):
         pytest.param(estimator, form, id=f"{estimator.__name__}-{name}")
         for estimator in ESTIMATORS
         for name, form in (POINT_FORMS if estimator in SPATIAL else of_events).items()
+        if not (estimator in MARKED and name in STREAM_FORMS)
     ]
     return pytest.mark.parametrize(("case", "form"), rows, indirect=["case"])
 
@@ -283,7 +331,9 @@ def test_metadata_routing_and_sample_weight(case):
         case.estimator.fit(case.X).score(case.X, sample_weight=np.ones(len(case.X)))
 
 
-@temporal
+@pytest.mark.parametrize(
+    "case", [e for e in TEMPORAL if len(CASES[e].X.stream_names) > 1], indirect=True
+)
 def test_later_data_must_have_the_same_streams(case):
     streams = list(by_stream(case.X).values())
     model = case.estimator.fit(streams)

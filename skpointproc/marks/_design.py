@@ -19,11 +19,15 @@ _FEW, _MANY = 500, 20_000
 
 
 class Rule(NamedTuple):
-    """Predictions that are linear in the numbers of earlier neighbours, within ``limits``."""
+    """Predictions that are linear in the numbers of earlier neighbours, within ``limits``.
+
+    ``explained`` is their own variance.
+    """
 
     intercepts: np.ndarray
     slopes: np.ndarray
     limits: np.ndarray
+    explained: np.ndarray
 
 
 def subset(stream: Stream, chosen: np.ndarray) -> Stream:
@@ -98,7 +102,8 @@ class Design:
         slopes = np.maximum(factors, 0)[:, None] * excess
         intercepts = means - slopes @ counts
         fitted = intercepts + np.maximum(factors, 0) * indices
-        return Rule(intercepts, slopes, np.array([fitted.min(axis=0), fitted.max(axis=0)]))
+        limits = np.array([fitted.min(axis=0), fitted.max(axis=0)])
+        return Rule(intercepts, slopes, limits, fitted.var(axis=0))
 
     def predict(self, rule: Rule, chosen: np.ndarray | None = None) -> np.ndarray:
         """One row per mean of the rule."""

@@ -151,11 +151,10 @@ class MarkMoments(MarkCurveEstimator):
         curves, totals = estimate(marks)
         warn_of_gaps(setting, curves["mean"], "marked event")
         self.pvalue_, self.envelope_ = self._null(setting, curves, lambda m: estimate(m)[0])
-        means = curves["mean"].values - coding.centre
-        moments = np.array([means, curves["variance"].values + means**2])
-        self._keep(
-            setting, curves, totals[0], design.calibrate(moments, totals[0], totals[2:4], known)
-        )
+        moments = np.array([curves["mean"].values - coding.centre, curves["variance"].values])
+        pairs, _, first, second = totals[:4]
+        centred = np.array([first, second - first**2 / np.where(pairs > 0, pairs, 1)])
+        self._keep(setting, curves, pairs, design.calibrate(moments, pairs, centred, known))
         self._centre = coding.centre
         self.mean_, self.variance_, self.covariance_, self.extremal_coefficient_ = (
             curve.values[:-1] for curve in curves.values()
@@ -185,9 +184,10 @@ class MarkMoments(MarkCurveEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The gain in Gaussian log-likelihood over a constant mean and variance, per mark.
 
-        The mean is that of `predict`. The variance follows the same rule, and is at least a quarter
-        of the constant one. Higher is better; it compares ``lags``, ``bandwidth``, ``kernel`` and
-        ``weights``, and does not depend on ``quantile`` or ``tail``.
+        The mean is that of `predict`. The variance follows the same rule, less what the mean
+        explains, and is at least a quarter of the constant one. Higher is better; it compares
+        ``lags``, ``bandwidth``, ``kernel`` and ``weights``, and does not depend on ``quantile`` or
+        ``tail``.
 
         Parameters
         ----------
@@ -200,8 +200,9 @@ class MarkMoments(MarkCurveEstimator):
         known = np.flatnonzero(~np.isnan(design.marked.marks))
         marks = design.marked.marks[known]
         mean, variance = (self._curves[name][0][-1] for name in ("mean", "variance"))
-        first, second = design.predict(Rule(*self._rule), known)
-        spread = np.maximum(second - first**2, FLOOR * variance)
+        rule = Rule(*self._rule)
+        first, second = design.predict(rule, known)
+        spread = np.maximum(second - rule.explained[0], FLOOR * variance)
         gains = np.log(variance / spread) + (marks - mean) ** 2 / variance
         gains -= (marks - self._centre - first) ** 2 / spread
         return float(gains.sum() / 2 / max(known.size, 1))
