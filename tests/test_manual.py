@@ -78,6 +78,16 @@ def test_the_palm_study_and_benchmark_in_quick_mode(tmp_path):
     assert "spatstat is missing" in output or "times as fast" in output
 
 
+def test_the_marks_example(tmp_path):
+    assert run("marks.py", tmp_path) in (ROOT / "doc" / "marks.md").read_text("utf-8")
+    assert (tmp_path / "marks_ridgecrest.png").stat().st_size > 10_000
+
+
+def test_the_marks_study_and_benchmark_in_quick_mode(tmp_path):
+    assert "Table 3.3" in run("papers/marks.py", tmp_path, "--quick")
+    assert run("benchmarks/marks.py", tmp_path, "--quick").count("equal: True") == 2
+
+
 def test_the_paper_study_in_quick_mode(tmp_path):
     assert run("papers/lead_lag.py", tmp_path, "--quick").count("ns_gamma") == 6
     assert sorted(path.stem[-1] for path in tmp_path.glob("*.png")) == ["2", "3", "6"]

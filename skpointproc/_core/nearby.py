@@ -11,6 +11,7 @@ from .walk import Stream
 
 # The rows of one event's weights: the number of its neighbours, that squared, and their values.
 COUNT, SQUARE, VALUES = 0, 1, 2
+N_VALUES = 3
 
 
 class Bands(NamedTuple):
@@ -33,8 +34,8 @@ class Bands(NamedTuple):
 class Around(NamedTuple):
     """Events, with a row of ``values`` each, among ``others``.
 
-    ``running`` holds the cumulative sums, from 0, of the values of ``others``. With ``is_same``
-    these are the leading columns of ``values``.
+    ``running`` is empty, or holds the cumulative sums, from 0, of three values of ``others``. With
+    ``is_same`` these are the leading columns of ``values``.
     """
 
     events: Stream
@@ -100,8 +101,9 @@ def _weigh_flat(running: np.ndarray, edges: _Edges, ranks: np.ndarray, out: np.n
     for k in range(opens.size):
         start, stop = ranks[opens[k]], ranks[closes[k]]
         out[COUNT, k] = np.int64(stop - start)
-        for c in range(running.shape[1]):
-            out[VALUES + c, k] = running[stop, c] - running[start, c]
+        if running.size:
+            for c in range(N_VALUES):  # a constant, so that the loop is unrolled
+                out[VALUES + c, k] = running[stop, c] - running[start, c]
 
 
 @jit
@@ -153,7 +155,7 @@ def _visit(
             for k in range(n_bands):
                 weights[SQUARE, k] = weights[COUNT, k] ** 2
             for term in range(terms.shape[0]):
-                value, row = values[i, terms[term, 0]], terms[term, 1]
+                value, row = values[i, terms[term, 0]], np.uint64(terms[term, 1])
                 if value != 0:
                     for k in range(n_bands):
                         sums[block, term, k] += value * weights[row, k]

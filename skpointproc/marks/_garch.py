@@ -35,6 +35,8 @@ _BOUNDS = [
     (0.01, 2),
     (-1, 2),
 ]
+# Where ar = -ma the two cancel, and a free step would run along that ridge to its end.
+_STRIDES = np.array([0.2, 0.2, *[np.inf] * 7])
 # The likelihood can have two modes: volatility that persists, or that follows the last duration.
 _STARTS = [(0, 0, 0, 0.04, 0.05, 0.9, 0.01, 0.5, 0.3), (0, 0, 0, 0.3, 0.1, 0.1, 0.3, 0.5, 0.7)]
 
@@ -130,7 +132,7 @@ class UHFGARCH(SeriesEstimator):
             values, *rest = garch_filter(*data, theta, scratch)
             return Terms(float(values.sum()), *rest)
 
-        fit = estimate(terms, list(np.array(_STARTS, float)), bounds, GARCH_NAMES)
+        fit = estimate(terms, list(np.array(_STARTS, float)), bounds, GARCH_NAMES, _STRIDES)
         warn_of_persistence(fit.parameters[ALPHA], fit.parameters[BETA], "variance")
         values, jacobian = _to_units(fit.parameters, span, size)
         self.params_ = dict(zip(GARCH_NAMES, values.tolist(), strict=True))

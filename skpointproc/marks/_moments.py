@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import refuse_sample_weight
 from .._checks import check_choice
-from .._core.nearby import COUNT, SQUARE, VALUES
+from .._core.nearby import COUNT, N_VALUES, SQUARE, VALUES
 from ..events._durations import Duration
 from . import _threshold as thresholds
 from ._base import Curves, MarkCurveEstimator, warn_of_gaps
@@ -232,8 +232,8 @@ class _Coding:
 
 
 def _running(values: np.ndarray) -> np.ndarray:
-    out = np.zeros((len(values) + 1, _SQUARED))
-    np.cumsum(values[:, :_SQUARED], axis=0, out=out[1:])
+    out = np.zeros((len(values) + 1, N_VALUES))
+    np.cumsum(values[:, :N_VALUES], axis=0, out=out[1:])
     return out
 
 

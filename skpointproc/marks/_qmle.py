@@ -35,10 +35,12 @@ def estimate(
     starts: Sequence[np.ndarray],
     bounds: np.ndarray,
     names: Sequence[str],
+    strides: np.ndarray | float = np.inf,
 ) -> Estimate:
     """Climb by scoring from each start, and finish the best by Newton's method.
 
-    Scoring alone is slow to finish where the model is wrong, as it is on real trades.
+    Scoring alone is slow to finish where the model is wrong, as it is on real trades. No step is
+    longer than ``strides``.
     """
     lower, upper = bounds.T
     is_fixed = lower == upper
@@ -59,8 +61,8 @@ def estimate(
             hessian[k] = (terms(moved).gradient - point.gradient[0]) / steps[k]
         return point._replace(curvature=-(hessian + hessian.T)[None] / 2)
 
-    def reach(_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return lower[None], upper[None]
+    def reach(place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.maximum(lower, place - strides), np.minimum(upper, place + strides)
 
     rough = [
         maximise(scoring, np.clip(s, lower, upper)[None], reach, tolerance=0.1) for s in starts

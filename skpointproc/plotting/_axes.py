@@ -11,7 +11,7 @@ from .._checks import listing
 from ..events._columns import as_labels
 from ..events._durations import readable_unit
 
-_LONG_UNITS = [("days", 86_400.0), ("h", 3600.0)]
+_LONG_UNITS = [("days", 86_400.0), ("h", 3600.0), ("min", 60.0)]
 
 
 def get_axes(ax: Any) -> Any:
