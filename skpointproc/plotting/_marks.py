@@ -123,14 +123,20 @@ class MarkCurveDisplay:
         def along(values: Any) -> np.ndarray:
             return np.where(np.isnan(lags), np.nan, np.asarray(values)[..., places])
 
+        lone, middles = _lone(places, lags, np.asarray(self.values))
         if self.envelope is not None:
             test = "" if self.pvalue is None else f" (p = {self.pvalue:.2g})"
             label = f"95% global envelope of permuted marks{test}"
             ax.fill_between(lags, *along(self.envelope), color="0.85", linewidth=0, label=label)
+            ends = np.asarray(self.envelope)[:, lone]
+            ax.vlines(middles, *ends, color="0.85", linewidth=7, zorder=1)
         style = {"marker": "." if np.ndim(self.lags) == 1 else "", **line_kwargs}
         (self.line_,) = ax.plot(lags, along(self.values), **style)
         colour = self.line_.get_color()
         ax.fill_between(lags, *along(self.band), color=colour, alpha=0.25, linewidth=0.8)
+        ax.vlines(middles, *np.asarray(self.band)[:, lone], color=colour, alpha=0.4, linewidth=3)
+        if np.ndim(self.lags) == 2:
+            ax.scatter(middles, np.asarray(self.values)[lone], s=9, color=colour, zorder=3)
         if is_first and self.level is not None:
             ax.axhline(self.level, color="0.3", linewidth=0.8, linestyle=":")
         ax.set(xlabel=f"Lag of the other event ({unit}); negative is the past", ylabel=self.name)
@@ -147,6 +153,18 @@ def _path(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(lags)
     breaks = np.flatnonzero(np.diff(np.sign(lags[order]))) + 1
     return np.insert(order, breaks, 0), np.insert(lags[order], breaks, np.nan)
+
+
+def _lone(
+    places: np.ndarray, lags: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values whose stroke is too narrow for a filled band to show, and their lags."""
+    drawn = np.concatenate(([False], np.isfinite(lags + values[places]), [False]))
+    starts, stops = np.flatnonzero(np.diff(drawn)).reshape(-1, 2).T
+    first, last = lags[starts], lags[stops - 1]
+    is_narrow = last - first <= (np.nanmax(lags) - np.nanmin(lags)) / 200
+    is_lone = is_narrow & (places[starts] == places[stops - 1])
+    return places[starts[is_lone]], (first + last)[is_lone] / 2
 
 
 class HillDisplay:

@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.collections import LineCollection
 
 from skpointproc import Events, MarkMoments, MarkTailIndex
 from skpointproc.plotting import HillDisplay, MarkCurveDisplay
@@ -53,3 +54,14 @@ def test_wrong_estimator_or_curve():
         HillDisplay.from_estimator(MarkMoments().fit(EVENTS))
     with pytest.raises(ValueError, match="curve must be one of 'tail_index'"):
         MarkCurveDisplay.from_estimator(MarkTailIndex().fit(EVENTS), curve="mean")
+
+
+@pytest.mark.parametrize(
+    ("lags", "place"), [([-0.003, -0.001, 0.002], 2), ([(-1, -0.5), (0.5, 1), (0, 0.002)], 0.001)]
+)
+def test_a_lone_lag_or_narrow_interval_gets_bars(lags, place):
+    model = MarkTailIndex(lags=lags, n_permutations=19, random_state=0).fit(EVENTS)
+    display = MarkCurveDisplay.from_estimator(model)
+    bars = [c.get_segments() for c in display.ax_.collections if isinstance(c, LineCollection)]
+    for (bar,), ends in zip(bars, (display.envelope, display.band), strict=True):
+        np.testing.assert_allclose(bar.T, [[place, place], ends[:, 2]])
