@@ -13,6 +13,7 @@ from ..events._durations import Duration, parse_duration
 from ..events._inputs import as_events
 from ..events._pair import NO_TIME
 from ..events._stamps import parse_stamps
+from ..events._windows import tied_with_next, time_order
 from ._base import EventTransformer
 
 # Each bin is pulled towards 1 by this many typical events, so that a quiet one cannot reach 0.
@@ -74,6 +75,7 @@ class DiurnalAdjuster(EventTransformer):
         ----------
         X : Events, DataFrame, array or one array per stream
         y : ignored
+            Marks are adjusted only if they are in X.
         """
         adjust = check_choice(self.adjust, "adjust", ("both", "times", "marks"))
         n_bins, events = check_count(self.n_bins, "n_bins", 1), as_events(X)
@@ -82,6 +84,11 @@ class DiurnalAdjuster(EventTransformer):
             raise ValueError(
                 "The stamps are plain numbers, so the length of a day is unknown. Give period in "
                 "their unit, or state that unit, as in Events(..., unit='ms')."
+            )
+        if adjust == "both" and events.marks is None and y is not None:
+            warn(
+                "X has no marks, and a transformer cannot change y, so only the times are "
+                "adjusted. Pass Events(times, marks=y), or set adjust='times'."
             )
         period = (
             86400.0 if self.period is None else parse_duration(self.period, "period", in_seconds)
@@ -100,7 +107,7 @@ class DiurnalAdjuster(EventTransformer):
             scale = _shrunk(totals, np.bincount(places, minlength=n_bins))
         self.period_, self.bin_edges_ = period, np.linspace(0, period, n_bins + 1)
         self.activity_, self.mark_scale_ = activity, scale
-        self._adjust, self._in_seconds = adjust, in_seconds
+        self._adjust, self._in_seconds, self._zone = adjust, in_seconds, _zone_of(events)
         self._seen = (exposure > 0) | (np.bincount(bins, minlength=n_bins) > 0)
         return self
 
@@ -111,6 +118,11 @@ class DiurnalAdjuster(EventTransformer):
         if events._clock.ruler.in_seconds != self._in_seconds:
             raise ValueError(
                 "Either X or the data of the fit have a unit, but not both. State it for both."
+            )
+        if (zone := _zone_of(events)) and self._zone and zone != self._zone:
+            warn(
+                f"X is in the time zone {zone}, but fit saw {self._zone}. Each follows its own "
+                "wall clock, so the pattern may be hours off. Convert both to one zone."
             )
         spans = local_spans(events)
         ends, places = _in_bins(events, spans, self.period_, n_bins)
@@ -124,7 +136,9 @@ class DiurnalAdjuster(EventTransformer):
             events = events._with_marks(marks / self.mark_scale_[bins])
         if self._adjust == "marks" or not len(ends):
             return events
-        return self._stretched(events, spans, ends, places)
+        stretched = self._stretched(events, spans, ends, places)
+        _warn_of_new_ties(events, stretched)
+        return stretched
 
     def _stretched(
         self, events: Events, spans: Spans, ends: np.ndarray, places: np.ndarray
@@ -153,6 +167,23 @@ class DiurnalAdjuster(EventTransformer):
             _clock=clock,
             _ticks=ticks,
             _windows=events._windows._replace(bounds=windows),
+        )
+
+
+def _zone_of(events: Events) -> str | None:
+    zone = events._clock.notation.zone
+    return None if zone is None else str(zone)
+
+
+def _warn_of_new_ties(before: Events, after: Events) -> None:
+    """Over months, float seconds cannot keep nanoseconds apart."""
+    order = time_order(before._ticks, before._groups())
+    old, new = (tied_with_next(order, e._ticks, e._index) for e in (before, after))
+    if count := np.count_nonzero(new & ~old):
+        warn(
+            f"{count:,} events are now tied with the one before, since the adjusted times are "
+            "floats, which cannot hold such short gaps over so long a span. Transform fewer days "
+            "at once, or put MergeTies after this step."
         )
 
 
