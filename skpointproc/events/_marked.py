@@ -47,6 +47,17 @@ def with_marks(events: Events, y: Any) -> Events:
     return events._with_marks(parse_marks(column, len(events)))
 
 
+def refuse_extreme_scale(marks: np.ndarray) -> None:
+    """The error of a variance needs fourth powers, which must fit in a float."""
+    largest = np.fmax.reduce(np.abs(marks), initial=0)
+    if largest and not 1e-60 < largest < 1e60:
+        raise ValueError(
+            f"The largest mark has the size {largest:.3g}, and moments need one between 1e-60 and "
+            "1e60. Rescale the marks or take their logarithms; if it stands for a missing one, "
+            "use NaN."
+        )
+
+
 def choose_streams(events: Events, streams: Any, most: int) -> tuple:
     """No label stands for all rows together."""
     if streams is None:

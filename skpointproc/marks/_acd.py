@@ -14,7 +14,7 @@ from ..events import Events
 from ..events._durations import Duration
 from ..events._inputs import as_events
 from ..events._marked import choose_streams, marked_stream, refuse_ties
-from ..simulate._durations import draw_acd
+from ..simulate._durations import LOWEST_SHAPE, draw_acd
 from ..simulate._run import MAX_EVENTS
 from ._qmle import Terms, estimate, in_units
 from ._series import SeriesEstimator, require_terms, warn_of_persistence
@@ -88,7 +88,7 @@ class ACD(SeriesEstimator):
             )
         unit = float(np.nanmean(x))
         x /= unit
-        bounds = np.array([(1e-9, np.inf), (0, np.inf), (0, 0.9999), (0.05, 20)])[:size]
+        bounds = np.array([(1e-9, np.inf), (0, np.inf), (0, 0.9999), (LOWEST_SHAPE, 20)])[:size]
         starts = np.array([(0.05, 0.05, 0.9, 1), (0.6, 0.2, 0.2, 1)])[:, :size]
         fit = estimate(lambda theta: _terms(x, theta), list(starts), bounds, _NAMES)
         warn_of_persistence(fit.parameters[1], fit.parameters[2], "duration")
@@ -158,7 +158,8 @@ class ACD(SeriesEstimator):
         check_is_fitted(self)
         clock = self._sample_times(duration, resolution)
         params = [*self.params_.values(), 1.0][:4]
-        return draw_acd(params, *clock, max_events, random_state, self._names, self.time_unit_)
+        names = self._names or (self._streams_seen if len(self._streams_seen) == 1 else ())
+        return draw_acd(params, *clock, max_events, random_state, names, self.time_unit_)
 
 
 def _durations(events: Events, names: tuple, n_parameters: int) -> np.ndarray:

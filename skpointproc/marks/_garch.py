@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from .._base import refuse_sample_weight
 from .._core.recursions import (
@@ -19,7 +20,14 @@ from .._core.recursions import (
 )
 from ..events import Events
 from ..events._inputs import as_events
-from ..events._marked import Marked, choose_streams, marked_stream, refuse_ties, with_marks
+from ..events._marked import (
+    Marked,
+    choose_streams,
+    marked_stream,
+    refuse_extreme_scale,
+    refuse_ties,
+    with_marks,
+)
 from ..simulate._durations import GARCH_NAMES, draw_garch
 from ._qmle import Terms, estimate, in_units
 from ._series import SeriesEstimator, require_terms, warn_of_persistence
@@ -123,6 +131,7 @@ class UHFGARCH(SeriesEstimator):
         require_terms(returns.size, "returns")
         if returns.min() == returns.max():
             raise ValueError(f"The marks are constant: all are {returns[0]:g}. Pass returns.")
+        refuse_extreme_scale(returns)
         if returns.min() > 0 and returns.mean() > 3 * returns.std():
             raise ValueError("The marks look like prices. Put preprocessing.LogReturns() first.")
         span, size = float(np.nanmean(x)), float(np.sqrt(np.mean(returns**2)))
@@ -198,7 +207,9 @@ class UHFGARCH(SeriesEstimator):
         Events
             The rows of X with new marks, which are missing outside the chosen stream.
         """
-        events = self._read_later(X)
+        check_is_fitted(self)
+        # A sample of ACD from pooled streams has none of their labels.
+        events = self._read_new(X, self._names, any_streams=True)
         start = self._size**2 / self._span ** self._theta[RETURN_EXPONENT]
         theta = np.array(list(self.params_.values()))
         return draw_garch(events, self._names, theta, start, random_state)

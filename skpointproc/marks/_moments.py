@@ -10,6 +10,7 @@ from .._base import refuse_sample_weight
 from .._checks import check_choice
 from .._core.nearby import COUNT, N_VALUES, SQUARE, VALUES
 from ..events._durations import Duration
+from ..events._marked import refuse_extreme_scale
 from . import _threshold as thresholds
 from ._base import Curves, MarkCurveEstimator, warn_of_gaps
 from ._design import FLOOR, Rule
@@ -132,11 +133,13 @@ class MarkMoments(MarkCurveEstimator):
         quantile = thresholds.check_quantile(self.quantile)
         setting = self._read(X, y)
         design, marks = setting.design, setting.design.marked.marks
+        refuse_extreme_scale(marks)
         known = np.flatnonzero(~np.isnan(marks))
         design.check_cost(known, 1 + self.n_permutations)
         coding = _Coding(marks, quantile, tail)
         foreign = None
         if design.other:
+            refuse_extreme_scale(design.other.marks)
             foreign = _running(_Coding(design.other.marks, quantile, tail)(design.other.marks))
 
         def estimate(marks: np.ndarray) -> tuple[Curves, np.ndarray]:

@@ -65,16 +65,21 @@ def _errors(shape: float, z: np.ndarray) -> np.ndarray:
     return np.sqrt(np.array([by_scale, by_shape]) / determinant)
 
 
-def pareto_quantile(level: Any, threshold: float, share: float, shape: float, scale: float) -> Any:
-    """The size that a mark stays below with probability ``level``; ``share`` of them exceed."""
+def pareto_quantile(
+    level: Any, lowest: float, threshold: float, share: float, shape: float, scale: float
+) -> Any:
+    """The size that a mark stays below with probability ``level``; ``share`` of them exceed.
+
+    From the level ``lowest`` to 1 - ``share``, that is the threshold itself.
+    """
     try:
         levels = np.asarray(level, dtype=float)
     except (TypeError, ValueError):
         levels = np.array(np.nan)
-    if not ((levels >= 1 - share - 1e-12) & (levels < 1)).all():
+    if not ((levels >= lowest - 1e-12) & (levels < 1)).all():
         raise ValueError(
-            f"level must lie between {1 - share:.6g}, where the threshold is, and 1; got "
+            f"level must lie between {lowest:.6g}, where the threshold is, and 1; got "
             f"{level!r}. For a lower level, lower quantile or threshold."
         )
-    depth = np.log(share / (1 - levels))
+    depth = np.maximum(np.log(share / (1 - levels)), 0)
     return threshold + scale * depth * exprel(shape * depth)

@@ -182,6 +182,10 @@ class MarkTailIndex(MarkCurveEstimator):
         exceeding = thresholds.above(sizes, threshold)
         self.pareto_shape_, self.pareto_scale_, errors = fit_pareto(exceeding - threshold)
         self._pareto_errors, self._share = errors, exceeding.size / sizes.size
+        # Marks on the threshold do not exceed it, so its own quantile can lie below 1 - share.
+        self._lowest_level = min(
+            float(sizes.searchsorted(threshold) / sizes.size), 1 if level is None else level
+        )
         self._hill = thresholds.hill_path(sizes, exceeding.size)
         self._keep(setting, curves, totals[0], rule)
         self.curve_, self.curve_se_ = curve.values[:-1], curve.errors[:-1]
@@ -251,11 +255,11 @@ class MarkTailIndex(MarkCurveEstimator):
         Parameters
         ----------
         level : float or array-like, default=0.99
-            At least :math:`1 - p`.
+            At least that of the threshold. Up to :math:`1 - p` the result is the threshold.
         """
         check_is_fitted(self)
         law = self._threshold, self._share, self.pareto_shape_, self.pareto_scale_
-        return pareto_quantile(level, *law)
+        return pareto_quantile(level, self._lowest_level, *law)
 
     def expected_shortfall(self, level: Any = 0.99) -> Any:
         """The mean size beyond `value_at_risk`; infinite if ``pareto_shape_`` is 1 or more.

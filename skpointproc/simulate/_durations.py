@@ -18,6 +18,8 @@ GARCH_NAMES = (
     *("variance_exponent", "return_exponent"),
 )
 _LONGEST_BURN_IN = 10**6
+# Below it, the mean of the shocks rests on draws too rare to occur.
+LOWEST_SHAPE = 0.05
 
 
 def acd(
@@ -44,7 +46,7 @@ def acd(
     duration : float
         The window is ``(0, duration)``.
     shape : float, default=1
-        Of the Weibull shocks, whose mean is 1. The default makes them exponential.
+        Of the Weibull shocks, whose mean is 1; at least 0.05. The default makes them exponential.
     resolution, max_events, random_state
         As for `poisson`.
 
@@ -58,11 +60,13 @@ def acd(
     >>> round(len(simulate.acd(0.1, 0.1, 0.7, 100_000, random_state=0)), -4)
     200000
     """
+    if check_number(shape, "shape", "positive") < LOWEST_SHAPE:
+        raise ValueError(f"shape must be at least {LOWEST_SHAPE}; got {shape!r}.")
     params = [
         check_positive(omega, "omega"),
         check_number(alpha, "alpha", "non-negative"),
         check_number(beta, "beta", "non-negative"),
-        check_number(shape, "shape", "positive"),
+        float(shape),
     ]
     return draw_acd(params, duration, resolution, max_events, random_state)
 
@@ -88,7 +92,17 @@ def draw_acd(
         expected = draw_durations(gaps, omega, alpha, beta, expected)
         parts.append(now + np.cumsum(gaps))
         now = parts[-1][-1]
-    return run.record([np.concatenate(parts)], names or None, unit)
+    times = np.concatenate(parts)
+    return run.record([_untied(times[times >= 0], run.duration)], names or None, unit)
+
+
+def _untied(times: np.ndarray, duration: float) -> np.ndarray:
+    """A low shape gives gaps below the last bit of a float, which the models would take as ties."""
+    least = 4 * np.spacing(duration)
+    if not (np.diff(times) < least).any():
+        return times
+    steps = least * np.arange(times.size)
+    return np.maximum.accumulate(times - steps) + steps
 
 
 def uhf_garch(

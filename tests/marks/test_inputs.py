@@ -175,3 +175,19 @@ def test_bounds_and_persistence_are_reported():
         model = ACD().fit(Events(slowing, max_gap=np.inf))
     with pytest.raises(ValueError, match="less than 1"):
         model.sample()
+
+
+@pytest.mark.parametrize("kind", [MarkMoments, UHFGARCH])
+@pytest.mark.parametrize("scale", [1e-90, 1e90])
+def test_marks_whose_fourth_power_leaves_the_floats_are_refused(kind, scale):
+    with pytest.raises(ValueError, match="Rescale the marks"):
+        kind().fit(EVENTS.times, EVENTS.marks * scale)
+
+
+def test_the_risk_at_the_quantile_of_a_tied_threshold_is_the_threshold():
+    marks = np.sort(EVENTS.marks)
+    marks[1790:1810] = marks[1800]
+    model = MarkTailIndex(quantile=0.9).fit(EVENTS.times, marks)
+    assert model.n_exceedances_ == 190
+    assert model.value_at_risk(0.9) == model.threshold_ == np.quantile(marks, 0.9)
+    assert model.expected_shortfall(0.9) > model.threshold_

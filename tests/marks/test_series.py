@@ -150,3 +150,22 @@ def test_samples_keep_the_stream_and_the_unit():
     assert np.nanmedian(np.abs(marks)) == pytest.approx(np.nanmedian(np.abs(days.marks)), rel=0.15)
     with pytest.raises(ValueError, match="X has no marks"):
         model.predict(times)
+
+
+@pytest.mark.parametrize("labels", [["Q"], ["Q", "K"]])
+def test_fit_and_simulate_on_named_streams(labels):
+    days = two_days()
+    events = Events(days.times, np.resize(labels, len(days)), days.marks, window=days.windows)
+    times = ACD().fit(events).sample(random_state=0)
+    assert times.stream_names == (("Q",) if len(labels) == 1 else (0,))
+    copy = UHFGARCH().fit(events).sample(times, random_state=0)
+    assert np.isfinite(copy.marks[1:]).all()
+
+
+def test_a_low_shape_gives_no_ties():
+    times = simulate.acd(0.1, 0.1, 0.8, 20_000, shape=0.25, random_state=0)
+    model = ACD(distribution="weibull").fit(times)
+    assert model.params_["shape"] == pytest.approx(0.25, abs=0.01)
+    assert np.isfinite(simulate.uhf_garch(times, 0.4, 0.1, 0.8, random_state=0).marks[1:]).all()
+    with pytest.raises(ValueError, match="shape must be at least"):
+        simulate.acd(0.1, 0.1, 0.8, 100, shape=0.005)
