@@ -46,7 +46,12 @@ def parse_duration(value: Any, name: str, in_seconds: bool) -> float:
 
 def parse_lags(values: Any, name: str, in_seconds: bool) -> np.ndarray:
     """Signed durations of any shape, in the unit of results."""
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(
+            f"The entries of {name} differ in length. Write all in one form."
+        ) from None
     if array.dtype.kind in "US":  # numpy turns numbers beside strings into strings
         array = np.asarray(values, dtype=object)
     if array.dtype.kind not in "iuf":

@@ -43,6 +43,11 @@ def with_marks(events: Events, y: Any) -> Events:
         raise ValueError(
             "X has no marks. Pass them as y, as Events(times, marks=...), or in a column 'mark'."
         )
+    if np.ndim(y) and len(y) != len(events):
+        raise ValueError(
+            f"y has {len(y)} marks for {len(events)} events. If an earlier step drops rows, as "
+            "MergeTies does, put the marks in X."
+        )
     column = np.ravel(y) if np.shape(y)[1:] == (1,) else y
     return events._with_marks(parse_marks(column, len(events)))
 

@@ -18,6 +18,7 @@ both = pytest.mark.parametrize("kind", [MarkTailIndex, MarkMoments])
         ({"lags": []}, "list of signed lags"),
         ({"lags": [[1, 2, 3]]}, "list of signed lags"),
         ({"lags": [1, 1]}, "twice"),
+        ({"lags": [(-5, 0), 3]}, "differ in length"),
         ({"lags": [(2, 1)]}, "low < high"),
         ({"lags": ["1ms"]}, "plain numbers"),
         ({"lags": [(1, 2)], "bandwidth": 1}, "need no bandwidth"),
@@ -61,7 +62,7 @@ def test_bad_marks(kind):
         (None, "X has no marks"),
         (np.full(2000, 3), "constant"),
         (np.full(2000, np.nan), "have a mark|has 0 returns"),
-        (np.ones(5), "marks"),
+        (np.ones(5), "5 marks for 2000 events"),
         (np.full(2000, np.inf), "Use NaN"),
     ]:
         with pytest.raises(ValueError, match=message):
