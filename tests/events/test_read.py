@@ -40,7 +40,7 @@ VARIANTS = {
     "bom": PLAIN.encode("utf-8-sig"),
     "utf-16": PLAIN.encode("utf-16"),
     "windows-1252": PLAIN.encode("cp1252"),
-    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "bzip2": bz2.compress(PLAIN.encode(), 1),
     "xz": lzma.compress(PLAIN.encode()),
     "zip": zipped(PLAIN),
@@ -147,7 +147,7 @@ def test_several_files_are_realizations(write):
         ("time\n2024-01-01T00:00Z\n2024-01-01T01:00\n", "line 2.*time zone.*line 3"),
         ("sent_time,recv_time\n1,2\n", "Name the stamps with time="),
         ("1,2\n3,4\n", "no header.*time=0"),
-        (gzip.compress(PLAIN.encode())[:-9], "damaged archive"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "damaged archive"),
         (b"PAR1\x00\x15\x00", "not text"),
     ],
 )
