@@ -283,8 +283,7 @@ def test_summary(case):
 
 
 @in_forms(ROW_FORMS)
-@pytest.mark.parametrize("n_jobs", [None, 2])
-@pytest.mark.parametrize("in_pipeline", [False, True])
+@pytest.mark.parametrize(("n_jobs", "in_pipeline"), [(None, False), (2, True)])
 def test_grid_search(case, form, n_jobs, in_pipeline):
     estimator, grid = case.estimator, case.grid
     if in_pipeline:

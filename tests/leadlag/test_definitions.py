@@ -59,15 +59,15 @@ def test_curve(sample, gridded, kernel):
         np.testing.assert_allclose(model.pair_correlation(points), expected, rtol=1e-6, atol=1e-12)
 
 
-@pytest.mark.parametrize("trim", [0.025, 0.3])
-def test_score(sample, gridded, seed, trim):
+def test_score(sample, gridded, seed):
     events, windows = sample
     held_out, held_windows = echo(seed + 100, gridded)
     for h in grid_for(gridded)[::3]:
-        model = KernelLeadLag(bandwidth=float(h), max_lag=40, trim=trim).fit(events)
         pieces = naive.maximizers(naive.all_lags(windows), h, 40)
-        loss = naive.nearest_loss(naive.all_lags(held_windows), pieces, 40, trim, gridded)
-        assert model.score(held_out) == pytest.approx(-loss, abs=1e-8)
+        for trim in (0.025, 0.3):
+            model = KernelLeadLag(bandwidth=float(h), max_lag=40, trim=trim).fit(events)
+            loss = naive.nearest_loss(naive.all_lags(held_windows), pieces, 40, trim, gridded)
+            assert model.score(held_out) == pytest.approx(-loss, abs=1e-8)
 
 
 @pytest.mark.parametrize("criterion", ["nearest", "mse"])

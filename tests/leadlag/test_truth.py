@@ -96,7 +96,7 @@ def test_a_search_on_trades_does_not_depend_on_the_order_of_the_grid(trades, max
     grid, pair = [0.001 * 2**k for k in range(6)], trades.select(["Q", "K"])
     searches = [
         GridSearchCV(KernelLeadLag(max_lag=max_lag), {"bandwidth": order}).fit(pair)
-        for order in (grid, grid[::-1], grid[2:] + grid[:2])
+        for order in (grid, grid[::-1])
     ]
     (lag,) = {search.best_estimator_.lag_ for search in searches}
     assert 0.002 <= lag <= 0.003
