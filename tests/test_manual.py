@@ -1,4 +1,4 @@
-"""The manual's code and the example scripts run, and print what the manual says."""
+"""The manual's code and the README's example run, and print what the manual says."""
 
 import doctest
 import os
@@ -41,19 +41,3 @@ def test_the_readme_example(tmp_path):
     assert 5.7 < float(re.search(r"sound leads spikes by (\S+) ms", output)[1]) < 6.3
     assert output in (ROOT / "README.md").read_text("utf-8")
     assert (tmp_path / "lead_lag.png").stat().st_size > 10_000
-
-
-def test_the_hawkes_example(tmp_path):
-    output = run("hawkes.py", tmp_path)
-    assert output in (ROOT / "doc" / "hawkes.md").read_text("utf-8")
-    assert len(list(tmp_path.glob("hawkes_*.png"))) == 3
-
-
-def test_the_palm_example(tmp_path):
-    assert run("palm.py", tmp_path) in (ROOT / "doc" / "palm.md").read_text("utf-8")
-    assert (tmp_path / "palm_ridgecrest.png").stat().st_size > 10_000
-
-
-def test_the_marks_example(tmp_path):
-    assert run("marks.py", tmp_path) in (ROOT / "doc" / "marks.md").read_text("utf-8")
-    assert (tmp_path / "marks_ridgecrest.png").stat().st_size > 10_000

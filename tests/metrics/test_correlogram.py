@@ -13,18 +13,19 @@ from ..samples import echo, poisson_ticks
 
 
 @pytest.mark.parametrize("gridded", [False, True])
-@pytest.mark.parametrize("in_slabs", [False, True])
-def test_against_brute_force(request, gridded, in_slabs):
-    if in_slabs:
-        request.getfixturevalue("small_budget")
+def test_against_brute_force(request, gridded):
     events, windows = echo(0, gridded, n_windows=2)
-    for width in (0.75, 1, 1.5, 2, 7):
-        centres, counts = cross_correlogram(events, width, 60)
-        np.testing.assert_allclose(centres, width * np.arange(-(60 // width), 60 // width + 1))
-        assert counts.tolist() == naive.correlogram(naive.all_lags(windows), width, 60, gridded)
-    radii = [100, 0, 0.25, 4, 4.5]
-    expected = [naive.cross_k(windows, Fraction(r), gridded) for r in radii]
-    np.testing.assert_allclose(cross_k_function(events, radii), expected, atol=1e-9)
+    lags, radii = naive.all_lags(windows), [100, 0, 0.25, 4, 4.5]
+    bins = {width: naive.correlogram(lags, width, 60, gridded) for width in (0.75, 1, 1.5, 2, 7)}
+    k_function = [naive.cross_k(windows, Fraction(r), gridded) for r in radii]
+    for in_slabs in (False, True):
+        if in_slabs:
+            request.getfixturevalue("small_budget")
+        for width, expected in bins.items():
+            centres, counts = cross_correlogram(events, width, 60)
+            np.testing.assert_allclose(centres, width * np.arange(-(60 // width), 60 // width + 1))
+            assert counts.tolist() == expected
+        np.testing.assert_allclose(cross_k_function(events, radii), k_function, atol=1e-9)
 
 
 def test_counts_equal_numpys_histogram():

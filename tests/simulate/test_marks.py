@@ -35,9 +35,10 @@ def test_shot_noise_marks_have_the_variance_of_their_past():
 
 def test_no_start_up_is_seen():
     first = [
-        simulate.shot_noise(20, mean=0, variance=0, random_state=k).marks[0] for k in range(300)
+        simulate.shot_noise(20, mean=0, variance=0, support=20, random_state=k).marks[0]
+        for k in range(300)
     ]
-    assert np.var(first) == pytest.approx((np.pi / 2e-4) ** 0.5 / 2, rel=0.25)
+    assert np.var(first) == pytest.approx(np.exp(-2e-4 * np.arange(20) ** 2).sum(), rel=0.25)
     counts = [len(simulate.acd(0.3, 0.2, 0.5, 1, shape=3, random_state=k)) for k in range(1000)]
     assert np.mean(counts) == pytest.approx(1, abs=0.05)
 

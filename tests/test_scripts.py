@@ -1,12 +1,28 @@
-"""The studies and benchmarks still run. CI selects these with ``-m studies``."""
+"""The examples, studies and benchmarks still run. CI selects these with ``-m scripts``."""
 
 import re
 
 import pytest
 
-from .test_manual import run
+from .test_manual import ROOT, run
 
-pytestmark = pytest.mark.studies
+pytestmark = pytest.mark.scripts
+
+
+def test_the_hawkes_example(tmp_path):
+    output = run("hawkes.py", tmp_path)
+    assert output in (ROOT / "doc" / "hawkes.md").read_text("utf-8")
+    assert len(list(tmp_path.glob("hawkes_*.png"))) == 3
+
+
+def test_the_palm_example(tmp_path):
+    assert run("palm.py", tmp_path) in (ROOT / "doc" / "palm.md").read_text("utf-8")
+    assert (tmp_path / "palm_ridgecrest.png").stat().st_size > 10_000
+
+
+def test_the_marks_example(tmp_path):
+    assert run("marks.py", tmp_path) in (ROOT / "doc" / "marks.md").read_text("utf-8")
+    assert (tmp_path / "marks_ridgecrest.png").stat().st_size > 10_000
 
 
 def test_the_hawkes_study_and_benchmark_in_quick_mode(tmp_path):
