@@ -15,9 +15,9 @@ options = {"lags": np.column_stack((edges[:-1], edges[1:])), "n_permutations": 1
 options |= {"n_blocks": 14, "weights": "variance", "variance": "model", "random_state": 0}
 
 # Magnitudes are logarithms. Amplitudes have the Pareto tail, whose alpha is the b-value.
-tail = MarkTailIndex(threshold=10**2.995, **options).fit(quakes["time"], 10 ** quakes["magnitude"])
+tail = MarkTailIndex(threshold=10**3.495, **options).fit(quakes["time"], 10 ** quakes["magnitude"])
 b_value, _, lower, upper = tail.summary().loc["alpha"]
-print(f"b-value from magnitude 3 up: {b_value:.2f} ({lower:.2f} to {upper:.2f})")
+print(f"b-value from magnitude 3.5 up: {b_value:.2f} ({lower:.2f} to {upper:.2f})")
 print(f"Its dependence on nearby shocks: p = {tail.pvalue_:.3f}")
 moments = MarkMoments(**options).fit(quakes["time"], quakes["magnitude"])
 print(f"That of the mean magnitude: p = {moments.pvalue_['mean']:.3f}")
