@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.signal import lfilter, oaconvolve
 
 from .._checks import check_number, check_positive
 from ..events import Events
@@ -30,6 +29,8 @@ class _Cox:
         self, run: Run, width: float, lead: float = 0.0, memory: int = 0
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Sorted times from ``lead`` before 0, their cells, and Z from ``memory`` cells earlier."""
+        from scipy.signal import lfilter  # slow to import
+
         run.expect(self.rate * (run.duration + lead))
         start = -lead - width * run.rng.random()  # a grid at a random offset is stationary
         if (run.duration - start) / width + memory > _MAX_CELLS:
@@ -112,6 +113,8 @@ def frechet_cox(
     >>> round(MarkTailIndex(tail="both").fit(events).alpha_)
     3
     """
+    from scipy.signal import oaconvolve  # slow to import
+
     run = Run(1, duration, 0.0, resolution, max_events, random_state)
     cox, step = _Cox(mean, variance, scale), check_positive(rise_step, "rise_step")
     base = check_positive(base_alpha, "base_alpha")
