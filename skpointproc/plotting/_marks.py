@@ -238,4 +238,11 @@ class HillDisplay:
         if self.threshold is not None:
             ax.axvline(self.threshold, color=colour, linewidth=0.8, linestyle="--")
         ax.set(xscale="log", xlabel="Threshold (unit of the marks)", ylabel="Tail index")
+        low, high = ax.get_xlim()
+        if high < 100 * low:  # matplotlib would label the minor ticks, one over another
+            ticks = np.geomspace(low, high, 9)[1::2]
+            ax.set_xticks(np.unique([float(f"{tick:.2g}") for tick in ticks]))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.set(xlim=(low, high))
+            ax.minorticks_off()
         return self

@@ -49,6 +49,16 @@ def test_the_hill_plot_is_the_estimate_at_each_threshold():
     assert thresholds.min() < display.threshold < thresholds.max()
 
 
+def test_the_labels_of_a_hill_plot_do_not_overlap():
+    ax = plt.subplots(figsize=(4, 3))[1]
+    HillDisplay.from_estimator(MarkTailIndex().fit(PLAIN.times, 1000 * PLAIN.marks), ax)
+    ax.figure.canvas.draw()
+    labels = [label for label in ax.get_xticklabels(which="both") if label.get_text()]
+    boxes = sorted(tuple(label.get_window_extent().intervalx) for label in labels)
+    assert len(boxes) > 2
+    assert (np.diff(np.ravel(boxes)) > 0).all()
+
+
 def test_wrong_estimator_or_curve():
     with pytest.raises(TypeError, match="MarkTailIndex"):
         HillDisplay.from_estimator(MarkMoments().fit(EVENTS))
