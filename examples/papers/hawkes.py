@@ -7,13 +7,11 @@ process as printed, so that column uses LAGUERRE below, with the exponential's d
 """
 
 import argparse
-import warnings
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from numpy.polynomial.laguerre import lagval
+from replicates import over_seeds
 from sklearn.model_selection import GridSearchCV
 
 from skpointproc import CumulantHawkes, ParametricHawkes, simulate
@@ -39,16 +37,6 @@ COARSE = {
 }
 
 
-def replicate(task: Callable, replicates: int, *arguments: object) -> np.ndarray:
-    def quietly(seed: int) -> object:
-        # Wrong and overfitted models are part of the study, and they say so.
-        warnings.simplefilter("ignore", UserWarning)
-        return task(seed, *arguments)
-
-    parallel = Parallel(n_jobs=-1 if replicates > 1 else 1)
-    return np.array(parallel(delayed(quietly)(seed) for seed in range(replicates)))
-
-
 def squared_errors(seed: int, weights: list[float], duration: int) -> list[float]:
     rng = np.random.default_rng([seed, duration])
     events = simulate.hawkes_laguerre(0.001, weights, DECAY, duration, random_state=rng)
@@ -61,7 +49,7 @@ def squared_errors(seed: int, weights: list[float], duration: int) -> list[float
 
 def table_1(replicates: int, durations: list[int]) -> None:
     for column, (name, weights) in enumerate(WEIGHTS.items()):
-        rows = [replicate(squared_errors, replicates, weights, T).mean(axis=0) for T in durations]
+        rows = [over_seeds(squared_errors, replicates, weights, T).mean(axis=0) for T in durations]
         table = pd.DataFrame(1e4 * np.array(rows), durations, ["unsmoothed", "alpha by CV"])
         table.insert(0, "paper", [PAPER[T][column] for T in durations])
         slope = np.polyfit(np.log(durations), np.log(table["unsmoothed"]), 1)[0]
@@ -132,13 +120,15 @@ def main() -> None:
         print(f"\n{title}\n{pd.Series(values.mean(axis=0), names).round(3).to_string()}")
 
     names = ["kernels", "branching", "baseline", "(share of time on the floor)"]
-    report("Coverage, CumulantHawkes", names, replicate(three_streams, many, 10_000 * size))
+    report("Coverage, CumulantHawkes", names, over_seeds(three_streams, many, 10_000 * size))
     names = ["branching", "baseline", "decay"]
-    report("Coverage, ParametricHawkes", names, replicate(likelihood_coverage, many, 10_000 * size))
+    report(
+        "Coverage, ParametricHawkes", names, over_seeds(likelihood_coverage, many, 10_000 * size)
+    )
 
     biases = {
         name: abs(
-            replicate(coarse_errors, -(-many // 15), *model, 1e5 * size**1.5).mean(axis=0)
+            over_seeds(coarse_errors, -(-many // 15), *model, 1e5 * size**1.5).mean(axis=0)
         ).max(axis=(1, 2))
         for name, model in COARSE.items()
     }
@@ -149,7 +139,7 @@ def main() -> None:
         simulate.hawkes(*TWO_STREAMS, 2, 2e6 * size**2, random_state=many)
     )
     names = ["known model", "known model, tied", "fitted", "fitted, tied", "fitted to a bump"]
-    report("Rejections at 5%, 10,000 events", names, replicate(rejections, many, known))
+    report("Rejections at 5%, 10,000 events", names, over_seeds(rejections, many, known))
 
 
 if __name__ == "__main__":

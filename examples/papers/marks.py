@@ -6,13 +6,11 @@ Saves marks_figure_6_1.png in the current folder.
 """
 
 import argparse
-import warnings
-from collections.abc import Callable
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from replicates import replicate
 from scipy import stats
 
 from skpointproc import ACD, UHFGARCH, MarkMoments, MarkTailIndex, simulate
@@ -99,16 +97,6 @@ def series(rng: np.random.Generator, duration: float) -> np.ndarray:
     times = simulate.acd(**DURATIONS, duration=duration, random_state=rng)
     events = simulate.uhf_garch(times, **RETURNS, random_state=rng)
     return pd.concat([ACD().fit(events).summary(), UHFGARCH().fit(events).summary()]).to_numpy().T
-
-
-def replicate(task: Callable, replicates: int, *arguments: object) -> np.ndarray:
-    def quietly(seed: int) -> object:
-        # Small samples may leave a parameter at a bound; its interval then counts as a miss.
-        warnings.simplefilter("ignore", UserWarning)
-        return task(np.random.default_rng(seed), *arguments)
-
-    parallel = Parallel(n_jobs=-1 if replicates > 1 else 1)
-    return np.array(parallel(delayed(quietly)(seed) for seed in range(replicates)))
 
 
 def tail_study(replicates: int, minutes: float, truth: Truth) -> None:

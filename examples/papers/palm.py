@@ -4,12 +4,10 @@ of their routes to the variance, the choice of a model, and false alarms on Pois
 """
 
 import argparse
-import warnings
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from replicates import replicate
 
 from skpointproc import PalmLikelihood, simulate
 
@@ -68,16 +66,6 @@ def false_alarm(rng: np.random.Generator, d: int, n_points: float) -> bool:
     window = window_of(n_points, d)
     points = simulate.point_pattern("poisson", window, intensity=1000, random_state=rng)
     return PalmLikelihood(window=window).fit(points).params_["mean_offspring"] > 0
-
-
-def replicate(task: Callable, replicates: int, *arguments: object) -> np.ndarray:
-    def quietly(seed: int) -> object:
-        # Poisson and small patterns are part of the study, and their fits say so.
-        warnings.simplefilter("ignore", UserWarning)
-        return task(np.random.default_rng(seed), *arguments)
-
-    parallel = Parallel(n_jobs=-1 if replicates > 1 else 1)
-    return np.array(parallel(delayed(quietly)(seed) for seed in range(replicates)), dtype=float)
 
 
 def report(title: str, studies: dict[str, np.ndarray]) -> None:
