@@ -8,6 +8,8 @@ from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -25,17 +27,22 @@ def listing(items: Sequence[Any], most: int = 20) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+
+
 def check_positive(value: Any, name: str, at_most: float = math.inf) -> float:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_number and 0 < value <= at_most and math.isfinite(value)):
+    if not (is_number(value) and 0 < value <= at_most and math.isfinite(value)):
         limit = "" if at_most == math.inf else f" of at most {at_most:g}"
         raise ValueError(f"{name} must be a positive, finite number{limit}; got {value!r}.")
     return float(value)
 
 
 def check_number(value: Any, name: str, sign: str = "") -> float:
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not is_number or (sign and value < 0) or (sign == "positive" and value == 0):
+    """``sign`` may be "positive" or "non-negative"."""
+    if sign == "positive":
+        return check_positive(value, name)
+    if not (is_number(value) and math.isfinite(value)) or (sign and value < 0):
         raise ValueError(
             f"{name} must be a {sign + ', ' if sign else ''}finite number; got {value!r}."
         )

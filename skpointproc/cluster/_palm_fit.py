@@ -25,6 +25,10 @@ class Fit(NamedTuple):
     # Whether a spike at the coincident points, which is no cluster, fits as well or better.
     has_spike: bool = False
 
+    @property
+    def is_joint(self) -> bool:
+        return self.composite.lower[-1] < self.composite.upper[-1]
+
 
 class PalmCurve:
     """The Palm intensity at the nodes, over the observed intensity."""

@@ -57,15 +57,14 @@ def delta_method(
 
 def by_subsampling(fit: Fit, neighbours: Neighbours) -> Variability:
     patterns, curve = neighbours.patterns, fit.composite.curve(fit.best.parameters)
-    is_joint = fit.composite.lower[-1] < fit.composite.upper[-1]
     shape = (-1, neighbours.shells.n_angles, 1)
     slopes = curve.slopes.reshape(*shape[:2], curve.slopes.shape[1])[
-        :, :, : None if is_joint else -1
+        :, :, : None if fit.is_joint else -1
     ]
     by_point = neighbours.over_pairs(slopes, slopes * np.exp(curve.log_values).reshape(shape))
     cells = _Cells(patterns, neighbours.radius)
     columns = [np.bincount(cells.of_points, column, cells.shares.size) for column in by_point.T]
-    if not is_joint:
+    if not fit.is_joint:
         excess = (
             np.bincount(cells.of_points, None, cells.shares.size) / len(patterns) - cells.shares
         )
@@ -89,15 +88,15 @@ def by_simulation(
     fit: Fit, neighbours: Neighbours, sampler: Sampler, n_simulations: int, rng: np.random.Generator
 ) -> Variability:
     patterns, curve = neighbours.patterns, fit.composite.curve(fit.best.parameters)
-    is_joint, scores = fit.composite.lower[-1] < fit.composite.upper[-1], []
+    scores = []
     options = neighbours.radius, neighbours.edge, neighbours.shells.directional, neighbours.n_jobs
     for _ in range(n_simulations):
         drawn = Patterns.within(sampler.draw(rng), patterns.region)
         sums, ratio = Neighbours(drawn, *options).sums(), len(drawn) / len(patterns)
         # The sums take the sample's own intensity, as only the observed rule does.
-        chance = sums.chance.ravel() / (ratio if is_joint and ratio else 1)
+        chance = sums.chance.ravel() / (ratio if fit.is_joint and ratio else 1)
         score = (sums.counts.ravel() - chance * np.exp(curve.log_values)) @ curve.slopes
-        scores.append(score if is_joint else np.append(score[:-1], ratio - 1))
+        scores.append(score if fit.is_joint else np.append(score[:-1], ratio - 1))
     return Variability(np.cov(np.transpose(scores)), n_simulations - 1)
 
 

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._checks import check_positive
-from ._stamps import SECONDS, is_number
+from .._checks import check_positive, is_number
+from ._stamps import SECONDS
 
 Duration: TypeAlias = float | str | dt.timedelta | np.timedelta64
 

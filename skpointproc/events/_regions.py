@@ -1,6 +1,7 @@
 """Where patterns of points were observed: boxes in any dimension, or polygons."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class Region:
     def contains(self, points: np.ndarray, k: int) -> np.ndarray:
         """Whether points are in window ``k``; its edge belongs to it."""
         if self.polygons:
-            return _shapely().contains_xy(self._widened(k), *(points - self.low[k]).T)
+            return _shapely().contains_xy(self._widened[k], *(points - self.low[k]).T)
         inside, slack = np.ones(len(points), bool), self.slack
         for column, low, high in zip(points.T, self.low[k], self.high[k], strict=True):
             inside &= (column >= low - slack) & (column <= high + slack)
@@ -96,7 +97,7 @@ class Region:
     def edges(self, k: int) -> np.ndarray:
         """Of polygon ``k``, indexed [edge, end, axis], with the inside to their left."""
         shapely, edges = _shapely(), []
-        for part in shapely.get_parts(self._widened(k)):
+        for part in shapely.get_parts(self._widened[k]):
             for number, ring in enumerate(shapely.get_rings(part)):
                 corners = shapely.get_coordinates(ring)[
                     :: 1 if ring.is_ccw == (number == 0) else -1
@@ -106,19 +107,23 @@ class Region:
 
     def is_deep(self, points: np.ndarray, k: int, depth: float) -> np.ndarray:
         """Whether points are at least ``depth`` from the edge of polygon ``k``."""
-        core = self._widened(k).buffer(-depth, quad_segs=256)
+        core = self._widened[k].buffer(-depth, quad_segs=256)
         return _shapely().contains_xy(core, *points.T)
 
     def areas(self, low: np.ndarray, high: np.ndarray, k: int) -> np.ndarray:
         """Of polygon ``k`` within each of these boxes."""
         shapely = _shapely()
         boxes = shapely.box(*low.T, *high.T)
-        return shapely.area(shapely.intersection(boxes, self._widened(k)))
+        return shapely.area(shapely.intersection(boxes, self._widened[k]))
 
-    def _widened(self, k: int) -> Any:
+    @cached_property
+    def _widened(self) -> list:
         """By a hair, so that points on the edge, such as the corners of a hull, are inside."""
-        moved = _shapely().transform(self.polygons[k], lambda corners: corners - self.low[k])
-        return moved.buffer(max(1e-9 * self.sides[k].max(), self.slack), join_style="mitre")
+        slack, widened = self.slack, []
+        for polygon, low, sides in zip(self.polygons, self.low, self.sides, strict=True):
+            moved = _shapely().transform(polygon, lambda corners, low=low: corners - low)
+            widened.append(moved.buffer(max(1e-9 * sides.max(), slack), join_style="mitre"))
+        return widened
 
 
 def _checked_polygon(geometry: Any) -> Any:

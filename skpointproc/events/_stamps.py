@@ -6,13 +6,13 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice
+from .._checks import check_choice, is_number
 
 SECONDS = {
     "s": Fraction(1),
@@ -244,7 +244,3 @@ def stored_value(stamp: Any, notation: Notation, name: str) -> Fraction:
         f"{name} holds {stamp!r}, but the stamps are {notation.describe()}. Write {name} like "
         "the stamps: finite, and with a time zone if and only if they have one."
     )
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)

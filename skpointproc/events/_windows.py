@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import check_positive, listing, warn
+from .._checks import check_positive, is_number, listing, warn
 from ._clock import Clock
 from ._columns import Labels, plain
-from ._stamps import Stamps, is_number, stored_value
+from ._stamps import Stamps, stored_value
 
 # A silence ends a window when it is this many times the mean gap, and every gap that is kept.
 SILENCE_OVER_MEAN = 10

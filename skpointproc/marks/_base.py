@@ -11,7 +11,14 @@ from .._base import EventEstimator, summary_frame
 from .._checks import check_choice, check_count, check_n_jobs, listing, warn
 from ..events import Events
 from ..events._inputs import as_events
-from ..events._marked import block_cuts, choose_streams, count_blocks, marked_stream, with_marks
+from ..events._marked import (
+    Marked,
+    block_cuts,
+    choose_streams,
+    count_blocks,
+    marked_stream,
+    with_marks,
+)
 from ..simulate._run import make_generator
 from ._bands import KERNELS, choose_bandwidth, choose_lags, is_past, lag_labels, make_bands
 from ._design import MAX_SUMS, Design, Rule, shuffled
@@ -55,8 +62,7 @@ class MarkCurveEstimator(EventEstimator):
             check_count(self.n_permutations, "n_permutations, unless 0,", FEWEST_PERMUTATIONS)
         events = with_marks(as_events(X), y)
         names, ruler = choose_streams(events, self.streams, 2), events._clock.ruler
-        marked = marked_stream(events, names)
-        other = marked_stream(events, names[1:]) if names[1:] else None
+        marked, other = _streams(events, names)
         _require_marks(marked.marks)
         if other and not other.marks.size:
             raise ValueError(f"Stream {names[1]!r} has no events. Pick another with streams=.")
@@ -100,10 +106,10 @@ class MarkCurveEstimator(EventEstimator):
         names = self._names
         events = self._read_new(X, names, any_streams=bool(names))
         events = with_marks(events, y) if needs_marks else events
-        other = marked_stream(events, names[1:]) if names[1:] else None
+        marked, other = _streams(events, names)
         ruler, n_jobs = events._clock.ruler, check_n_jobs(self.n_jobs)
         bands = make_bands(self.lags_, self.bandwidth_, self._kernel, ruler, other is None)
-        design = Design(marked_stream(events, names), other, bands, is_past(self.lags_), n_jobs)
+        design = Design(marked, other, bands, is_past(self.lags_), n_jobs)
         return len(events), design
 
     def _table(self, name: str, is_positive: bool) -> pd.DataFrame:
@@ -112,6 +118,11 @@ class MarkCurveEstimator(EventEstimator):
         labels = [*(f"{name}[{label}]" for label in lag_labels(self.lags_)), name]
         estimates = dict(zip(labels, values, strict=True))
         return summary_frame(estimates, errors, labels if is_positive else (), quantiles)
+
+
+def _streams(events: Events, names: tuple) -> tuple[Marked, Marked | None]:
+    """The marked stream, and that of the neighbours if it is another."""
+    return marked_stream(events, names), marked_stream(events, names[1:]) if names[1:] else None
 
 
 def _require_marks(marks: np.ndarray) -> None:

@@ -1,13 +1,13 @@
 """GARCH for returns between irregularly spaced trades."""
 
 import math
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import refuse_sample_weight
+from .._checks import is_number
 from .._core.recursions import (
     ALPHA,
     BETA,
@@ -135,7 +135,7 @@ class UHFGARCH(SeriesEstimator):
         if returns.min() > 0 and returns.mean() > 3 * returns.std():
             raise ValueError("The marks look like prices. Put preprocessing.LogReturns() first.")
         span, size = float(np.nanmean(x)), float(np.sqrt(np.mean(returns**2)))
-        data, scratch = (x / span, np.log(x / span), marked.marks / size), np.empty(x.size)
+        data, scratch = _at_unit_size(x, marked, span, size), np.empty(x.size)
 
         def terms(theta: np.ndarray) -> Terms:
             values, *rest = garch_filter(*data, theta, scratch)
@@ -220,7 +220,7 @@ class UHFGARCH(SeriesEstimator):
             value, (low, high) = getattr(self, GARCH_NAMES[k]), bounds[k]
             if value is None:
                 continue
-            if isinstance(value, bool) or not (isinstance(value, Real) and low <= value <= high):
+            if not (is_number(value) and low <= value <= high):
                 raise ValueError(
                     f"{GARCH_NAMES[k]} must lie from {low:g} to {high:g}, or be None to estimate "
                     f"it; got {value!r}."
@@ -231,7 +231,7 @@ class UHFGARCH(SeriesEstimator):
     def _filter(self, events: Events) -> tuple[Marked, np.ndarray, np.ndarray, np.ndarray]:
         """The series, its durations, and log-likelihoods and variances at unit size."""
         marked, x = _series(events, self._names)
-        data = x / self._span, np.log(x / self._span), marked.marks / self._size
+        data = _at_unit_size(x, marked, self._span, self._size)
         variances = np.empty(x.size)
         return marked, x, garch_filter(*data, self._theta, variances)[0], variances
 
@@ -239,6 +239,14 @@ class UHFGARCH(SeriesEstimator):
 def _series(events: Events, names: tuple) -> tuple[Marked, np.ndarray]:
     marked = marked_stream(events, names)
     return marked, refuse_ties(marked.durations(events))
+
+
+def _at_unit_size(
+    x: np.ndarray, marked: Marked, span: float, size: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The data of `garch_filter`."""
+    x = x / span
+    return x, np.log(x), marked.marks / size
 
 
 def _to_units(theta: np.ndarray, span: float, size: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,11 @@
 """The sizes of marks in one tail, the threshold on them, and the Hill estimate at others."""
 
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._checks import check_positive, warn
+from .._checks import check_positive, is_number, warn
 
 TAILS = ("upper", "lower", "both")
 USUAL_QUANTILE = 0.95
@@ -37,7 +36,7 @@ def quantile_of(sizes: np.ndarray, quantile: float) -> float:
 
 
 def check_quantile(quantile: Any) -> float:
-    if isinstance(quantile, bool) or not (isinstance(quantile, Real) and 0 <= float(quantile) < 1):
+    if not (is_number(quantile) and 0 <= quantile < 1):
         raise ValueError(f"quantile must lie between 0 and 1, such as 0.99; got {quantile!r}.")
     return float(quantile)
 
@@ -49,7 +48,7 @@ def choose_threshold(
     if threshold is not None:
         if quantile is not None:
             raise ValueError("Pass quantile or threshold, not both.")
-        is_signed = tail == "lower" and isinstance(threshold, Real)
+        is_signed = tail == "lower" and is_number(threshold)
         value = check_positive(abs(threshold) if is_signed else threshold, "threshold")
         return _with_exceedances(sizes, value, "threshold"), None
     level = USUAL_QUANTILE if quantile is None else check_quantile(quantile)

@@ -8,13 +8,12 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import betainc, i0e, kve
 
-from .._checks import check_choice
+from .._checks import check_choice, is_number
 from .._core.shells import ball_volume
 
 Params = dict[str, float]
@@ -255,8 +254,7 @@ def _decay(exponent: np.ndarray) -> np.ndarray:
 
 
 def _is_within(value: Any, above: float, at_most: float) -> bool:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    return is_number and above < float(value) <= at_most
+    return is_number(value) and above < float(value) <= at_most
 
 
 FAMILIES: dict[str, type[Family]] = {

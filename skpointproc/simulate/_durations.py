@@ -60,7 +60,7 @@ def acd(
     >>> round(len(simulate.acd(0.1, 0.1, 0.7, 100_000, random_state=0)), -4)
     200000
     """
-    if check_number(shape, "shape", "positive") < LOWEST_SHAPE:
+    if check_positive(shape, "shape") < LOWEST_SHAPE:
         raise ValueError(f"shape must be at least {LOWEST_SHAPE}; got {shape!r}.")
     params = [
         check_positive(omega, "omega"),
