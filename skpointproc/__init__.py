@@ -4,7 +4,7 @@ from . import datasets, metrics, plotting, preprocessing, simulate
 from .cluster import NBNSPGammaQMLE, PalmLikelihood
 from .events import Events, read_events
 from .hawkes import CumulantHawkes, ParametricHawkes
-from .leadlag import DSEstimator, KernelLeadLag, LepskiCV
+from .leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV
 from .marks import ACD, UHFGARCH, MarkMoments, MarkTailIndex
 
 __version__ = "0.1.0"
@@ -16,6 +16,7 @@ __all__ = [
     "DSEstimator",
     "Events",
     "KernelLeadLag",
+    "LeadLagNetwork",
     "LepskiCV",
     "MarkMoments",
     "MarkTailIndex",

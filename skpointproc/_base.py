@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,11 @@ from .events._durations import parse_duration
 from .events._inputs import as_events, is_by_stream
 
 Z_95 = NormalDist().inv_cdf(0.975)
+
+
+class LeadLagTestResult(NamedTuple):
+    statistic: float
+    pvalue: float
 
 
 class EventEstimator(BaseEstimator):

@@ -4,17 +4,34 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+@contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings, which ``warnings.catch_warnings`` cannot do safely."""
+    notes: list[str] = []
+    token = _NOTES.set(notes)
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue a UserWarning from the first frame outside this package."""
+    if (notes := _NOTES.get()) is not None:
+        notes.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

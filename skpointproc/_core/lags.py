@@ -61,14 +61,18 @@ def _size(walk: Walk) -> int:
     return min(walk.n_pairs, walk.n_ticks)
 
 
-def _tabulate(walk: Walk, budget: int) -> LagTable:
+def sorted_table(lags: np.ndarray) -> LagTable:
+    """Sorts ``lags`` in place."""
+    lags.sort()
+    return LagTable(lags, np.ones(lags.size))
+
+
+def tabulate(walk: Walk, budget: float = math.inf) -> LagTable:
     if walk.n_ticks <= min(budget, 4 * walk.n_pairs):
         counts = walk.counts()
         occupied = np.flatnonzero(counts)
         return LagTable((occupied + walk.low).astype(float), counts[occupied].astype(float))
-    lags = walk.lags()
-    lags.sort()
-    return LagTable(lags, np.ones(lags.size))
+    return sorted_table(walk.lags())
 
 
 class PairLags:
@@ -101,7 +105,7 @@ class PairLags:
             limit = min(MAX_SORTED_PAIRS, MAX_SWEPT_PAIRS // sweeps)
         check_pairs(walk.n_pairs, limit, parameter)
         if _size(walk) <= pairs.budget:
-            pairs.table = _tabulate(walk, pairs.budget)
+            pairs.table = tabulate(walk, pairs.budget)
         return pairs
 
     def to_arrays(self, reach: float) -> dict[str, Any]:
@@ -115,6 +119,13 @@ class PairLags:
         if "table" in arrays:
             return cls(LagTable(*arrays["table"]))
         return cls(None, tuple(Stream(*stream) for stream in arrays["streams"]), n_jobs)
+
+    def mirrored(self) -> "PairLags":
+        """The lags of the streams in the other order."""
+        table = self.table and LagTable(
+            0.0 - self.table.lags[::-1], self.table.weights[::-1].copy()
+        )
+        return PairLags(table, self.streams[::-1], self.n_jobs)
 
     def count(self, low: float, high: float) -> int:
         if self.table is not None:
@@ -131,7 +142,7 @@ class PairLags:
         """The lags in ``[low, high]``, which the caller knows to fit the budget."""
         if self.table is not None:
             return self.table.between(low, high)
-        return _tabulate(self._walk(low, high), self.budget)
+        return tabulate(self._walk(low, high), self.budget)
 
     def condensed(self, low: float, high: float) -> LagTable:
         """At most two entries with the same count and sum as the lags in ``[low, high]``."""

@@ -2,83 +2,87 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from .lags import LagTable, PairLags
 from .runtime import run, thread_count
-from .smoothing import TIE_TOLERANCE, Kernel, Peak, join
+from .smoothing import TIE_TOLERANCE, Kernel, Peak, highest_places, join
+
+
+class _Search(NamedTuple):
+    """The search at one bandwidth."""
+
+    kernel: Kernel
+    bandwidth: float
+    n_rivals: int
+
+    def peak(self, table: LagTable, low: float, high: float) -> Peak:
+        return self.kernel.peak(table, low, high, self.bandwidth, self.n_rivals)
+
+    def margins(self, low: float, high: float) -> tuple[int, int]:
+        return math.floor(low - self.bandwidth), math.ceil(high + self.bandwidth)
+
+    def higher(self, left: Peak, right: Peak) -> Peak:
+        """The peak over two adjacent ranges."""
+        points, sums = np.concatenate((left.rivals, right.rivals)).T.copy()
+        rivals = highest_places(points, sums, self.bandwidth, self.n_rivals)
+        touching = left.pieces[-1, 1] == right.pieces[0, 0]
+        if touching or math.isclose(left.height, right.height, rel_tol=TIE_TOLERANCE):
+            pieces = np.concatenate((left.pieces, right.pieces))
+            return Peak(max(left.height, right.height), join(pieces[:, 0], pieces[:, 1]), rivals)
+        return (left if left.height > right.height else right)._replace(rivals=rivals)
 
 
 def find_peaks(
-    pairs: PairLags, kernel: Kernel, max_lag: float, bandwidths: Sequence[float]
+    pairs: PairLags, kernel: Kernel, max_lag: float, bandwidths: Sequence[float], n_rivals: int = 0
 ) -> list[Peak]:
     """The peak over ``[-max_lag, max_lag]`` for each of the ascending bandwidths."""
+    searches = [_Search(kernel, bandwidth, n_rivals) for bandwidth in bandwidths]
     edge = math.floor(max_lag)
     inner = [] if pairs.table is not None else list(pairs.slabs(-edge, edge, pairs.budget // 2))
     cuts = [-max_lag, *(float(begin) for begin, _ in inner[1:]), max_lag]
     best: list[Peak] = []
     for low, high in pairwise(cuts):
-        found = _slab_peaks(pairs, kernel, low, high, bandwidths)
-        best = [_higher(*two) for two in zip(best, found, strict=True)] if best else found
+        found = _slab_peaks(pairs, searches, low, high)
+        best = list(map(_Search.higher, searches, best, found)) if best else found
     return best
 
 
-def _slab_peaks(
-    pairs: PairLags, kernel: Kernel, low: float, high: float, bandwidths: Sequence[float]
-) -> list[Peak]:
+def _slab_peaks(pairs: PairLags, searches: list[_Search], low: float, high: float) -> list[Peak]:
     # Bandwidths whose margins fit beside the slab share one table.
-    shared = len(bandwidths)
-    while shared and pairs.size(*_margins(low, high, bandwidths[shared - 1])) > pairs.budget:
+    shared = len(searches)
+    while shared and pairs.size(*searches[shared - 1].margins(low, high)) > pairs.budget:
         shared -= 1
     peaks = []
     if shared:
-        table = pairs.load(*_margins(low, high, bandwidths[shared - 1]))
+        table = pairs.load(*searches[shared - 1].margins(low, high))
         threads = thread_count(pairs.n_jobs, 4 * shared * table.lags.size)
-        peaks = run(kernel.peak, ((table, low, high, h) for h in bandwidths[:shared]), threads)
+        peaks = run(_Search.peak, ((s, table, low, high) for s in searches[:shared]), threads)
         del table
-    for bandwidth in bandwidths[shared:]:
-        parts = _wide_peaks(pairs, kernel, low, high, bandwidth)
-        peak = next(parts)
-        for part in parts:
-            peak = _higher(peak, part)
-        peaks.append(peak)
-    return peaks
+    return peaks + [reduce(s.higher, _wide_peaks(pairs, s, low, high)) for s in searches[shared:]]
 
 
-def _margins(low: float, high: float, bandwidth: float) -> tuple[int, int]:
-    return math.floor(low - bandwidth), math.ceil(high + bandwidth)
-
-
-def _wide_peaks(
-    pairs: PairLags, kernel: Kernel, low: float, high: float, bandwidth: float
-) -> Iterator[Peak]:
+def _wide_peaks(pairs: PairLags, search: _Search, low: float, high: float) -> Iterator[Peak]:
     """Peaks of ascending parts of a slab, for a kernel that covers more lags than the budget.
 
     Only lags that pass the kernel's centre or one of its ends are needed one by one. The others
     stay on one straight side of it, where their count and sum say all.
     """
-    centres = (-bandwidth, 0.0, bandwidth)
+    centres = (-search.bandwidth, 0.0, search.bandwidth)
     ranges = np.array([(math.floor(low + c), math.ceil(high + c)) for c in centres])
     needed = join(ranges[:, 0], ranges[:, 1]).tolist()
     middle = float(math.floor((low + high) / 2))
     if low < middle and sum(pairs.size(*lags) for lags in needed) > pairs.budget:
-        yield from _wide_peaks(pairs, kernel, low, middle, bandwidth)
-        yield from _wide_peaks(pairs, kernel, middle, high, bandwidth)
+        yield from _wide_peaks(pairs, search, low, middle)
+        yield from _wide_peaks(pairs, search, middle, high)
         return
     parts = [pairs.load(*needed[0])]
     for (_, done), (begin, end) in pairwise(needed):
         parts += [pairs.condensed(done + 1, begin - 1), pairs.load(begin, end)]
     table = LagTable(*(np.concatenate(column) for column in zip(*parts, strict=True)))
     del parts
-    yield kernel.peak(table, low, high, bandwidth)
-
-
-def _higher(left: Peak, right: Peak) -> Peak:
-    """The peak over two adjacent ranges."""
-    touching = left.pieces[-1, 1] == right.pieces[0, 0]
-    if touching or math.isclose(left.height, right.height, rel_tol=TIE_TOLERANCE):
-        pieces = np.concatenate((left.pieces, right.pieces))
-        return Peak(max(left.height, right.height), join(pieces[:, 0], pieces[:, 1]))
-    return left if left.height > right.height else right
+    yield search.peak(table, low, high)

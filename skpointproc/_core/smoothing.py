@@ -15,22 +15,35 @@ TIE_TOLERANCE = 1e-14
 
 
 class Peak(NamedTuple):
-    """The largest kernel sum, and the disjoint closed intervals, shape (k, 2), that reach it."""
+    """The largest kernel sum, and the disjoint closed intervals, shape (k, 2), that reach it.
+
+    ``rivals`` has the position and sum of the highest other places, if they were asked for.
+    """
 
     height: float
     pieces: np.ndarray
+    rivals: np.ndarray = np.empty((0, 2))
 
 
 class Kernel(Protocol):
-    """A density K on [-1, 1], with K(0) = ``top``."""
+    """A density K on [-1, 1], with K(0) = ``top``.
+
+    The extremes of its sums are about those of ``roughness`` independent values per bandwidth.
+    """
 
     top: float
+    roughness: float
 
     def sums(self, table: LagTable, points: np.ndarray, bandwidth: float) -> np.ndarray:
         """Sum over pairs of K((lag - point) / bandwidth), at ascending points."""
 
-    def peak(self, table: LagTable, low: float, high: float, bandwidth: float) -> Peak:
+    def peak(
+        self, table: LagTable, low: float, high: float, bandwidth: float, n_rivals: int = 0
+    ) -> Peak:
         """The maximum of ``sums`` over ``[low, high]``."""
+
+    def contenders(self, lags: np.ndarray, edge: float, bandwidth: float) -> np.ndarray:
+        """Some of the unsorted ``lags``, which have the same peak within ``edge`` as all do."""
 
     def tick_sums(self, points: np.ndarray, bandwidth: float) -> np.ndarray:
         """``sums`` for one pair on every tick."""
@@ -43,6 +56,39 @@ def join(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Merge ascending intervals that touch or overlap."""
     apart = starts[1:] > ends[:-1]
     return np.column_stack((starts[np.append(True, apart)], ends[np.append(apart, True)]))
+
+
+def highest_places(points: np.ndarray, sums: np.ndarray, width: float, count: int) -> np.ndarray:
+    """Rows (point, sum), ascending: the best of each stretch of ``width``, for the highest few."""
+    if not count:
+        return np.empty((0, 2))
+    rows = np.sort(_highest_places(points, sums, width, count))
+    return np.column_stack((points[rows], sums[rows]))
+
+
+@jit
+def _highest_places(points: np.ndarray, sums: np.ndarray, width: float, count: int) -> np.ndarray:
+    kept = np.empty(count, np.int64)
+    size, floor, k = 0, -1.0, 0
+    while k < points.size:
+        if sums[k] <= floor:
+            k += 1
+            continue
+        best, end = k, (np.floor(points[k] / width) + 1) * width
+        k += 1
+        while k < points.size and points[k] < end:
+            if sums[k] > sums[best]:
+                best = k
+            k += 1
+        size = min(size + 1, count)
+        slot = size - 1
+        while slot and sums[kept[slot - 1]] < sums[best]:
+            kept[slot] = kept[slot - 1]
+            slot -= 1
+        kept[slot] = best
+        if size == count:
+            floor = sums[kept[-1]]
+    return kept[:size]
 
 
 @jit
@@ -87,15 +133,49 @@ def _triangle_sums(
     return out
 
 
+@jit
+def _triangle_contenders(lags: np.ndarray, edge: float, bandwidth: float) -> np.ndarray:
+    """Keep the lags that reach a cell in which the sum may be largest.
+
+    Sharing each lag between two nodes gives the sums at the nodes. In between, only the lags of
+    that cell bend the sum upwards, each by at most 1 / (2 * parts).
+    """
+    parts = 4
+    side = int(edge / bandwidth * parts)
+    middle, scale = side + 2 * parts + 3, parts / bandwidth
+    cells = np.empty(lags.size, np.int64)
+    counts, shifted = np.zeros(2 * middle + 1), np.zeros(2 * middle + 1)
+    for k in range(lags.size):
+        place = min(max(lags[k] * scale + middle, 0.0), 2.0 * middle - 1)
+        cells[k] = int(place)
+        counts[cells[k]] += 1
+        shifted[cells[k]] += place - cells[k]
+    weights = counts - shifted
+    weights[1:] += shifted[:-1]
+    sums = np.zeros(weights.size)
+    for node in range(parts, weights.size - parts):
+        for step in range(1 - parts, parts):
+            sums[node] += weights[node + step] * (1 - abs(step) / parts)
+    floor = sums[middle - side + 1 : middle + side].max() * (1 - 1e-6)
+    is_needed = np.zeros(weights.size, np.bool_)
+    for cell in range(middle - side - 2, middle + side + 2):
+        if max(sums[cell], sums[cell + 1]) + counts[cell] / (2 * parts) >= floor:
+            is_needed[cell - parts - 1 : cell + parts + 2] = True
+    return lags[is_needed[cells]]
+
+
 class Triangular:
     """K(x) = 1 - |x|."""
 
     top = 1.0
+    roughness = 3.0
 
     def sums(self, table: LagTable, points: np.ndarray, bandwidth: float) -> np.ndarray:
         return _triangle_sums(*table, points, bandwidth)
 
-    def peak(self, table: LagTable, low: float, high: float, bandwidth: float) -> Peak:
+    def peak(
+        self, table: LagTable, low: float, high: float, bandwidth: float, n_rivals: int = 0
+    ) -> Peak:
         # The sum is convex between neighbouring lags, so it peaks at a lag or an end.
         points = np.concatenate(([low], table.between(low, high).lags, [high]))
         sums = self.sums(table, points, bandwidth)
@@ -108,7 +188,11 @@ class Triangular:
             after = table.lags.searchsorted(starts[:-1] + foot, "right")
             flat &= table.lags.searchsorted(starts[1:] + foot) <= after
         ends[:-1][flat] = starts[1:][flat]
-        return Peak(height, join(starts, ends))
+        return Peak(height, join(starts, ends), highest_places(points, sums, bandwidth, n_rivals))
+
+    def contenders(self, lags: np.ndarray, edge: float, bandwidth: float) -> np.ndarray:
+        is_worthwhile = 1 < edge / bandwidth < lags.size / 4
+        return _triangle_contenders(lags, edge, bandwidth) if is_worthwhile else lags
 
     def tick_sums(self, points: np.ndarray, bandwidth: float) -> np.ndarray:
         total = np.zeros(points.shape)
@@ -126,11 +210,14 @@ class Uniform:
     """K(x) = 1/2, both ends included."""
 
     top = 0.5
+    roughness = 8.0
 
     def sums(self, table: LagTable, points: np.ndarray, bandwidth: float) -> np.ndarray:
         return self._between(table, *self._ends(points, bandwidth))
 
-    def peak(self, table: LagTable, low: float, high: float, bandwidth: float) -> Peak:
+    def peak(
+        self, table: LagTable, low: float, high: float, bandwidth: float, n_rivals: int = 0
+    ) -> Peak:
         # A top starts at the low end or where a lag enters, and lasts until its first lag leaves.
         entering = table.between(low + bandwidth, high + bandwidth).lags
         tails = np.concatenate(([low - bandwidth], entering - 2 * bandwidth))
@@ -142,7 +229,11 @@ class Uniform:
         best = np.flatnonzero(sums == height)
         starts = np.where(best == 0, low, heads[best] - bandwidth)
         ends = table.lags[table.lags.searchsorted(tails[best])] + bandwidth
-        return Peak(height, join(starts.clip(low, high), ends.clip(low, high)))
+        rivals = highest_places((heads - bandwidth).clip(low, high), sums, bandwidth, n_rivals)
+        return Peak(height, join(starts.clip(low, high), ends.clip(low, high)), rivals)
+
+    def contenders(self, lags: np.ndarray, edge: float, bandwidth: float) -> np.ndarray:
+        return lags
 
     def tick_sums(self, points: np.ndarray, bandwidth: float) -> np.ndarray:
         tails, heads = self._ends(points, bandwidth)

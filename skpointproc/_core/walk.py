@@ -1,5 +1,6 @@
 """The walk over close pairs of events, and its reductions."""
 
+from copy import copy
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -120,6 +121,14 @@ class Walk:
     @property
     def n_ticks(self) -> int:
         return self.high - self.low + 1
+
+    def part(self, begin: int, end: int) -> "Walk":
+        """The pairs of the first stream's events ``begin:end``."""
+        part = copy(self)
+        part.first = Stream(self.first.ticks[begin:end], np.array([0, end - begin]))
+        part.start, part.stop = self.start[begin:end], self.stop[begin:end]
+        part.n_pairs = int((part.stop - part.start).sum())
+        return part
 
     def counts(self) -> np.ndarray:
         """Number of pairs at each lag from ``low`` to ``high``."""

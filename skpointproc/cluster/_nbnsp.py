@@ -1,7 +1,7 @@
 """The estimator of two streams' delays after common triggers."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from scipy.special import stdtr, stdtrit
 from sklearn.utils.validation import check_is_fitted
 
 from .. import simulate
-from .._base import EventEstimator, refuse_sample_weight, summary_frame
+from .._base import EventEstimator, LeadLagTestResult, refuse_sample_weight, summary_frame
 from .._checks import check_choice, check_n_jobs
 from ..events import Events
 from ..events._durations import Duration, parse_lags
@@ -26,11 +26,6 @@ from ._pairs import InnerPairs
 
 # The powers of the unit of time in the amplitude, shapes and rates.
 _DIMENSIONS = np.array([1, 0, 0, -1, -1])
-
-
-class LeadLagTestResult(NamedTuple):
-    statistic: float
-    pvalue: float
 
 
 def _mean_lag_slopes(first: float, second: float, shift: float = 1.0) -> np.ndarray:

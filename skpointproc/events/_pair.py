@@ -1,6 +1,6 @@
 """Two streams of a set of events, as the kernels see them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,10 @@ from ._events import Events
 NO_TIME = (
     "The events span no time. State when they were observed with Events(..., window=(start, end))."
 )
+
+
+class NoPairsError(ValueError):
+    """Two streams have no lag to look at, which a fit of many pairs survives."""
 
 
 def choose_pair(events: Events, streams: Any) -> tuple:
@@ -52,9 +56,25 @@ def is_periodic(stream: Stream) -> bool:
     return bool(gaps.size > 1 and gaps.min() == gaps.max() > 0)
 
 
+def layout_of(events: Events) -> dict[str, Any]:
+    """The windows and the clock, as plain values."""
+    clock, windows = events._clock, events._windows
+    starts, fractions = clock.locate(windows.bounds[:, 0])
+    return {
+        "starts": starts,
+        "start_fractions": fractions,
+        "lengths": windows.lengths(clock),
+        "realizations": windows.realizations,
+        "ruler": asdict(clock.ruler),
+    }
+
+
 @dataclass(frozen=True)
 class StreamPair:
-    """Two sorted streams. Window ``w`` starts at tick ``starts[w] + start_fractions[w]``."""
+    """Two sorted streams.
+
+    Window ``w`` starts at tick ``starts[w] + start_fractions[w]`` of ``realizations[w]``.
+    """
 
     names: tuple
     first: Stream
@@ -62,19 +82,41 @@ class StreamPair:
     starts: np.ndarray
     start_fractions: np.ndarray
     lengths: np.ndarray
+    realizations: np.ndarray
     ruler: Ruler
 
     @classmethod
     def of(cls, events: Events, names: tuple) -> "StreamPair":
         """A label that ``events`` does not know is a silent stream."""
-        clock, windows = events._clock, events._windows
         first, second = (events._sorted_stream(name) for name in names)
-        starts, fractions = clock.locate(windows.bounds[:, 0])
-        ruler = clock.ruler
-        if is_periodic(first) and is_periodic(second):
+        return cls.within(layout_of(events), names, first, second)
+
+    @classmethod
+    def within(cls, layout: dict, names: tuple, first: tuple, second: tuple) -> "StreamPair":
+        """From `layout_of` and the arrays of each stream, which a fitted estimator may keep."""
+        streams, ruler = (Stream(*first), Stream(*second)), Ruler(**layout["ruler"])
+        if all(map(is_periodic, streams)):
             # Two metronomes share a grid of their own making; no clock has rounded them to it.
             ruler = replace(ruler, rounded=False)
-        return cls(names, first, second, starts, fractions, windows.lengths(clock), ruler)
+        windows = {key: value for key, value in layout.items() if key != "ruler"}
+        return cls(names, streams[0], streams[1], ruler=ruler, **windows)
+
+    def swapped(self) -> "StreamPair":
+        return replace(self, names=self.names[::-1], first=self.second, second=self.first)
+
+    def is_reversed(self) -> bool:
+        """Whether the streams are against a fixed order that depends on their events alone.
+
+        What is always computed in that order is mirrored exactly when the caller swaps them.
+        """
+        first, second = self.first, self.second
+        if first.ticks.size != second.ticks.size:
+            return first.ticks.size > second.ticks.size
+        for one, other in zip(first, second, strict=True):
+            k = int((one != other).argmax())
+            if one[k] != other[k]:
+                return bool(one[k] > other[k])
+        return False
 
     @property
     def n_events(self) -> int:
@@ -85,6 +127,15 @@ class StreamPair:
         window = stream.window_index()
         return (stream.ticks - self.starts[window]) - self.start_fractions[window]
 
+    def observed(self, stream: Stream) -> np.ndarray:
+        """The time observed before each event, over all windows."""
+        before = np.cumsum(self.lengths) - self.lengths
+        return before[stream.window_index()] + self.elapsed(stream)
+
+    def typical_window(self) -> float:
+        """The mean length of the window that a moment lies in."""
+        return float(self.lengths @ self.lengths / self.lengths.sum())
+
     def rate_product(self) -> float:
         """The product of both streams' events per tick, over all windows together."""
         return self.first.ticks.size * self.second.ticks.size / float(self.lengths.sum()) ** 2
@@ -93,7 +144,7 @@ class StreamPair:
         """Refuse data in which a rate is 0 or undefined."""
         for name, stream in zip(self.names, (self.first, self.second), strict=True):
             if not stream.ticks.size:
-                raise ValueError(f"Stream {name!r} has no events. Pick others with streams=.")
+                raise NoPairsError(f"Stream {name!r} has no events. Pick others with streams=.")
         if not self.lengths.sum():
             raise ValueError(NO_TIME)
 

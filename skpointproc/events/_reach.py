@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._clock import Ruler
-from ._pair import StreamPair
+from ._pair import NoPairsError, StreamPair
 
 # The default max_lag in mean gaps, which gives each event about twice as many partners.
 DEFAULT_REACH = 5
@@ -24,11 +24,11 @@ class Length(NamedTuple):
 
 
 def resolve_max_lag(max_lag: Any, pair: StreamPair) -> Length:
-    ruler, lengths = pair.ruler, pair.lengths
+    ruler = pair.ruler
     if max_lag is None:
         mean_gap = 1 / math.sqrt(pair.rate_product())
-        typical_window = float(lengths @ lengths / lengths.sum())
-        return Length.of_ticks(math.ceil(min(DEFAULT_REACH * mean_gap, typical_window / 4)), ruler)
+        reach = min(DEFAULT_REACH * mean_gap, pair.typical_window() / 4)
+        return Length.of_ticks(math.ceil(reach), ruler)
     value = ruler.parse(max_lag, "max_lag")
     ticks = search_edge(value, ruler)
     if ticks < 1 and (ruler.rounded or not ticks):
@@ -44,15 +44,15 @@ def search_edge(max_lag: float, ruler: Ruler) -> float:
     return math.floor(ruler.to_ticks(max_lag) * 4096) / 4096
 
 
-def no_pairs(pair: StreamPair, max_lag: Length) -> ValueError:
+def no_pairs(pair: StreamPair, max_lag: Length) -> NoPairsError:
     first, second = pair.names
     if not (np.diff(pair.first.offsets) * np.diff(pair.second.offsets)).any():
-        return ValueError(
+        return NoPairsError(
             f"None of the {pair.lengths.size} windows holds events of both {first!r} and "
             f"{second!r}, and no pair crosses between windows. Check window, max_gap and the "
             "realizations; read_events makes each file a realization of its own."
         )
-    return ValueError(
+    return NoPairsError(
         f"No event of {second!r} lies within max_lag={pair.ruler.format(max_lag.value)} of an "
         f"event of {first!r} in the same window. Raise max_lag (numbers are in "
         f"{pair.ruler.unit_words}), and check that both streams use one clock."

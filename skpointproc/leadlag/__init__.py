@@ -3,5 +3,6 @@
 from ._ds import DSEstimator
 from ._kernel import KernelLeadLag
 from ._lepski import LepskiCV
+from ._network import LeadLagNetwork
 
-__all__ = ["DSEstimator", "KernelLeadLag", "LepskiCV"]
+__all__ = ["DSEstimator", "KernelLeadLag", "LeadLagNetwork", "LepskiCV"]

@@ -7,16 +7,20 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import EventEstimator, refuse_sample_weight, summary_frame
-from .._checks import check_n_jobs, check_positive
+from .._base import Z_95, EventEstimator, LeadLagTestResult, refuse_sample_weight, summary_frame
+from .._checks import check_level, check_n_jobs, check_positive
 from .._core.lags import PairLags
+from .._core.smoothing import KERNELS, Kernel
 from ..events._clock import Ruler
 from ..events._durations import Duration
 from ..events._inputs import as_events
-from ..events._pair import StreamPair, choose_pair
-from ..events._reach import Length, resolve_max_lag, search_edge
-from ._cautions import warn_if_at_the_end, warn_of_unequal_clocks
-from ._losses import nearest_range_loss
+from ..events._pair import StreamPair, choose_pair, layout_of
+from ..events._reach import Length, resolve_max_lag
+from ._cautions import coarse_step, hidden_grids, warn_if_at_the_end, warn_of_a_comb, warn_of_clocks
+from ._independence import independence
+from ._interval import lag_interval
+from ._losses import held_out_score
+from ._sample import Sample
 from ._search import central_lag
 
 
@@ -24,6 +28,12 @@ def lag_values(ticks: Any, max_lag: Length, ruler: Ruler) -> np.ndarray:
     """Lags in the unit of results, with the ends of the search at exactly ``max_lag``."""
     at_edge = np.abs(ticks) == max_lag.ticks
     return np.where(at_edge, np.sign(ticks) * max_lag.value, ruler.from_ticks(ticks))
+
+
+def interval_frame(lags: dict[str, float], ends: np.ndarray) -> pd.DataFrame:
+    """The summary of lags whose 95% intervals are the rows of ``ends``."""
+    lower, upper = ends.T
+    return summary_frame(lags, (upper - lower) / (2 * Z_95)).assign(lower=lower, upper=upper)
 
 
 class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
@@ -35,6 +45,13 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
     @abstractmethod
     def _fit_peak(self, pair: StreamPair, max_lag: Length) -> tuple[np.ndarray, float]:
         """Set the subclass's own attributes; return the maximisers and the last lag searched."""
+
+    @abstractmethod
+    def _finest(self, ruler: Ruler) -> float:
+        """The smoothing in ticks that the caller has fixed; 0 if it is left to the data."""
+
+    def _kernel(self) -> Kernel:
+        return KERNELS["triangular"]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the lag between two streams.
@@ -48,23 +65,48 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         -------
         self
         """
+        self._check_parameters()
+        events = as_events(X)
+        self._fit_pair(StreamPair.of(events, choose_pair(events, self.streams)), layout_of(events))
+        self._remember(events)
+        return self
+
+    def _check_parameters(self) -> None:
         check_positive(self.trim, "trim", at_most=1)
         check_n_jobs(self.n_jobs)
-        events = as_events(X)
-        pair = StreamPair.of(events, choose_pair(events, self.streams))
+
+    def _fit_pair(self, pair: StreamPair, layout: dict[str, Any]) -> None:
         pair.require_events()
         max_lag = resolve_max_lag(self.max_lag, pair)
         pieces, edge = self._fit_peak(pair, max_lag)
         lag = central_lag(pieces)
-        warn_if_at_the_end(pair, lag, edge)
-        warn_of_unequal_clocks(pair, lag)
+        finest = self._finest(pair.ruler)
+        count = PairLags(None, (pair.first, pair.second)).count
+        warn_if_at_the_end(count, pair.ruler, lag, edge)
+        steps = coarse_step(pair.first), coarse_step(pair.second)
+        warn_of_clocks(pair.names, steps, pair.ruler, lag)
+        warn_of_a_comb(count, hidden_grids(pair, finest, edge), pair.ruler, lag)
         self.lag_ = float(lag_values(lag, max_lag, pair.ruler))
         self.leader_ = None if lag == 0 else pair.names[lag < 0]
         self.maximizers_ = lag_values(pieces, max_lag, pair.ruler)
         self.max_lag_ = max_lag.value
         self.streams_ = pair.names
-        self._remember(events)
-        return self
+        # Intervals and tests go back to the streams, so that only those who ask pay for them.
+        self._data: dict[str, Any] = {
+            "layout": layout,
+            "streams": [tuple(pair.first), tuple(pair.second)],
+            "max_lag": tuple(max_lag),
+            "finest": finest,
+            "lag": lag,
+        }
+
+    def _sample(self) -> Sample:
+        check_is_fitted(self)
+        if not hasattr(self, "_data"):
+            raise ValueError("This estimator was stored without its events. Fit it again.")
+        data = self._data
+        pair = StreamPair.within(data["layout"], self.streams_, *data["streams"])
+        return Sample.of(pair, Length(*data["max_lag"]), data["finest"], self.n_jobs)
 
     def predict(self, X: Any) -> np.ndarray:
         """The signed delay from each event to its expected echo in the other stream.
@@ -113,17 +155,78 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         refuse_sample_weight(sample_weight)
         events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
         pair = StreamPair.of(events, self.streams_)
-        ruler = pair.ruler
-        max_lag = search_edge(self.max_lag_, ruler)
-        pairs = PairLags.within(pair.first, pair.second, max_lag, self.n_jobs)
-        pieces = ruler.to_ticks(self.maximizers_)
-        loss = nearest_range_loss(pairs, pieces, max_lag, self.trim, ruler.rounded)
-        return -2 * self.max_lag_ if loss >= 2 * max_lag else -float(ruler.from_ticks(loss))
+        return held_out_score(pair, self.maximizers_, self.max_lag_, self.trim, self.n_jobs)
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """An interval for the true lag, the position of the curve's highest peak.
+
+        It allows for noise, by how far the peak strays in halves of the data, and for the shift
+        that smoothing gives a peak whose sides differ. It reaches at least one tick of the clock to
+        each side of ``lag_``, unless that is beyond ``max_lag_``. No detail narrower than a fixed
+        bandwidth or bin width is looked for.
+
+        It presumes that there is a peak: see `independence_test`. Data too few to be cut into
+        eight blocks give the whole search range.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+
+        Returns
+        -------
+        low, high : float
+            In the unit of ``lag_``, and with its sign convention.
+
+        Examples
+        --------
+        >>> from skpointproc import KernelLeadLag, simulate
+        >>> events = simulate.scenario("ns_gamma_3", 8000, shift=0.05, random_state=0)
+        >>> low, high = KernelLeadLag(max_lag=1).fit(events).confidence_interval()
+        >>> low < 0.05 < high, high - low < 0.003
+        (True, True)
+        """
+        sample = self._sample()
+        ends = lag_interval(sample, self._kernel(), self._data["lag"], check_level(level))
+        low, high = lag_values(np.array(ends), sample.max_lag, sample.pair.ruler).tolist()
+        return low, high
+
+    def independence_test(self, null: str = "shifts") -> LeadLagTestResult:
+        """Test that no lag within ``max_lag_`` is commoner than between independent streams.
+
+        Pairs are counted in boxes of lags, of every width from the clock's resolution (or a fixed
+        bandwidth or bin width) upwards. The p-value is corrected for all the boxes searched. It
+        uses no random numbers, and errs on the large side. A trough is not looked for.
+
+        Parameters
+        ----------
+        null : {"shifts", "realizations"}, default="shifts"
+            ``"shifts"`` compares each block of time with itself at other lags, up to twice
+            ``max_lag_``. Each stream may be bursty, and both may follow one pattern that is slow
+            beside ``max_lag_``. ``"realizations"`` compares each trial with its first stream paired
+            with the second of neighbouring trials, so that a response to a common stimulus does
+            not count. Trials are the realizations, or else the windows; at least 8 are needed.
+
+        Returns
+        -------
+        statistic : float
+            The most striking box on the scale of a normal deviate, before the correction.
+        pvalue : float
+
+        Examples
+        --------
+        >>> from skpointproc import KernelLeadLag, simulate
+        >>> events = simulate.scenario("hawkes_exp", 8000, shift=0.05, random_state=0)
+        >>> KernelLeadLag(max_lag=1).fit(events).independence_test().pvalue < 1e-6
+        True
+        """
+        return independence(self._sample(), null)
 
     def summary(self) -> pd.DataFrame:
         """The lag as a table of ``estimate``, ``std_error``, ``lower`` and ``upper``.
 
-        The method gives a point estimate only, so the last three are NaN.
+        The ends are those of `confidence_interval` at 95%. The lag is not normally distributed:
+        ``std_error`` is that of a normal estimate whose interval is as long.
         """
         check_is_fitted(self)
-        return summary_frame({"lag": self.lag_})
+        ends = self.confidence_interval() if hasattr(self, "_data") else (np.nan, np.nan)
+        return interval_frame({"lag": self.lag_}, np.array([ends]))

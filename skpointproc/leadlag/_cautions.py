@@ -1,47 +1,78 @@
 """Warnings about a lag that is the maximum, but may not be the answer."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._checks import warn
-from .._core.lags import PairLags
-from ..events._clock import MIN_EVENTS_FOR_ROUNDING
+from .._core.walk import Stream
+from ..events._clock import MIN_EVENTS_FOR_ROUNDING, Ruler
+from ..events._comb import hidden_grid
+from ..events._durations import format_duration
 from ..events._pair import StreamPair, is_periodic
 from ._activity import Activity
 
+# The number of lags between two ends.
+Count = Callable[[float, float], int]
 
-def warn_if_at_the_end(pair: StreamPair, lag: float, edge: float) -> None:
+
+def warn_if_at_the_end(count: Count, ruler: Ruler, lag: float, edge: float) -> None:
     """The peak is on the last lag searched, or near it on a curve that has not come down yet."""
     distance = abs(lag)
-    at_the_end = distance >= (np.floor(edge) if pair.ruler.rounded else edge)
+    at_the_end = distance >= (np.floor(edge) if ruler.rounded else edge)
     if not at_the_end and distance > 0.75 * edge:
-        streams = (pair.first, pair.second)
-        pairs = PairLags(None, streams if lag > 0 else streams[::-1])
         half = (edge - distance) / 3
-        around_peak, around_end = (pairs.count(u - half, u + half) for u in (distance, edge))
-        average = pairs.count(-edge, edge) * half / edge
+        places = (lag, np.sign(lag) * edge)
+        around_peak, around_end = (count(u - half, u + half) for u in places)
+        average = count(-edge, edge) * half / edge
         at_the_end = around_end - average > 0.5 * (around_peak - average)
     if at_the_end:
-        end = pair.ruler.format(pair.ruler.from_ticks(edge))
+        end = ruler.format(ruler.from_ticks(edge))
         warn(
             f"The peak lies at or near the end of the search, {end}, so the true lag may be "
             "larger. Raise max_lag."
         )
 
 
-def warn_of_unequal_clocks(pair: StreamPair, lag: float) -> None:
+def coarse_step(stream: Stream) -> int:
+    """The grid of the stream's first stamps in ticks: negative for a metronome, 0 for a few."""
+    if stream.ticks.size < MIN_EVENTS_FOR_ROUNDING:
+        return 0
+    step = max(int(np.gcd.reduce(np.diff(stream.ticks[:256]))), 1)
+    return -step if is_periodic(stream) else step
+
+
+def warn_of_clocks(names: tuple, steps: tuple[int, int], ruler: Ruler, lag: float) -> None:
     """One stream is stamped far more coarsely than the other, and the lag is within its tick."""
-    streams = (pair.first, pair.second)
-    if not pair.ruler.rounded or min(s.ticks.size for s in streams) < MIN_EVENTS_FOR_ROUNDING:
-        return
-    steps = [int(np.gcd.reduce(np.diff(stream.ticks[:256]))) for stream in streams]
-    coarse = int(steps[1] > steps[0])
+    coarse = int(abs(steps[1]) > abs(steps[0]))
     step = steps[coarse]
-    if step >= 10 * min(steps) and abs(lag) < step and not is_periodic(streams[coarse]):
-        tick = pair.ruler.format(pair.ruler.from_ticks(step))
+    if ruler.rounded and step >= 10 * abs(steps[1 - coarse]) > 0 and abs(lag) < step:
+        tick = ruler.format(ruler.from_ticks(step))
         warn(
-            f"The stamps of {pair.names[coarse]!r} lie on a grid of {tick}, far coarser than the "
+            f"The stamps of {names[coarse]!r} lie on a grid of {tick}, far coarser than the "
             "other stream's. If they were rounded to it, a lag this short, and its sign, may come "
             "from the rounding: round the other stream in the same way."
+        )
+
+
+def hidden_grids(pair: StreamPair, smoothing: float, max_lag: float) -> tuple[float, float]:
+    """Of both streams, if coarser than the smoothing. Without the first, the second is moot."""
+    first = hidden_grid(pair.first, pair.ruler, smoothing, max_lag)
+    return first, first and hidden_grid(pair.second, pair.ruler, smoothing, max_lag)
+
+
+def warn_of_a_comb(count: Count, grids: tuple[float, float], ruler: Ruler, lag: float) -> None:
+    """Both streams keep to one hidden grid, and the curve has teeth beside its peak."""
+    step, longer = sorted(grids)
+    if not step or abs(longer / step - round(longer / step)) > 0.01:
+        return
+    top, nearby = (count(lag - teeth * step, lag + teeth * step) for teeth in (0.5, 10.5))
+    if nearby - top >= min(20, top / 10):
+        grid = format_duration(ruler.from_ticks(step), ruler.in_seconds, digits=4)
+        warn(
+            f"Many stamps of both streams lie on a grid of {grid}, coarser than their resolution. "
+            "That puts a comb in the curve, whose teeth look like significant peaks. Round the "
+            f"stamps to {grid}, or fix the bandwidth or bin width at a few times that."
         )
 
 

@@ -103,6 +103,9 @@ class DSEstimator(LeadLagEstimator):
         best = activity.lags[activity.best]
         return np.column_stack((best, best)), activity.lags[-1]
 
+    def _finest(self, ruler: Ruler) -> float:
+        return 0.0 if self.bin_width is None else self._given_width(ruler).ticks
+
     def _default_activity(self, pair: StreamPair, max_lag: Length) -> Activity:
         """From Lepski's bandwidth upwards, until the buckets show the peak that the kernel sees."""
         candidates = find_candidates(pair, KERNELS["triangular"], max_lag, None, self.n_jobs)

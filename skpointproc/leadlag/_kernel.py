@@ -1,9 +1,12 @@
 """The kernel lead-lag estimator."""
 
 from .._core.smoothing import Kernel
+from ..events._clock import Ruler
 from ..events._durations import Duration
 from ..events._pair import StreamPair
 from ..events._reach import Length
+from ._ladder import climb
+from ._sample import Sample
 from ._search import Candidates, find_candidates, lepski_choice, resolve_bandwidths
 from ._smoother import KernelSmoother
 
@@ -22,9 +25,10 @@ class KernelLeadLag(KernelSmoother):
     Parameters
     ----------
     bandwidth : duration, "auto" or "lepski", default="auto"
-        The kernel's half-width :math:`h`, at least the clock's resolution. ``"lepski"`` is the
-        choice of `LepskiCV` with its defaults. ``"auto"`` is the recommended rule, which is the
-        same; say ``"lepski"`` to hold on to that rule in particular.
+        The kernel's half-width :math:`h`, at least the clock's resolution. ``"auto"`` takes, of
+        bandwidths that halve, the one whose lag has the least expected squared error, given the
+        shape of the peak and the noise in the counts. ``"lepski"`` is the paper's rule, the choice
+        of `LepskiCV` with its defaults: faster, and about half as accurate.
     max_lag : duration, optional
         The search range :math:`r`. By default five mean gaps (the geometric mean over the two
         streams), and at most a quarter of a typical window.
@@ -85,12 +89,26 @@ class KernelLeadLag(KernelSmoother):
         self.trim = trim
         self.n_jobs = n_jobs
 
+    def _rule(self) -> str | None:
+        """None for a fixed bandwidth."""
+        if not (isinstance(self.bandwidth, str) and self.bandwidth.isalpha()):
+            return None
+        if self.bandwidth not in ("auto", "lepski"):
+            raise ValueError(
+                f"bandwidth must be 'auto', 'lepski' or a duration; got {self.bandwidth!r}."
+            )
+        return self.bandwidth
+
+    def _finest(self, ruler: Ruler) -> float:
+        return 0.0 if self._rule() else self._curve["bandwidth"]
+
     def _choose(self, pair: StreamPair, kernel: Kernel, max_lag: Length) -> tuple[Candidates, int]:
-        if isinstance(self.bandwidth, str) and self.bandwidth.isalpha():
-            if self.bandwidth not in ("auto", "lepski"):
-                raise ValueError(
-                    f"bandwidth must be 'auto', 'lepski' or a duration; got {self.bandwidth!r}."
-                )
+        if self._rule() == "auto":
+            sample = Sample.of(pair, max_lag, 0.0, self.n_jobs)
+            ladder = climb(sample, kernel)
+            found = ladder.candidates
+            return found if sample.sign > 0 else found.mirrored(), ladder.chosen
+        if self._rule() == "lepski":
             candidates = find_candidates(pair, kernel, max_lag, None, self.n_jobs)
             return candidates, lepski_choice(candidates, None, pair.n_events)
         fixed = resolve_bandwidths([self.bandwidth], "bandwidth", pair.ruler)

@@ -9,6 +9,7 @@ from .._core.lags import PairLags
 from .._core.peaks import find_peaks
 from .._core.smoothing import Kernel
 from .._core.walk import Stream
+from ..events._clock import Ruler
 from ..events._durations import Duration
 from ..events._pair import StreamPair
 from ..events._reach import Length
@@ -128,6 +129,9 @@ class LepskiCV(KernelSmoother):
         self.lag_path_ = lag_values(path, max_lag, pair.ruler)
         return candidates, chosen
 
+    def _finest(self, ruler: Ruler) -> float:
+        return 0.0 if self.bandwidths is None else float(ruler.to_ticks(self.bandwidths_[0]))
+
     def _held_out_losses(
         self, pair: StreamPair, kernel: Kernel, max_lag: float, bandwidths: list[Length]
     ) -> np.ndarray:
@@ -156,12 +160,10 @@ class LepskiCV(KernelSmoother):
 
 def _time_folds(pair: StreamPair, n_folds: int) -> Iterator[tuple[list[Stream], list[Stream]]]:
     """Training and test streams; the held-out span cuts windows, so that no pair crosses it."""
-    before = np.cumsum(pair.lengths) - pair.lengths
     placed = []
     for stream in (pair.first, pair.second):
-        window = stream.window_index()
-        share = (before[window] + pair.elapsed(stream)) * n_folds / pair.lengths.sum()
-        placed.append((stream.ticks, window, np.minimum(share.astype(int), n_folds - 1)))
+        fold = (pair.observed(stream) * n_folds / pair.lengths.sum()).astype(int)
+        placed.append((stream.ticks, stream.window_index(), np.minimum(fold, n_folds - 1)))
     parts = np.arange(2 * pair.lengths.size + 1)
     for held in range(n_folds):
         train: list[Stream] = []

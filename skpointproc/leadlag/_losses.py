@@ -7,8 +7,21 @@ import numpy as np
 
 from .._core.lags import LagTable, PairLags
 from .._core.smoothing import join
+from ..events._pair import StreamPair
+from ..events._reach import search_edge
 
 MIN_PAIRS = 5
+
+
+def held_out_score(
+    pair: StreamPair, maximizers: np.ndarray, max_lag: float, trim: float, n_jobs: int | None
+) -> float:
+    """Minus the nearest-range loss, with all lengths in the unit of results."""
+    ruler = pair.ruler
+    edge = search_edge(max_lag, ruler)
+    pairs = PairLags.within(pair.first, pair.second, edge, n_jobs)
+    loss = nearest_range_loss(pairs, ruler.to_ticks(maximizers), edge, trim, ruler.rounded)
+    return -2 * max_lag if loss >= 2 * edge else -float(ruler.from_ticks(loss))
 
 
 def _distances(

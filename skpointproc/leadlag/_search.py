@@ -26,11 +26,20 @@ CLEAR_EVIDENCE = 20
 
 
 class Candidates(NamedTuple):
-    """Ascending bandwidths, the peak of each, and the lags that they were found in."""
+    """Ascending bandwidths, the peak of each, the lags, and how many lie within ``max_lag``."""
 
     bandwidths: list[Length]
     peaks: list[Peak]
     pairs: PairLags
+    n_pairs: int
+
+    def part(self, rows: slice) -> "Candidates":
+        return self._replace(bandwidths=self.bandwidths[rows], peaks=self.peaks[rows])
+
+    def mirrored(self) -> "Candidates":
+        """For the streams in the other order."""
+        peaks = [Peak(peak.height, 0.0 - peak.pieces[::-1, ::-1]) for peak in self.peaks]
+        return self._replace(peaks=peaks, pairs=self.pairs.mirrored())
 
 
 def resolve_bandwidths(given: Sequence[Any], name: str, ruler: Ruler) -> list[Length]:
@@ -47,14 +56,15 @@ def resolve_bandwidths(given: Sequence[Any], name: str, ruler: Ruler) -> list[Le
     return [Length.of_ticks(1, ruler), *(length for length in lengths if length.ticks > 1)]
 
 
-def default_bandwidths(reach: float, ruler: Ruler) -> list[Length]:
-    top = max(reach / 8, 1.0)
+def default_bandwidths(pair: StreamPair, max_lag: Length, ratio: int = GRID_RATIO) -> list[Length]:
+    """Ascending by ``ratio``, up to about ``max_lag / (2 * ratio)``."""
+    ruler = pair.ruler
+    top = max(min(max_lag.ticks, pair.lengths.max()) / (2 * ratio), 1.0)
     if ruler.gridded and top <= GRID_SPAN:
-        steps = np.arange(round(math.log(top, GRID_RATIO)) + 1)
-        ticks = float(GRID_RATIO) ** steps
+        ticks = float(ratio) ** np.arange(round(math.log(top, ratio)) + 1)
     else:
-        steps = np.arange(round(math.log(GRID_SPAN, GRID_RATIO)), -1, -1)
-        ticks = np.rint(top / float(GRID_RATIO) ** steps)
+        steps = np.arange(round(math.log(GRID_SPAN, ratio)), -1, -1)
+        ticks = np.rint(top / float(ratio) ** steps)
         # The last few bits of a float are noise.
         ticks = ticks[ticks >= min(16, ticks[-1])]
     return [Length.of_ticks(h, ruler) for h in ticks]
@@ -66,29 +76,32 @@ def find_candidates(
     max_lag: Length,
     bandwidths: list[Length] | None,
     n_jobs: int | None,
-    n_fits: int = 1,
+    n_fits: float = 1,
+    n_rivals: int = 0,
 ) -> Candidates:
     """The peak at each bandwidth; None stands for the grid that the data suggest.
 
     ``n_fits`` is how many such searches the caller will make, for the limit on work.
     """
-    grid = bandwidths or default_bandwidths(min(max_lag.ticks, pair.lengths.max()), pair.ruler)
+    grid = bandwidths or default_bandwidths(pair, max_lag)
     reach = max_lag.ticks + grid[-1].ticks
     parameter = "max_lag" if grid[-1].ticks <= max_lag.ticks else "the bandwidth"
-    pairs = PairLags.within(pair.first, pair.second, reach, n_jobs, parameter, n_fits * len(grid))
+    sweeps = math.ceil(n_fits * len(grid))
+    pairs = PairLags.within(pair.first, pair.second, reach, n_jobs, parameter, sweeps)
     n_pairs = pairs.count(-max_lag.ticks, max_lag.ticks)
     if not n_pairs:
         raise no_pairs(pair, max_lag)
-    found = Candidates(
-        grid, find_peaks(pairs, kernel, max_lag.ticks, [h.ticks for h in grid]), pairs
-    )
-    return found if bandwidths else _informative(found, pair, kernel, max_lag, n_pairs)
+    peaks = find_peaks(pairs, kernel, max_lag.ticks, [h.ticks for h in grid], n_rivals)
+    found = Candidates(grid, peaks, pairs, n_pairs)
+    if bandwidths:
+        return found
+    return found.part(informative(found, pair, kernel, max_lag)[0])
 
 
-def _informative(
-    found: Candidates, pair: StreamPair, kernel: Kernel, max_lag: Length, n_pairs: int
-) -> Candidates:
-    """The part of a grid on which the maximum is the peak, rather than noise.
+def informative(
+    found: Candidates, pair: StreamPair, kernel: Kernel, max_lag: Length
+) -> tuple[slice, np.ndarray]:
+    """The part of a grid on which the maximum is the peak, not noise, and the evidence for each.
 
     Lepski's rule trusts wider bandwidths over narrower ones. One so wide that a weak, sharp peak
     drowns in the background would overrule all those that see it.
@@ -102,7 +115,7 @@ def _informative(
     density = overlap(pair.lengths, lags) / (reach * (2 * pair.lengths - reach)).sum()
     shares = np.clip(widths / kernel.top * density, 1e-300, 1)
     places = np.maximum(2 * reach.max() * kernel.top / widths, 1)
-    evidence = kl_div(weights, np.minimum(n_pairs * shares, weights)) - np.log(places)
+    evidence = kl_div(weights, np.minimum(found.n_pairs * shares, weights)) - np.log(places)
     clearest = start + int(evidence[start:].argmax())
     if evidence[clearest] < NOISE_EVIDENCE:
         warn(
@@ -116,8 +129,7 @@ def _informative(
         or np.abs(found.peaks[stop].pieces - lags[clearest]).max() <= widths[stop]
     ):
         stop += 1
-    keep = slice(start, stop)
-    return Candidates(found.bandwidths[keep], found.peaks[keep], found.pairs)
+    return slice(start, stop), evidence
 
 
 def lepski_choice(candidates: Candidates, threshold: float | None, n_events: int) -> int:

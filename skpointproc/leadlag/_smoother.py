@@ -1,22 +1,29 @@
 """The kernel estimate of the cross-pair correlation, shared by KernelLeadLag and LepskiCV."""
 
-import math
 from abc import abstractmethod
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice, warn
+from .._checks import check_choice, check_level, check_positive, warn
 from .._core.lags import PairLags
 from .._core.smoothing import KERNELS, Kernel
 from ..events._clock import Ruler
-from ..events._durations import parse_lags
+from ..events._durations import Duration, parse_lags
 from ..events._pair import StreamPair, overlap
 from ..events._reach import Length
 from ._base import LeadLagEstimator
+from ._curve import Curve, local_rate_product, ratio
+from ._peaks import Summit, find_summits
 from ._search import Candidates, central_lag
+from ._trials import Trials
+
+INTENSITIES = ("constant", "local", "realizations")
+# In units of max_lag. The peak's own pairs then add little to the product of the rates.
+LOCAL_SPAN = 20
 
 
 class KernelSmoother(LeadLagEstimator):
@@ -42,7 +49,10 @@ class KernelSmoother(LeadLagEstimator):
         self._warn_of_short_windows(pair, max_lag, central_lag(pieces))
         return pieces, max_lag.ticks
 
-    def pair_correlation(self, lags: Any) -> np.ndarray:
+    def _kernel(self) -> Kernel:
+        return KERNELS[self._curve["kernel"]]
+
+    def pair_correlation(self, lags: Any, *, intensity: Duration = "constant") -> np.ndarray:
         """The cross-pair correlation g: how much more often than by chance pairs have each lag.
 
         It is the kernel sum over pairs, divided by its expectation for independent streams of the
@@ -54,12 +64,106 @@ class KernelSmoother(LeadLagEstimator):
         lags : array-like
             Second stream's time minus the first's, within ``max_lag_``, in the unit of ``lag_``
             or as timedeltas.
+        intensity : "constant", "local", duration or "realizations", default="constant"
+            How the rates vary. Rates that rise and fall together lift the whole curve above 1; a
+            duration removes that, by taking them as steady only over spans of that length, and
+            ``"local"`` stands for 20 times ``max_lag_``. ``"realizations"`` divides by the sum for
+            different trials, which also removes a response to a common stimulus.
 
         Returns
         -------
         ndarray of the shape of ``lags``
-            NaN at a lag that no window is long enough to hold.
+            NaN at a lag where no pair is expected, as when no window is long enough to hold it.
         """
+        points, places = self._points(lags)
+        if points.size and _is_by_trials(intensity):
+            sums = self._fitted_curve().by_block_of_trials(Trials.of(self._sample()), points)
+            return np.asarray(ratio(*(part.sum(axis=0) for part in sums))[places])
+        return np.asarray(self._fitted_curve(intensity)(points)[places])
+
+    def confidence_band(
+        self, lags: Any, level: float = 0.95, *, intensity: Duration = "constant"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A band that holds the true curve, smoothed as this one is, at all the lags at once.
+
+        The limits are those of Poisson counts that come in clumps, whose size is measured from
+        the scatter between blocks of time, with a Bonferroni correction.
+
+        Parameters
+        ----------
+        lags, intensity
+            As for `pair_correlation`.
+        level : float, default=0.95
+
+        Returns
+        -------
+        lower, upper : ndarray of the shape of ``lags``
+            0 and infinity if the data are too few to be cut into eight blocks.
+
+        Examples
+        --------
+        >>> from skpointproc import KernelLeadLag, simulate
+        >>> events = simulate.scenario("hawkes_exp", 8000, random_state=0)
+        >>> model = KernelLeadLag(bandwidth=0.1, max_lag=1).fit(events)
+        >>> lower, upper = model.confidence_band([-0.9, 0, 0.9])
+        >>> (lower > 1).tolist()
+        [False, True, False]
+        """
+        points, places = self._points(lags)
+        sample, level = self._sample(), check_level(level)
+        if not points.size:
+            return np.empty(places.shape), np.empty(places.shape)
+        if _is_by_trials(intensity):
+            curve = self._fitted_curve()
+            observed, expected = curve.by_block_of_trials(Trials.of(sample), points)
+        else:
+            curve = self._fitted_curve(intensity)
+            observed, expected = curve.by_block(sample, points)
+        lower, upper = curve.band(observed, expected, points, level)
+        return lower[places], upper[places]
+
+    def peaks(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Every peak within ``max_lag_`` that stands significantly above both of its sides.
+
+        Peaks of all widths are looked for, from the clock's resolution (or a fixed bandwidth)
+        upwards, and each is measured on a curve that is smoothed to suit it. Ripples on a broad
+        peak do not count. A peak needs more evidence than `independence_test` does.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The largest chance of listing any peak that is not there.
+
+        Returns
+        -------
+        DataFrame
+            One row per peak, the highest first, with the columns ``lag``, ``height`` (of the
+            pair correlation), ``width`` (halfway between the top and the higher foot), ``pvalue``
+            (corrected for the search) and ``bandwidth`` (of that curve). Times are as ``lag_``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skpointproc import KernelLeadLag
+        >>> rng = np.random.default_rng(0)
+        >>> first = rng.uniform(0, 1e6, 2000)
+        >>> second = first + rng.choice([5, 5, -8], 2000) + rng.normal(0, 0.3, 2000)
+        >>> KernelLeadLag(max_lag=20).fit([first, second]).peaks()["lag"].round().tolist()
+        [5.0, -8.0]
+        """
+        sample = self._sample()
+        pair = sample.pair if sample.sign > 0 else sample.pair.swapped()
+        pairs = PairLags(None, (pair.first, pair.second), self.n_jobs)
+        curve = replace(self._fitted_curve(), pairs=pairs)
+        alpha = check_positive(alpha, "alpha", at_most=0.5)
+        found = find_summits(sample, alpha, curve, self._data["lag"])
+        frame = pd.DataFrame(found, columns=Summit._fields, dtype=float)
+        for name in ("lag", "width", "bandwidth"):
+            frame[name] = pair.ruler.from_ticks(frame[name]) + 0.0
+        return frame.sort_values("height", ascending=False, kind="stable", ignore_index=True)
+
+    def _points(self, lags: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct lags in ticks, ascending, and where each given one is among them."""
         check_is_fitted(self)
         ruler = Ruler(**self._curve["ruler"])
         lags = parse_lags(lags, "lags", ruler.in_seconds)
@@ -69,23 +173,32 @@ class KernelSmoother(LeadLagEstimator):
                 f"lags reach {ruler.format(farthest)}, but the curve was fitted up to "
                 f"{ruler.format(self.max_lag_)}. Fit with a larger max_lag."
             )
-        points, inverse = np.unique(ruler.to_ticks(lags.ravel()), return_inverse=True)
-        return self._correlation(points)[inverse].reshape(lags.shape)
+        points, places = np.unique(ruler.to_ticks(lags.ravel()), return_inverse=True)
+        return points, places.reshape(lags.shape)
 
-    def _correlation(self, points: np.ndarray) -> np.ndarray:
-        """The curve at ascending lags in ticks."""
-        curve = self._curve
-        kernel, bandwidth = KERNELS[curve["kernel"]], curve["bandwidth"]
-        observed = np.zeros(points.size)
-        if points.size:
-            pairs = PairLags.from_arrays(curve["pairs"], self.n_jobs)
-            reach = math.floor(points[0] - bandwidth), math.ceil(points[-1] + bandwidth)
-            for table in pairs.tables(*reach):
-                observed += kernel.sums(table, points, bandwidth)
-        mass = kernel.tick_sums(points, bandwidth) if curve["ruler"]["rounded"] else bandwidth
-        exposure = _smoothed_overlap(curve["lengths"], points, kernel, bandwidth)
-        expected = curve["rate_product"] * mass * exposure
-        return np.divide(observed, expected, out=np.full(points.size, np.nan), where=expected > 0)
+    def _fitted_curve(self, intensity: Duration = "constant") -> Curve:
+        stored, rate_product = self._curve, self._curve["rate_product"]
+        if isinstance(intensity, str) and intensity.isalpha():
+            check_choice(intensity, "intensity, unless it is a duration,", INTENSITIES)
+            span = LOCAL_SPAN * self.max_lag_ if intensity == "local" else None
+        else:
+            span = Ruler(**stored["ruler"]).parse(intensity, "intensity")
+        if span is not None:
+            pair = self._sample().pair
+            if span < 2 * self.max_lag_:
+                raise ValueError(
+                    f"intensity={intensity!r} would take the peak itself for a change of rates. "
+                    f"Raise it to many times max_lag_, {pair.ruler.format(self.max_lag_)}."
+                )
+            rate_product = local_rate_product(pair, pair.ruler.measure(span))
+        return Curve(
+            self._kernel(),
+            stored["bandwidth"],
+            PairLags.from_arrays(stored["pairs"], self.n_jobs),
+            stored["lengths"],
+            rate_product,
+            stored["ruler"]["rounded"],
+        )
 
     def _warn_of_short_windows(self, pair: StreamPair, max_lag: Length, lag: float) -> None:
         """The sum that is maximised fades with the overlap, which can hide a weak, distant peak."""
@@ -95,9 +208,9 @@ class KernelSmoother(LeadLagEstimator):
         bandwidth = self._curve["bandwidth"]
         # Past half a window the corrected curve is mostly noise.
         points = np.linspace(-1, 1, 1001) * min(max_lag.ticks, pair.lengths.max() / 2)
-        curve = np.nan_to_num(self._correlation(points))
+        curve = np.nan_to_num(self._fitted_curve()(points))
         rival = points[curve.argmax()]
-        height = self._correlation(np.array([lag]))[0]
+        height = self._fitted_curve()(np.array([lag]))[0]
         if abs(rival - lag) > 2 * bandwidth and curve.max() > 1.1 * height:
             warn(
                 "The windows are short beside max_lag, which favours lags near 0: after edge "
@@ -107,14 +220,5 @@ class KernelSmoother(LeadLagEstimator):
             )
 
 
-def _smoothed_overlap(
-    lengths: np.ndarray, points: np.ndarray, kernel: Kernel, bandwidth: float
-) -> np.ndarray:
-    """The overlap convolved with the kernel, which only rounds its corners at 0 and each length."""
-    distance = np.abs(points)
-    corners = -2 * lengths.size * kernel.rounded_corner(distance / bandwidth)
-    within_reach = lengths[lengths < distance.max(initial=0) + bandwidth]
-    for length, count in zip(*np.unique(within_reach, return_counts=True), strict=True):
-        for corner in (length, -length):
-            corners += count * kernel.rounded_corner(np.abs(distance - corner) / bandwidth)
-    return overlap(lengths, points) + bandwidth * corners
+def _is_by_trials(intensity: Duration) -> bool:
+    return isinstance(intensity, str) and intensity == "realizations"

@@ -3,6 +3,7 @@
 from ._hawkes import KernelMatrixDisplay, ProductDensityDisplay
 from ._leadlag import LeadLagDisplay
 from ._marks import HillDisplay, MarkCurveDisplay
+from ._network import LeadLagNetworkDisplay
 from ._neyman_scott import NeymanScottDisplay
 from ._palm import PalmDisplay
 from ._residuals import ResidualDisplay
@@ -11,6 +12,7 @@ __all__ = [
     "HillDisplay",
     "KernelMatrixDisplay",
     "LeadLagDisplay",
+    "LeadLagNetworkDisplay",
     "MarkCurveDisplay",
     "NeymanScottDisplay",
     "PalmDisplay",

@@ -1,0 +1,52 @@
+"""Stamps that keep to a coarser grid than their clock's resolution."""
+
+import math
+
+import numpy as np
+
+from .._core.walk import Stream
+from ._clock import Ruler
+
+N_GAPS = 1024
+N_BINS = 2**12
+# The mean cosine of the gaps' phases is the square of the share of stamps on the grid.
+COHERENCE = 0.2
+# A steady rhythm has one gap, a grid many.
+MIN_MULTIPLES = 5
+
+
+def hidden_grid(stream: Stream, ruler: Ruler, shortest: float, longest: float) -> float:
+    """The longest step in ticks, within the bounds, that many gaps are near multiples of; or 0.
+
+    Gaps, unlike stamps, keep their phase when a clock drifts. Tried are the steps that round
+    numbers suggest, the gaps' common divisor, and the period that the short gaps show.
+    """
+    rows = np.unique(np.linspace(0, stream.ticks.size - 2, N_GAPS).astype(int))
+    gaps = stream.ticks[rows + 1] - stream.ticks[rows] if stream.ticks.size > 1 else rows[:0]
+    gaps = np.sort(gaps[gaps > 0])
+    if gaps.size < 50:
+        return 0.0
+    shortest = max(shortest, 1.5 if ruler.gridded else 1000)
+    decades = 10.0 ** (math.floor(math.log10(ruler.tick * shortest)) + np.arange(12))
+    round_steps = np.outer(decades, [1, 2, 5]).ravel() / float(ruler.tick)
+    steps = np.append(round_steps, [np.gcd.reduce(gaps), _period(gaps[: gaps.size // 2])])
+    for step in np.sort(steps[(steps > shortest) & (steps <= min(longest, gaps[-1] / 4))])[::-1]:
+        turns = gaps[gaps.searchsorted(step / 2) :] / step
+        cosines = np.cos(2 * np.pi * (turns - np.rint(turns)))
+        if cosines.mean() > max(COHERENCE, 4 / math.sqrt(turns.size)):
+            multiples = np.unique(np.rint(turns[cosines > 0.8]))
+            if multiples.size >= MIN_MULTIPLES:
+                return float(step)
+    return 0.0
+
+
+def _period(gaps: np.ndarray) -> float:
+    """The lowest strong frequency of ascending gaps, past the lobe that any gaps have at 0."""
+    bins = (gaps / gaps[-1] * N_BINS).astype(int)
+    coherence = np.fft.rfft(np.bincount(bins), 8 * N_BINS).real / gaps.size
+    coherence[: (coherence < COHERENCE / 2).argmax()] = 0
+    start = int((coherence >= 0.7 * coherence.max()).argmax())
+    period = 8 * gaps[-1] / max(start + coherence[start : start + 8].argmax(), 1)
+    # The long gaps need more digits than the spectrum gives.
+    multiples = np.rint(gaps / period)
+    return float(multiples @ gaps / max(multiples @ multiples, 1))

@@ -1,0 +1,138 @@
+"""Tests that no lag is commoner than it would be between independent streams.
+
+Both nulls give each block of the data an urn of counts that it might as well have had in a box of
+lags. The p-value is the chance that one draw from each urn adds up to the observed count, times
+the number of boxes searched.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import kl_div, ndtri_exp
+
+from .._base import LeadLagTestResult
+from .._checks import check_choice
+from .._core.boxes import Cells, Pyramid, urns_by_level
+from .._core.lags import TABLE_BUDGET, PairLags
+from .._core.tails import Urns, log_tail
+from .._core.walk import Stream, Walk
+from ..events._pair import StreamPair
+from ._sample import Sample
+from ._trials import Trials
+
+NULLS = ("shifts", "realizations")
+# Against other trials, the boxes of each level that are tested, and of all levels together.
+PER_LEVEL, IN_ALL = 2, 12
+
+
+def independence(sample: Sample, null: str) -> LeadLagTestResult:
+    check_choice(null, "null", NULLS)
+    found = _against_shifts(sample) if null == "shifts" else _against_trials(Trials.of(sample))
+    tail, n_boxes = min(found, key=lambda box: box[0] + math.log(box[1]), default=(0.0, math.inf))
+    statistic = max(-float(ndtri_exp(min(tail, math.log(0.5)))), 0.0)
+    return LeadLagTestResult(statistic + 0.0, corrected(tail, n_boxes))
+
+
+def corrected(tail: float, n_boxes: float) -> float:
+    """The chance that any of so many boxes reaches a level whose own has the log ``tail``."""
+    return -math.expm1(-math.exp(tail + math.log(n_boxes)))
+
+
+def stacked(sample: Sample, reach: float) -> tuple[Pyramid, Iterator[Cells]]:
+    """Boxes that cover the lags within ``reach``, and the cells of each level."""
+    pair = sample.pair
+    pairs = PairLags.within(pair.first, pair.second, reach, sample.n_jobs)
+    # Where the lags do not fit in memory, the cells must.
+    finest = (
+        sample.finest if pairs.table is not None else max(sample.finest, 4 * reach / TABLE_BUDGET)
+    )
+    pyramid = Pyramid.over(reach, finest)
+    return pyramid, pyramid.levels(pairs.tables(-reach, reach))
+
+
+def _against_shifts(sample: Sample) -> Iterator[tuple[float, int]]:
+    """Per level, the fullest box against the other boxes of each block, out to twice as far.
+
+    Bursts that outlast the range tilt it, and its ends vary most. So only its middle is searched.
+    """
+    reach = max(min(2 * sample.max_lag.ticks, sample.pair.typical_window() / 2), 1)
+    sample = replace(sample, pair=_wrapped(sample.pair, reach))
+    if not sample.pair.first.ticks.size:
+        return
+    pyramid, levels = stacked(sample, reach)
+    urns = urns_by_level(sample.by_block(pyramid.tallies, -reach, reach), pyramid.n_levels)
+    for level, (cells, urn) in enumerate(zip(levels, urns, strict=True)):
+        low, high = pyramid.searched(level, sample.max_lag.ticks)
+        index, counts = cells.boxes(at_least=1)
+        fullest = counts[(index >= low) & (index <= high)].max(initial=0)
+        yield log_tail(*urn, fullest), (high - low + 1) * pyramid.n_levels
+
+
+def _wrapped(pair: StreamPair, reach: float) -> StreamPair:
+    """Each window closed into a circle, on which all lags within ``reach`` are equally likely.
+
+    Windows shorter than that are left out. So are events on a window's ends, which may be what
+    put the ends there.
+    """
+    periods = np.rint(pair.lengths).astype(np.int64)
+    streams = []
+    for stream, turns in ((pair.first, [0]), (pair.second, [-1, 0, 1])):
+        window, elapsed = stream.window_index(), pair.elapsed(stream)
+        length = pair.lengths[window]
+        inner = (elapsed > 0) & (elapsed < length) & (length >= reach)
+        ticks, windows = [], []
+        for turn in turns:
+            kept = inner & (np.abs(elapsed + (turn - 0.5) * length) <= length / 2 + reach + 1)
+            ticks.append(stream.ticks[kept] + turn * periods[window[kept]])
+            windows.append(window[kept])
+        owner = np.concatenate(windows)
+        order = owner.argsort(kind="stable")
+        offsets = owner[order].searchsorted(np.arange(periods.size + 1))
+        streams.append(Stream(np.concatenate(ticks)[order], offsets))
+    return replace(pair, first=streams[0], second=streams[1])
+
+
+def _against_trials(trials: Trials) -> Iterator[tuple[float, int]]:
+    """The boxes that most exceed other pairings, each against each trial's neighbours."""
+    sample, first = trials.sample, trials.sample.pair.first
+    boxes = _striking_boxes(trials)
+    counts = np.zeros((len(boxes), first.offsets.size - 1, trials.sizes.max()))
+    for step, second in enumerate(trials.pairings()):
+        for k, (low, high, _) in enumerate(boxes):
+            walk = Walk(first, second, low, high, sample.n_jobs)
+            running = np.append(0, np.cumsum(walk.stop - walk.start))
+            counts[k, :, step] = np.diff(running[first.offsets])
+    is_pairing = np.arange(counts.shape[2]) < trials.sizes[:, None]
+    for own, (_, _, n_boxes) in zip(counts, boxes, strict=True):
+        urns = Urns.of_rows(own)._replace(copies=is_pairing.ravel().astype(float))
+        yield log_tail(*urns, own[:, 0].sum()), n_boxes
+
+
+def _striking_boxes(trials: Trials) -> list[tuple[int, int, int]]:
+    """The first and last lag of each, and the number of boxes that it stands for."""
+    sample, pair = trials.sample, trials.sample.pair
+    reach = 1.25 * max(min(sample.max_lag.ticks, pair.lengths.max()), 1)
+    pyramid, levels = stacked(sample, reach)
+    parts = []
+    for level, cells in enumerate(levels):
+        low, high = pyramid.searched(level, sample.max_lag.ticks)
+        index, counts = cells.boxes(at_least=2)
+        inside = (index >= low) & (index <= high)
+        edges = pyramid.ticks(level, index[inside] + np.array([[0], [2]]))
+        n_boxes = np.full(inside.sum(), (high - low + 1) * pyramid.n_levels)
+        parts.append(np.vstack((edges, counts[inside], n_boxes, np.full(inside.sum(), level))))
+    begin, end, observed, n_boxes, levels_of = np.hstack(parts)
+    expected = np.zeros(observed.size)
+    for second in trials.pairings():
+        for table in PairLags.within(pair.first, second, reach, sample.n_jobs).tables(
+            -reach, reach
+        ):
+            below = table.cumulative(np.array([begin, end]) - 0.5, spread=False)
+            expected += (below[1] - below[0]) / trials.sizes.mean()
+    evidence = kl_div(observed, np.minimum(expected, observed)) - np.log(n_boxes)
+    order = np.argsort(-evidence, kind="stable")
+    best = [order[levels_of[order] == level][:PER_LEVEL] for level in range(pyramid.n_levels)]
+    kept = order[np.isin(order, np.concatenate(best))][:IN_ALL]
+    return [(int(begin[k]), int(end[k]) - 1, int(n_boxes[k])) for k in kept]

@@ -1,0 +1,336 @@
+"""Who leads among many streams."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from joblib import effective_n_jobs
+from scipy.stats import false_discovery_control
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import EventEstimator, refuse_sample_weight
+from .._checks import check_choice, check_n_jobs, check_positive, listing, noted_warnings, warn
+from .._core.runtime import run
+from .._core.smoothing import KERNELS
+from ..events._inputs import as_events
+from ..events._pair import NO_TIME, StreamPair, layout_of
+from ..events._reach import Length
+from ._base import LeadLagEstimator, interval_frame, lag_values
+from ._independence import NULLS, independence
+from ._interval import lag_interval
+from ._kernel import KernelLeadLag
+from ._links import Link, Streams, find_links
+from ._losses import held_out_score
+from ._ranking import fit_delays
+from ._sample import Sample
+
+
+class LeadLagNetwork(EventEstimator):
+    r"""The lag between every two of many streams, which of them are real, and who leads.
+
+    Each pair is fitted by ``estimator`` and tested by its ``independence_test``. With
+    :math:`\theta_{ij}` the lags of the significant pairs, the streams' delays are
+
+    .. math:: \hat d = \arg\min_d \sum_{i < j} |\theta_{ij} - (d_j - d_i)|.
+
+    Matrices are indexed ``[first, second]``, and **a positive lag means that the first stream
+    leads**. Units are as for `KernelLeadLag`. `fit` finds only the lags: the tests run once, when
+    something that needs them is first read.
+
+    Parameters
+    ----------
+    estimator : KernelLeadLag, LepskiCV or DSEstimator, optional
+        By default ``KernelLeadLag()``. Give it a ``max_lag``, or each pair has its own. A
+        `KernelLeadLag` with a fixed bandwidth as well fits all pairs in one walk, far faster.
+    streams : list of labels, optional
+        The streams to use, in order. By default all.
+    null : {"shifts", "realizations", None}, default="shifts"
+        As for `KernelLeadLag.independence_test`. With None nothing is tested, and every lag
+        counts as significant.
+    fdr : float, default=0.05
+        The false discovery rate among the significant pairs, by Benjamini and Hochberg's rule.
+    n_jobs : int, optional
+        Threads. The result does not depend on it.
+
+    Attributes
+    ----------
+    streams_ : tuple
+        The labels, in the order of the matrices.
+    lags_ : ndarray of shape (d, d)
+        Antisymmetric; NaN for two streams without a pair of events within ``max_lag``.
+    pvalues_, qvalues_ : ndarray of shape (d, d)
+        Before and after the correction for false discoveries. NaN where nothing was tested.
+    significant_ : ndarray of bool, shape (d, d)
+    delays_ : ndarray of shape (d,)
+        How long each stream comes after the leader, to three digits of a typical lag; NaN without
+        a significant pair. Groups that no such pair joins each count from their own leader.
+    ranking_ : tuple
+        The labels by ascending delay, from leader to follower. Those without one come last.
+    windows_, time_unit_
+        As for `KernelLeadLag`.
+
+    References
+    ----------
+    Benjamini and Hochberg (1995), "Controlling the false discovery rate: a practical and powerful
+    approach to multiple testing".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skpointproc import KernelLeadLag, LeadLagNetwork
+    >>> rng = np.random.default_rng(0)
+    >>> news = rng.uniform(0, 1e5, 1000)
+    >>> delays = {"slow": 5, "fast": 1, "middle": 2}
+    >>> streams = {name: news + rng.normal(d, 0.3, 1000) for name, d in delays.items()}
+    >>> network = LeadLagNetwork(KernelLeadLag(max_lag=20)).fit(streams)
+    >>> network.ranking_, network.delays_.round().tolist()
+    (('fast', 'middle', 'slow'), [4.0, 0.0, 1.0])
+    """
+
+    def __init__(
+        self,
+        estimator: LeadLagEstimator | None = None,
+        n_jobs: int | None = None,
+        *,
+        streams: Any = None,
+        null: str | None = "shifts",
+        fdr: float = 0.05,
+    ) -> None:
+        self.estimator = estimator
+        self.n_jobs = n_jobs
+        self.streams = streams
+        self.null = null
+        self.fdr = fdr
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the lag of every pair.
+
+        Parameters
+        ----------
+        X : Events, DataFrame, array of shape (n, 2) or (n, 3), or one array per stream
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        estimator = self._checked_estimator()
+        events = as_events(X)
+        streams = Streams.of(events if self.streams is None else events.select(self.streams))
+        names = streams.names
+        if len(names) < 2:
+            raise ValueError(
+                f"A network needs at least two streams; got {listing(names) or 'none'}. Give each "
+                "event a stream label, or use Events.from_streams."
+            )
+        if not streams.layout["lengths"].sum():
+            raise ValueError(NO_TIME)
+        links = find_links(streams, estimator, self.n_jobs)
+        _report(links, names)
+        ruler = streams.pair(0, 1).ruler
+        lags = [lag_values(link.lag, Length(*link.max_lag), ruler) for link in links]
+        self.streams_ = names
+        self.lags_ = self._matrix(np.array(lags), mirror=-1, diagonal=0)
+        self._data: dict[str, Any] = {
+            "layout": streams.layout,
+            "streams": [tuple(stream) for stream in streams.each],
+            "links": [tuple(link) for link in links],
+            "kernel": getattr(estimator, "kernel", "triangular"),
+            "trim": estimator.trim,
+            "null": self.null,
+            "fdr": self.fdr,
+        }
+        self._remember(events)
+        return self
+
+    @property
+    def pvalues_(self) -> np.ndarray:
+        return self._matrix(self._pvalues())
+
+    @property
+    def qvalues_(self) -> np.ndarray:
+        pvalues = self._pvalues()
+        qvalues, tested = pvalues.copy(), ~np.isnan(pvalues)
+        qvalues[tested] = false_discovery_control(pvalues[tested])
+        return self._matrix(qvalues)
+
+    @property
+    def significant_(self) -> np.ndarray:
+        check_is_fitted(self)
+        if self._data["null"] is None:
+            return ~np.isnan(self.lags_) & ~np.eye(len(self.streams_), dtype=bool)
+        return self.qvalues_ <= self._data["fdr"]
+
+    @property
+    def delays_(self) -> np.ndarray:
+        return fit_delays(is_linked=self.significant_, lags=self.lags_)
+
+    @property
+    def ranking_(self) -> tuple:
+        return tuple(self.streams_[k] for k in np.argsort(self.delays_, kind="stable"))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per pair.
+
+        Returns
+        -------
+        DataFrame
+            The columns are ``first``, ``second``, ``lag``, ``leader`` (None at a lag of 0),
+            ``pvalue``, ``qvalue``, ``significant`` and ``note``, which holds any warnings of that
+            pair's fit.
+        """
+        check_is_fitted(self)
+        pairs = list(combinations(self.streams_, 2))
+        upper = np.triu_indices(len(self.streams_), 1)
+        lags = self.lags_[upper]
+        leaders = [
+            p[int(lag < 0)] if abs(lag) > 0 else None for p, lag in zip(pairs, lags, strict=True)
+        ]
+        return pd.DataFrame(
+            {
+                "first": [first for first, _ in pairs],
+                "second": [second for _, second in pairs],
+                "lag": lags,
+                "leader": pd.Series(leaders, dtype=object),
+                "pvalue": self._pvalues(),
+                "qvalue": self.qvalues_[upper],
+                "significant": self.significant_[upper],
+                "note": [link.note for link in self._links()],
+            }
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """The rows of `KernelLeadLag.summary`, one for each pair, named ``lag[first, second]``."""
+        check_is_fitted(self)
+        kernel = KERNELS[self._data["kernel"]]
+
+        def interval(sample: Sample, link: Link) -> np.ndarray:
+            ends = np.array(lag_interval(sample, kernel, link.lag, 0.95))
+            return lag_values(ends, sample.max_lag, sample.pair.ruler)
+
+        names = [f"lag[{first}, {second}]" for first, second in combinations(self.streams_, 2)]
+        lags = self.lags_[np.triu_indices(len(self.streams_), 1)]
+        ends = self._over_pairs(interval, np.full(2, np.nan))
+        return interval_frame(dict(zip(names, lags, strict=True)), ends)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The delay of each event's stream. Subtracting it from the times aligns the streams.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            From ``delays_``, in the row order of X; NaN for a stream outside ``streams_``.
+        """
+        check_is_fitted(self)
+        events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
+        known = dict(zip(self.streams_, self.delays_, strict=True))
+        delays = np.array([known.get(name, np.nan) for name in events.stream_names])
+        return delays[events._streams.codes]
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean of `KernelLeadLag.score` over the pairs that have a lag.
+
+        It compares what that score does, and not ``streams``, ``null`` or ``fdr``.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+        y : ignored
+        sample_weight : None
+            Any other value is refused.
+
+        Returns
+        -------
+        float
+            In the unit of ``lags_``; higher is better.
+        """
+        check_is_fitted(self)
+        refuse_sample_weight(sample_weight)
+        events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
+        layout, streams = layout_of(events), map(events._sorted_stream, self.streams_)
+        tasks = [
+            (pair, link.maximizers, link.max_lag[0], self._data["trim"], None)
+            for pair, link in zip(self._pairs(layout, streams), self._links(), strict=True)
+            if not np.isnan(link.lag)
+        ]
+        return float(np.mean(run(held_out_score, tasks, effective_n_jobs(self.n_jobs))))
+
+    def _checked_estimator(self) -> LeadLagEstimator:
+        check_n_jobs(self.n_jobs)
+        check_positive(self.fdr, "fdr", at_most=1)
+        if self.null is not None:
+            check_choice(self.null, "null, unless it is None,", NULLS)
+        estimator = KernelLeadLag() if self.estimator is None else self.estimator
+        if not isinstance(estimator, LeadLagEstimator):
+            raise TypeError(
+                f"estimator must be a KernelLeadLag, LepskiCV or DSEstimator; got {estimator!r}. "
+                "Put the network itself in a pipeline or a search, over estimator__bandwidth."
+            )
+        if estimator.streams is not None:
+            raise ValueError(
+                "The estimator has streams= set, but is fitted to every pair. Set streams= on the "
+                "network instead."
+            )
+        return estimator
+
+    def _links(self) -> list[Link]:
+        return [Link(*link) for link in self._data["links"]]
+
+    def _pairs(self, layout: dict[str, Any], streams: Any) -> list[StreamPair]:
+        named = combinations(zip(self.streams_, streams, strict=True), 2)
+        return [
+            StreamPair.within(layout, (a, b), first, second) for (a, first), (b, second) in named
+        ]
+
+    def _over_pairs(self, task: Callable[[Sample, Link], Any], missing: Any) -> np.ndarray:
+        """``task`` of each pair that has a lag. One warning stands for those of all."""
+
+        def one(pair: StreamPair, link: Link) -> tuple[Any, list[str]]:
+            with noted_warnings() as notes:
+                sample = Sample.of(pair, Length(*link.max_lag), link.finest, None)
+                return missing if np.isnan(link.lag) else task(sample, link), notes
+
+        pairs = self._pairs(self._data["layout"], self._data["streams"])
+        results = run(one, zip(pairs, self._links(), strict=True), effective_n_jobs(self.n_jobs))
+        if notes := [note for _, own in results for note in own]:
+            warn(notes[0])
+        return np.array([result for result, _ in results])
+
+    def _pvalues(self) -> np.ndarray:
+        check_is_fitted(self)
+        data, null = self._data, self._data["null"]
+        if null is None:
+            return np.full(len(data["links"]), np.nan)
+        if "pvalues" not in data:
+            data["pvalues"] = self._over_pairs(lambda s, _: independence(s, null).pvalue, np.nan)
+        return data["pvalues"]
+
+    def _matrix(self, values: np.ndarray, mirror: int = 1, diagonal: float = np.nan) -> np.ndarray:
+        size = len(self.streams_)
+        matrix, upper = np.full((size, size), float(diagonal)), np.triu_indices(size, 1)
+        matrix[upper], matrix.T[upper] = values, mirror * values + 0.0
+        return matrix
+
+
+def _report(links: list[Link], names: tuple) -> None:
+    """One warning for all pairs. Those about noise are left to the tests, and to the notes."""
+    if all(np.isnan(link.lag) for link in links):
+        raise ValueError(f"No two streams have a lag. {links[0].note}")
+    pairs = combinations(names, 2)
+    noted = [
+        (pair, link.note)
+        for pair, link in zip(pairs, links, strict=True)
+        if np.isnan(link.lag) or "grid of" in link.note
+    ]
+    if noted:
+        pair, note = noted[0]
+        warn(
+            f"{len(noted)} of {len(links)} pairs have no lag, or one that their clocks may have "
+            f"made; see the notes in to_frame(). For {listing(pair)}: {note}"
+        )

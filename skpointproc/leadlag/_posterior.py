@@ -1,0 +1,80 @@
+"""Where a peak of unknown shape lies, judged by how the lags thin out on its two sides.
+
+Seen from the true lag, each halving of the distance keeps at least half of the pairs, and that
+share changes slowly from one halving to the next: it is 1/2 on a smooth top and 2 ** -a where the
+curve rises as distance ** (a - 1). This is a Polya tree whose splits form a Markov chain. Either
+both sides share one chain, or each has its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaln, logsumexp, rel_entr
+
+from .._core.flanks import halving_likelihood
+
+EXPONENTS = np.array([1, 0.95, 0.88, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03])
+# The exponent's typical change in one halving, and its chance of starting afresh.
+DRIFT, JUMP = 0.1, 0.02
+# The prior log odds that the sides are alike. To assume so wrongly costs more than to doubt it.
+ALIKE = -1.0
+# Both parameters of the beta prior on the left side's share, if the sides differ.
+BALANCE = 2.0
+
+
+class Posterior(NamedTuple):
+    """The mass at ascending lags, and the log Bayes factor for a peak whose sides are alike."""
+
+    points: np.ndarray
+    mass: np.ndarray
+    symmetry: float
+
+    def mean(self) -> float:
+        # From the likeliest point, so that a sharp peak far from 0 loses no digits.
+        origin = self.points[self.mass.argmax()]
+        return float(origin + self.mass @ (self.points - origin))
+
+    def variance(self) -> float:
+        return float(self.mass @ (self.points - self.mean()) ** 2)
+
+    def quantiles(self, shares: list[float]) -> np.ndarray:
+        return np.interp(shares, np.cumsum(self.mass) - self.mass / 2, self.points)
+
+
+def places_near(lags: np.ndarray, widths: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
+    """Whole ticks that lie densely around each bandwidth's lag, and the length that each covers."""
+    steps = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
+    ends = lags[:, None] + widths[:, None] * np.concatenate((-steps, [0], steps))
+    ends = np.unique(ends.clip(-edge, edge))
+    points, place = np.unique(np.rint((ends[1:] + ends[:-1]) / 2), return_inverse=True)
+    return points, np.bincount(place, np.diff(ends))
+
+
+def posterior(
+    points: np.ndarray,
+    lengths: np.ndarray,
+    flanks: np.ndarray,
+    dispersion: np.ndarray,
+    background: tuple[float, float],
+) -> Posterior:
+    """``flanks`` are sums at widths that halve, and ``dispersion`` their variance over Poisson's.
+
+    ``background`` is the number of all pairs, and the share that even lags give the widest sum.
+    """
+    moves = np.exp(-np.abs(EXPONENTS[:, None] - EXPONENTS) / DRIFT)
+    moves = (1 - JUMP) * moves / moves.sum(axis=0) + JUMP / EXPONENTS.size
+    trust = 1 / np.maximum(dispersion, 1)
+    both = flanks.sum(axis=0)
+    together, left, right = (
+        halving_likelihood(sums, trust, 2**-EXPONENTS, moves) for sums in (both, *flanks)
+    )
+    sides = flanks[:, :, 0] * trust[0]
+    imbalance = betaln(*(sides + BALANCE)) - betaln(BALANCE, BALANCE) + np.log(2) * sum(sides)
+    n_pairs, even = background
+    share = (both[:, 0] / n_pairs).clip(0, 1)
+    excess = np.sign(share - even) * (rel_entr(share, even) + rel_entr(1 - share, 1 - even))
+    common = np.log(lengths) + n_pairs * trust[0] * excess
+    alike, unlike = common + together, common + left + right + imbalance
+    log_mass = np.logaddexp(alike + ALIKE, unlike)
+    mass = np.exp(log_mass - log_mass.max())
+    return Posterior(points, mass / mass.sum(), float(logsumexp(alike) - logsumexp(unlike)))

@@ -1,0 +1,111 @@
+"""The lags among many streams."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ..events._durations import readable_unit
+from ..leadlag import LeadLagNetwork
+from ._axes import final_estimator, get_axes
+
+# Beyond these numbers of streams, the figures in the cells and then the labels do not fit.
+_MAX_WRITTEN, _MAX_LABELLED = 14, 40
+
+
+class LeadLagNetworkDisplay:
+    """A matrix of lags from leader to follower. A red cell means that its row leads its column.
+
+    Pairs that are not significant are grey. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    lags : ndarray of shape (d, d)
+    significant : ndarray of bool, shape (d, d)
+    streams : sequence of labels
+    time_unit : "s" or None
+        With ``"s"``, lags are shown in s, ms, µs or ns, whichever reads best.
+
+    Attributes
+    ----------
+    image_, ax_, figure_ : matplotlib objects
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> from skpointproc import LeadLagNetwork, datasets
+    >>> from skpointproc.plotting import LeadLagNetworkDisplay
+    >>> network = LeadLagNetwork().fit(datasets.load_grasshopper())
+    >>> LeadLagNetworkDisplay.from_estimator(network).streams
+    ('sound', 'spikes')
+    """
+
+    def __init__(
+        self,
+        lags: np.ndarray,
+        significant: np.ndarray,
+        *,
+        streams: Sequence[Hashable],
+        time_unit: str | None = None,
+    ) -> None:
+        self.lags = lags
+        self.significant = significant
+        self.streams = streams
+        self.time_unit = time_unit
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, ax: Any = None, **image_kwargs: Any) -> Self:
+        """Plot a fitted network, in the order of its ``ranking_``.
+
+        Parameters
+        ----------
+        estimator : LeadLagNetwork
+            Also a search or pipeline that ends in one.
+        ax : matplotlib Axes, optional
+        **image_kwargs
+            Passed to ``ax.imshow``.
+
+        Returns
+        -------
+        LeadLagNetworkDisplay
+        """
+        network = final_estimator(estimator, (LeadLagNetwork,))
+        ranking = network.ranking_
+        order = [network.streams_.index(name) for name in ranking]
+        lags, significant = (m[np.ix_(order, order)] for m in (network.lags_, network.significant_))
+        display = cls(lags, significant, streams=ranking, time_unit=network.time_unit_)
+        return display.plot(ax, **image_kwargs)
+
+    def plot(self, ax: Any = None, **image_kwargs: Any) -> Self:
+        """Draw the matrix on ``ax``, or on a new figure; ``image_kwargs`` go to ``ax.imshow``."""
+        ax = get_axes(ax)
+        sizes = np.abs(self.lags[self.significant])
+        # A few wild lags must not wash out the colours of the others.
+        top = float(np.quantile(sizes[sizes > 0], 0.9, method="higher")) if sizes.any() else 1.0
+        unit, size = readable_unit(top) if self.time_unit == "s" else ("unit of the stamps", 1.0)
+        shown = np.ma.masked_array(self.lags / size, ~self.significant)
+        limits = {} if "norm" in image_kwargs else {"vmin": -top / size, "vmax": top / size}
+        self.image_ = ax.imshow(shown, **{"cmap": "RdBu_r"} | limits | image_kwargs)
+        ax.set_facecolor("0.75")
+        extend = "both" if sizes.max(initial=0) > top else "neither"
+        label = f"Lag of the column after the row ({unit})"
+        ax.figure.colorbar(self.image_, ax=ax, label=label, extend=extend)
+        places = range(0, len(self.streams), -(-len(self.streams) // _MAX_LABELLED))
+        labels = [str(self.streams[k]) for k in places]
+        font = {"fontsize": "small" if len(labels) > _MAX_WRITTEN else None}
+        is_crowded = len(labels) * (max(map(len, labels)) + 1) > 50
+        ax.set_xticks(places, labels, rotation=90 * is_crowded, **font)
+        ax.set_yticks(places, labels, **font)
+        ax.set(
+            title="Red: the row leads. Grey: not significant",
+            xlabel="Second stream",
+            ylabel="First stream, from leader to follower",
+        )
+        if len(self.streams) <= _MAX_WRITTEN:
+            for row, column in np.argwhere(self.significant):
+                lag = shown[row, column]
+                color = "white" if abs(lag) > 0.6 * top / size else "black"
+                text = f"{lag:.0f}" if 100 <= abs(lag) < 1e4 else f"{lag:.3g}"
+                ax.text(column, row, text, color=color, ha="center", va="center", fontsize="small")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
