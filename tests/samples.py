@@ -37,3 +37,23 @@ def as_events(windows):
 
 def poisson_ticks(seed, n=2000, length=10**6):
     return np.sort(np.random.default_rng(seed).integers(length, size=n))
+
+
+def delayed(rng, delay, n=3000, share=0.3, length=10_000):
+    """Two streams of ``n`` events, of which a share of the second's echo the first's."""
+    first, second = rng.uniform(0, length, (2, n))
+    count = int(share * n)
+    second[:count] = first[:count] + delay(count)
+    return Events.from_streams([first, second])
+
+
+def stimulated(rng, n_trials=60, coupling=0.0):
+    """Trials of length 2 in which both cells answer a stimulus; the first may drive the second."""
+    rows = []
+    for trial in range(n_trials):
+        cells = [np.append(rng.normal(at, 0.03, 4), rng.uniform(0, 1.9, 4)) for at in (1, 1.02)]
+        driven = cells[0][rng.random(8) < coupling]
+        cells[1] = np.append(cells[1], driven + rng.normal(0.005, 5e-4, driven.size))
+        rows += [(time, cell, trial) for cell in (0, 1) for time in cells[cell]]
+    times, cells, trials = np.array(rows).T
+    return Events(times, cells, realizations=trials, window=(0, 2))

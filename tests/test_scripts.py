@@ -59,6 +59,13 @@ def test_the_paper_study_in_quick_mode(tmp_path):
     assert sorted(path.stem[-1] for path in tmp_path.glob("*.png")) == ["2", "3", "6"]
 
 
+def test_the_inference_study_and_network_benchmark_in_quick_mode(tmp_path):
+    output = run("papers/lead_lag_inference.py", tmp_path, "--quick")
+    assert output.count("geometric mean") == 3
+    assert "one broad peak" in output
+    assert "equal those of single fits: True" in run("benchmarks/network.py", tmp_path, "--quick")
+
+
 def test_the_benchmarks_in_quick_mode(tmp_path):
     assert run("benchmarks/memory.py", tmp_path, "--quick").count("continuous") == 3
     output = run("benchmarks/correlogram.py", tmp_path, "--quick")

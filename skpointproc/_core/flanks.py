@@ -56,11 +56,12 @@ def halving_likelihood(
 ) -> np.ndarray:
     """For each row of sums at widths that halve, the log-likelihood ratio against even lags.
 
+    Column ``k`` of the result is the part that the halving to width ``k`` adds.
     Each halving keeps one of ``shares`` of the weight. That share is a hidden Markov chain, in
     which ``moves[i, j]`` leads from ``j`` to ``i``. ``trust`` scales the weights of each step.
     """
     log_kept, log_lost = np.log(2 * shares), np.log(2 - 2 * shares)
-    out = np.zeros(sums.shape[0])
+    out = np.zeros(sums.shape)
     prior, posterior = np.empty(shares.size), np.empty(shares.size)
     for row in range(sums.shape[0]):
         prior[:] = 1 / shares.size
@@ -76,7 +77,7 @@ def halving_likelihood(
             for i in range(shares.size):
                 posterior[i] = prior[i] * np.exp(posterior[i] - top)
                 total += posterior[i]
-            out[row] += top + np.log(total)
+            out[row, step + 1] = top + np.log(total)
             for i in range(shares.size):
                 chance = 0.0
                 for j in range(shares.size):

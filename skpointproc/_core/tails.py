@@ -50,7 +50,7 @@ def log_tail(values: np.ndarray, copies: np.ndarray, offsets: np.ndarray, total:
     """The log of the chance of at least ``total``, for whole counts, by the saddlepoint.
 
     Chernoff's bound is divided by the usual factor for a lattice. Tied events come in clumps, so
-    the lattice's step is read from the skewness; that errs on the large side.
+    the lattice's step is read from the skewness. The result is then right within a factor of two.
     """
     values = values.copy()
     for urn in range(offsets.size - 1):

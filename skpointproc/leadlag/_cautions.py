@@ -67,7 +67,8 @@ def warn_of_a_comb(count: Count, grids: tuple[float, float], ruler: Ruler, lag: 
     if not step or abs(longer / step - round(longer / step)) > 0.01:
         return
     top, nearby = (count(lag - teeth * step, lag + teeth * step) for teeth in (0.5, 10.5))
-    if nearby - top >= min(20, top / 10):
+    # Beside a towering peak, teeth of under eight pairs mislead neither the eye nor a test.
+    if nearby - top >= min(20 * 8, top / 10):
         grid = format_duration(ruler.from_ticks(step), ruler.in_seconds, digits=4)
         warn(
             f"Many stamps of both streams lie on a grid of {grid}, coarser than their resolution. "

@@ -11,10 +11,11 @@ from ._sample import MIN_BLOCKS, Sample
 from ._search import central_lag
 
 N_RIVALS = 32
-# Half-samples are too few for a quantile beyond this; further out the normal tail is followed.
-HIGHEST_LEVEL = 0.95
+# The quantile of the strays that is stretched to the level. At a sharp peak half the data err many
+# times as much as all do, and their tail would give a far too wide interval.
+MEASURED = 0.8
 # The steadiest of several bandwidths looks steadier than it is.
-SELECTION = 1.1
+SELECTION = 1.15
 # The log Bayes factor from which smoothing is taken not to move the peak.
 SYMMETRIC = 1.0
 # Otherwise it may: by one bandwidth for any single peak, and a little more at a sharp edge.
@@ -31,9 +32,11 @@ def lag_interval(sample: Sample, kernel: Kernel, lag: float, level: float) -> tu
         ladder = climb(sample, kernel, N_RIVALS)
     widths = np.array([ladder.candidates.bandwidths[k].ticks for k in ladder.admitted])
     lags = np.array([central_lag(ladder.candidates.peaks[k].pieces) for k in ladder.admitted])
-    measured = min(level, HIGHEST_LEVEL)
-    stretch = SELECTION * stdtrit(n_blocks - 1, (1 + level) / 2) / ndtri((1 + measured) / 2)
-    margins = stretch * np.quantile(_strays(sample, kernel, ladder, lags), measured, axis=1)
+    strays = _strays(sample, kernel, ladder, lags)
+    stretch = SELECTION * stdtrit(n_blocks - 1, (1 + level) / 2) / ndtri((1 + MEASURED) / 2)
+    nearby, farthest = np.quantile(strays, [MEASURED, level], axis=1)
+    # Strays beyond the kernel's reach are to another peak, which no stretching would foresee.
+    margins = np.maximum(stretch * nearby, farthest * (farthest > 2 * widths))
     if ladder.is_biased or ladder.posterior.symmetry < SYMMETRIC:
         margins += BIAS * widths
     best = margins.argmin()

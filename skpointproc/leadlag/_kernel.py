@@ -26,7 +26,7 @@ class KernelLeadLag(KernelSmoother):
     ----------
     bandwidth : duration, "auto" or "lepski", default="auto"
         The kernel's half-width :math:`h`, at least the clock's resolution. ``"auto"`` takes, of
-        bandwidths that halve, the one whose lag has the least expected squared error, given the
+        bandwidths that halve, the one whose lag has the least expected error, given the
         shape of the peak and the noise in the counts. ``"lepski"`` is the paper's rule, the choice
         of `LepskiCV` with its defaults: faster, and about half as accurate.
     max_lag : duration, optional

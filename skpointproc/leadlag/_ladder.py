@@ -21,10 +21,10 @@ from ._search import (
 DETAIL = 16
 # Beyond the log of the places tried, the evidence on which a narrower kernel overrules a lag.
 OVERRULE = 3
-# A top is flat if halving the bandwidth raises the curve by less than this.
-FLAT = 0.02
-# Expected squared errors within this share of the posterior variance count as equal.
-TOLERANCE = 0.05
+# A top is flat if halving the bandwidth raises the curve by less than this, with pairs to show it.
+FLAT, ENOUGH_PAIRS = 0.02, 200
+# Expected errors within this share of each other count as equal.
+TOLERANCE = 0.04
 # The triangle's integral of K ** 2: the Poisson variance of a sum, over its mean.
 POISSON = 2 / 3
 # Pairs that are added to a dispersion's top and bottom, to hold it near 1 where there are few.
@@ -72,17 +72,20 @@ def climb(sample: Sample, kernel: Kernel, n_rivals: int = 0) -> Ladder:
     dispersion = (len(tilts) * tilts.var(axis=0) + PRIOR_PAIRS) / (POISSON * heights + PRIOR_PAIRS)
     # Below a fixed bandwidth, pairs are taken to come in the same clumps as at it.
     below = dispersion[-1] if keep.start == 0 else 1
-    belief = _locate(sample, found, lags, widths, np.append(dispersion, [below] * widths.size))
+    dispersion = np.append(dispersion, [below] * (widths.size - lags.size))
+    points, lengths = places_near(lags, widths[own], max_lag.ticks)
+    flanks, background = _flanks(sample, found, points, widths)
+    belief = posterior(points, lengths, flanks, dispersion, background, last - clearest)
 
     overruled = _overruled(by_block.sum(axis=1)[:, :, own], lags, widths[own], max_lag.ticks)
     first = int(np.flatnonzero(overruled).max(initial=-1)) + 1
     admitted = own[max(first, last + 1 - keep.stop) :]
-    if first:
-        # Under a flat top narrower kernels add only noise, by which one would hit any target.
-        flat = np.flatnonzero(2 * heights[admitted[1:]] < (1 + FLAT) * heights[admitted[:-1]])
-        admitted = admitted[: flat.min(initial=admitted.size) + 2]
-    errors = (lags[admitted] - belief.mean()) ** 2
-    best = last - admitted[errors <= errors.min() + TOLERANCE * belief.variance()]
+    # Under a flat top narrower kernels add only noise, by which one would hit any target.
+    is_flat = (2 * heights[1:] < (1 + FLAT) * heights[:-1]) & (heights[1:] > ENOUGH_PAIRS)
+    flat = np.flatnonzero(is_flat & (own[:-1] >= max(admitted[0], last - clearest)))
+    admitted = admitted[admitted <= flat.min(initial=lags.size) + 1]
+    errors = belief.expected_error(lags[admitted])
+    best = last - admitted[errors <= errors.min() * (1 + TOLERANCE)]
     # Of equally good lags, that whose curve shows the peak best.
     chosen = int(best[np.abs(best - (clearest - 2)).argmin()])
     return Ladder(found, last - admitted[::-1], chosen, belief, first > 0)
@@ -109,17 +112,17 @@ def _flanks_by_block(sample: Sample, lags: np.ndarray, widths: np.ndarray) -> np
     return np.array(sums)[:, :, place]
 
 
-def _locate(
-    sample: Sample, found: Candidates, lags: np.ndarray, widths: np.ndarray, dispersion: np.ndarray
-) -> Posterior:
-    points, lengths = places_near(lags, widths[: lags.size], sample.max_lag.ticks)
+def _flanks(
+    sample: Sample, found: Candidates, points: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, tuple[float, float]]:
+    """Shape (sides, points, widths), and the background as `posterior` takes it."""
     flanks, n_pairs = np.zeros((2, points.size, widths.size)), 0.0
     reach = sample.max_lag.ticks + widths[0]
     for table in found.pairs.tables(-reach, reach):
         flanks += flank_sums(table, points, widths)
         n_pairs += table.weights.sum()
     span = 2 * min(reach, sample.pair.lengths.max() + widths[0])
-    return posterior(points, lengths, flanks, dispersion, (n_pairs, widths[0] / span))
+    return flanks, (n_pairs, widths[0] / span)
 
 
 def _overruled(sums: np.ndarray, lags: np.ndarray, widths: np.ndarray, edge: float) -> np.ndarray:

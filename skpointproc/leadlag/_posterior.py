@@ -2,8 +2,8 @@
 
 Seen from the true lag, each halving of the distance keeps at least half of the pairs, and that
 share changes slowly from one halving to the next: it is 1/2 on a smooth top and 2 ** -a where the
-curve rises as distance ** (a - 1). This is a Polya tree whose splits form a Markov chain. Either
-both sides share one chain, or each has its own.
+curve rises as distance ** (a - 1). This is a Polya tree whose splits form a Markov chain. Both
+sides share one chain, or have one each from some distance inwards.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,13 @@ from .._core.flanks import halving_likelihood
 EXPONENTS = np.array([1, 0.95, 0.88, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03])
 # The exponent's typical change in one halving, and its chance of starting afresh.
 DRIFT, JUMP = 0.1, 0.02
-# The prior log odds that the sides are alike. To assume so wrongly costs more than to doubt it.
-ALIKE = -1.0
+# The prior log odds that the sides are alike, against that they differ throughout the peak, and
+# against that they differ from anywhere. To assume it wrongly costs more than to doubt it.
+ALIKE = -0.7
+# The sides may begin to differ up to this many halvings below the peak's own width.
+DEEPEST_FORK = 5
+# Errors count by this power. A sharp peak's are heavy-tailed, and squares would mind only the tail.
+POWER = 1.5
 # Both parameters of the beta prior on the left side's share, if the sides differ.
 BALANCE = 2.0
 
@@ -29,13 +34,8 @@ class Posterior(NamedTuple):
     mass: np.ndarray
     symmetry: float
 
-    def mean(self) -> float:
-        # From the likeliest point, so that a sharp peak far from 0 loses no digits.
-        origin = self.points[self.mass.argmax()]
-        return float(origin + self.mass @ (self.points - origin))
-
-    def variance(self) -> float:
-        return float(self.mass @ (self.points - self.mean()) ** 2)
+    def expected_error(self, lags: np.ndarray) -> np.ndarray:
+        return np.abs(lags[:, None] - self.points) ** POWER @ self.mass
 
     def quantiles(self, shares: list[float]) -> np.ndarray:
         return np.interp(shares, np.cumsum(self.mass) - self.mass / 2, self.points)
@@ -56,25 +56,35 @@ def posterior(
     flanks: np.ndarray,
     dispersion: np.ndarray,
     background: tuple[float, float],
+    clearest: int,
 ) -> Posterior:
     """``flanks`` are sums at widths that halve, and ``dispersion`` their variance over Poisson's.
 
     ``background`` is the number of all pairs, and the share that even lags give the widest sum.
+    ``clearest`` is the position of the width that matches the peak.
     """
     moves = np.exp(-np.abs(EXPONENTS[:, None] - EXPONENTS) / DRIFT)
     moves = (1 - JUMP) * moves / moves.sum(axis=0) + JUMP / EXPONENTS.size
     trust = 1 / np.maximum(dispersion, 1)
     both = flanks.sum(axis=0)
     together, left, right = (
-        halving_likelihood(sums, trust, 2**-EXPONENTS, moves) for sums in (both, *flanks)
+        halving_likelihood(sums, trust, 2**-EXPONENTS, moves).cumsum(axis=1)
+        for sums in (both, *flanks)
     )
-    sides = flanks[:, :, 0] * trust[0]
-    imbalance = betaln(*(sides + BALANCE)) - betaln(BALANCE, BALANCE) + np.log(2) * sum(sides)
     n_pairs, even = background
     share = (both[:, 0] / n_pairs).clip(0, 1)
     excess = np.sign(share - even) * (rel_entr(share, even) + rel_entr(1 - share, 1 - even))
     common = np.log(lengths) + n_pairs * trust[0] * excess
-    alike, unlike = common + together, common + left + right + imbalance
-    log_mass = np.logaddexp(alike + ALIKE, unlike)
+    alike = common + together[:, -1]
+
+    # Column k: the sides are alike down to width k, and go their own ways from there.
+    forks = slice(min(clearest + DEEPEST_FORK + 1, both.shape[1]))
+    sides, apart = flanks[:, :, forks] * trust[forks], left + right
+    imbalance = betaln(*(sides + BALANCE)) - betaln(BALANCE, BALANCE) + np.log(2) * sum(sides)
+    forked = common[:, None] + (together + apart[:, -1:] - apart)[:, forks] + imbalance
+    unlike = forked[:, max(clearest - 2, 0)]
+    partly = logsumexp(forked, axis=1) - np.log(forked.shape[1])
+
+    log_mass = logsumexp([alike + ALIKE, unlike, partly], axis=0)
     mass = np.exp(log_mass - log_mass.max())
     return Posterior(points, mass / mass.sum(), float(logsumexp(alike) - logsumexp(unlike)))

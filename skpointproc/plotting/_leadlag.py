@@ -29,6 +29,10 @@ class LeadLagDisplay:
     ylabel : str
     baseline : float, optional
         The curve's level for independent streams.
+    band : pair of ndarrays of shape (n_lags,), optional
+        The lower and upper limit of the curve.
+    interval : pair of floats, optional
+        The limits of the lag.
 
     Attributes
     ----------
@@ -54,6 +58,8 @@ class LeadLagDisplay:
         time_unit: str | None = None,
         ylabel: str = "Cross-pair correlation",
         baseline: float | None = None,
+        band: tuple[np.ndarray, np.ndarray] | None = None,
+        interval: tuple[float, float] | None = None,
     ) -> None:
         self.lags = lags
         self.values = values
@@ -62,10 +68,19 @@ class LeadLagDisplay:
         self.time_unit = time_unit
         self.ylabel = ylabel
         self.baseline = baseline
+        self.band = band
+        self.interval = interval
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, ax: Any = None, *, max_lag: Duration | None = None, **line_kwargs: Any
+        cls,
+        estimator: Any,
+        ax: Any = None,
+        *,
+        max_lag: Duration | None = None,
+        level: float | None = None,
+        intensity: Duration = "constant",
+        **line_kwargs: Any,
     ) -> Self:
         """Plot a fitted lead-lag estimator.
 
@@ -77,6 +92,10 @@ class LeadLagDisplay:
         max_lag : duration, optional
             Show lags up to this. By default the estimator's, narrowed to five times the lag or 30
             bandwidths, whichever is wider, so that a sharp peak stays visible.
+        level : float, optional
+            Also show the lag's confidence interval and, but for `DSEstimator`, the curve's band.
+        intensity : str or duration, default="constant"
+            As for `KernelLeadLag.pair_correlation`.
         **line_kwargs
             Passed to ``ax.plot``.
 
@@ -95,7 +114,11 @@ class LeadLagDisplay:
             "streams": estimator.streams_,
             "time_unit": estimator.time_unit_,
         }
+        if level is not None:
+            options["interval"] = estimator.confidence_interval(level)
         if isinstance(estimator, DSEstimator):
+            if intensity != "constant":
+                raise ValueError("Relative activity takes no intensity. Use KernelLeadLag.")
             shown = np.abs(estimator.lags_) <= reach
             lags, values = estimator.lags_[shown], estimator.relative_activity_[shown]
             options["ylabel"] = "Relative activity"
@@ -104,7 +127,9 @@ class LeadLagDisplay:
             # The peak may be narrower than the step, so it gets points of its own.
             near_peak = estimator.lag_ + width * np.linspace(-10, 10, 41)
             lags = np.union1d(np.linspace(-reach, reach, size), near_peak[abs(near_peak) <= reach])
-            values = estimator.pair_correlation(lags)
+            values = estimator.pair_correlation(lags, intensity=intensity)
+            if level is not None:
+                options["band"] = estimator.confidence_band(lags, level, intensity=intensity)
             options["baseline"] = 1.0
         return cls(lags, values, **options).plot(ax, **line_kwargs)
 
@@ -116,6 +141,12 @@ class LeadLagDisplay:
         if "lw" not in line_kwargs:
             line_kwargs.setdefault("linewidth", 1)
         (self.line_,) = ax.plot(self.lags / size, self.values, **line_kwargs)
+        shade = {"alpha": 0.2, "linewidth": 0}
+        if self.band is not None:
+            color = self.line_.get_color()
+            ax.fill_between(self.lags / size, *self.band, color=color, label="band", **shade)
+        if self.interval is not None:
+            ax.axvspan(*np.divide(self.interval, size), color="C3", label="interval", **shade)
         guide = {"color": "0.3", "linewidth": 0.8}
         ax.axvline(0, **guide)
         if self.baseline is not None:

@@ -74,3 +74,26 @@ def test_ds_warns_of_maxima_that_mean_nothing():
     saturated = np.random.default_rng(0).integers(1000, size=20_000)
     with pytest.warns(UserWarning, match="distant lags tie"):
         DSEstimator(max_lag=10).fit([saturated, saturated + 3])
+
+
+@allow_doubts
+@pytest.mark.parametrize(
+    ("stamp", "grid"),
+    [
+        (lambda t, rng, k: t // 1000 * 1000 + 137 * k, "1 ms"),
+        (lambda t, rng, k: np.where(rng.random(t.size) < 0.7, t // 1000 * 1000, t), "1 ms"),
+        (lambda t, rng, k: t // 1000 * 1000 + rng.integers(30, size=t.size), "1 ms"),
+        (
+            lambda t, rng, k: np.rint(np.rint(t / 333.33) * 333.33).astype(int),
+            "333.3 \N{MICRO SIGN}s",
+        ),
+    ],
+    ids=["two phases", "mixed feeds", "jitter", "odd step"],
+)
+def test_stamps_on_a_coarser_grid_than_they_claim_warn(stamp, grid):
+    rng = np.random.default_rng(0)
+    streams = [stamp(rng.integers(10**8, size=5000), rng, k) for k in (0, 1)]
+    events = Events.from_streams(streams, unit="us")
+    with pytest.warns(UserWarning, match=f"grid of {grid}.*comb"):
+        KernelLeadLag(max_lag="20ms").fit(events)
+    KernelLeadLag(max_lag="20ms", bandwidth="3ms").fit(events)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.base import clone
 
@@ -102,3 +102,37 @@ def test_threads_change_nothing(eager_threads, estimator, gridded):
     threaded = clone(estimator).set_params(n_jobs=3)
     data = columns(0, gridded)
     np.testing.assert_array_equal(fitted(threaded, *data), fitted(estimator, *data))
+
+
+def inferences(events, **options):
+    model = KernelLeadLag(max_lag=40, **options).fit(events)
+    band = model.confidence_band(np.arange(-20.0, 21))
+    return np.array(model.confidence_interval()), model.independence_test(), model.peaks(), band
+
+
+@settings(max_examples=8)
+@given(seeds, st.booleans())
+def test_swapping_mirrors_intervals_tests_and_peaks(seed, gridded):
+    events, _ = echo(seed, gridded, n=200, length=10_000)
+    interval, test, peaks, band = inferences(events)
+    swapped = inferences(events, streams=(1, 0))
+    np.testing.assert_array_equal(swapped[0], -interval[::-1])
+    assert swapped[1] == test
+    np.testing.assert_allclose(swapped[2], peaks * [-1, 1, 1, 1, 1], atol=1e-9)
+    np.testing.assert_allclose(swapped[3], np.fliplr(band))
+
+
+@settings(max_examples=8)
+@given(seeds)
+def test_inferences_follow_shift_scale_and_row_order(seed):
+    events, _ = echo(seed, True, n=200, length=10_000)
+    order = np.random.default_rng(seed).permutation(len(events))
+    one = KernelLeadLag(max_lag=40).fit(Events(events.times, events.streams))
+    other = KernelLeadLag(max_lag=0.04).fit(
+        Events(events.times[order] / 1000 + 7, events.streams[order])
+    )
+    np.testing.assert_allclose(
+        np.multiply(other.confidence_interval(), 1000), one.confidence_interval()
+    )
+    np.testing.assert_allclose(other.independence_test(), one.independence_test())
+    np.testing.assert_allclose(other.peaks() * [1000, 1, 1000, 1, 1000], one.peaks())

@@ -31,7 +31,7 @@ def test_median_errors_in_the_papers_scenarios(name):
     paper = LepskiCV(bandwidths=np.logspace(-6, -1, 6), threshold=np.log(np.log(8000)), max_lag=1)
     # A median of 100 such heavy-tailed errors is itself uncertain by up to 40%.
     assert 1 / 2.5 < median_error(paper, name, 100) / MEDIAN_ERRORS[name] < 2.5
-    assert median_error(KernelLeadLag(), name, 50) < 3 * MEDIAN_ERRORS[name]
+    assert median_error(KernelLeadLag(bandwidth="lepski"), name, 50) < 3 * MEDIAN_ERRORS[name]
 
 
 @pytest.mark.parametrize("model", [DSEstimator(), LepskiCV(criterion="nearest")], ids=repr)

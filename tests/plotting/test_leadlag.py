@@ -7,8 +7,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from skpointproc import DSEstimator, Events, KernelLeadLag, simulate
-from skpointproc.plotting import LeadLagDisplay
+from skpointproc import DSEstimator, Events, KernelLeadLag, LeadLagNetwork, simulate
+from skpointproc.plotting import LeadLagDisplay, LeadLagNetworkDisplay
 
 from ..samples import poisson_ticks
 
@@ -62,3 +62,33 @@ def test_refusals(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         LeadLagDisplay.from_estimator(KernelLeadLag().fit(EVENTS))
+
+
+def test_the_band_and_the_interval_are_drawn_on_request():
+    events = simulate.scenario("ns_gamma_3", 1000, shift=0.05, random_state=0)
+    model = KernelLeadLag(bandwidth=0.02, max_lag=1).fit(events)
+    assert not LeadLagDisplay.from_estimator(model).ax_.collections
+    display = LeadLagDisplay.from_estimator(model, level=0.9, intensity="local")
+    assert display.interval == model.confidence_interval(0.9)
+    assert (display.band[0] <= display.values).all()
+    assert (display.values < display.band[1]).all()
+    assert {"band", "interval"} < {text.get_text() for text in display.ax_.get_legend().texts}
+
+
+def test_a_network_is_drawn_from_leader_to_follower():
+    streams = {"late": A + 95, "noise": poisson_ticks(1), "early": A}
+    network = LeadLagNetwork(KernelLeadLag(bandwidth="2us", max_lag="1ms"))
+    display = LeadLagNetworkDisplay.from_estimator(
+        network.fit(Events.from_streams(streams, unit="us"))
+    )
+    assert [label.get_text() for label in display.ax_.get_yticklabels()] == [
+        "early",
+        "late",
+        "noise",
+    ]
+    assert {text.get_position(): text.get_text() for text in display.ax_.texts} == {
+        (1, 0): "95",
+        (0, 1): "-95",
+    }
+    assert display.image_.get_array().count() == 2
+    assert display.image_.colorbar.ax.get_ylabel().endswith("(\N{MICRO SIGN}s)")
