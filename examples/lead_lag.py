@@ -12,13 +12,10 @@ print(events)
 
 model = KernelLeadLag().fit(events)
 (follower,) = set(model.streams_) - {model.leader_}
-print(f"{model.leader_} leads {follower} by {abs(model.lag_) * 1e3:.1f} ms")
+print(f"{model.leader_} leads {follower} by {abs(model.lag_) * 1e3:.2f} ms")
+low, high = model.confidence_interval()
+print(f"95% interval {low * 1e3:.2f} to {high * 1e3:.2f} ms")
+print(f"p-value for independence {model.independence_test().pvalue:.0e}")
 
-# The default bandwidth is chosen to place the peak; a wider one shows the curve's shape better.
-display = LeadLagDisplay.from_estimator(model, color="0.7", label="default bandwidth")
-smooth = KernelLeadLag(bandwidth="0.5ms").fit(events)
-milliseconds = display.lags * 1e3
-display.ax_.plot(milliseconds, smooth.pair_correlation(display.lags), label="bandwidth 0.5 ms")
-display.ax_.legend()
-display.figure_.savefig("lead_lag.png", dpi=120)
+LeadLagDisplay.from_estimator(model, level=0.95).figure_.savefig("lead_lag.png", dpi=120)
 print("Saved the plot as lead_lag.png")

@@ -91,6 +91,7 @@ MIXTURES = {
 
 def fit_lag(rng: np.random.Generator, simulator: Callable, duration: int) -> list[float]:
     """The errors of the three rules, the interval's coverage and half-width, and the test."""
+    rng = np.random.default_rng([rng.integers(2**62), duration])
     lag = rng.uniform(-0.1, 0.1)
     events = simulator(duration, shift=lag, random_state=rng)
     threshold = math.log(math.log(duration))

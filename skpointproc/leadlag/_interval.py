@@ -15,7 +15,7 @@ N_RIVALS = 32
 # times as much as all do, and their tail would give a far too wide interval.
 MEASURED = 0.8
 # The steadiest of several bandwidths looks steadier than it is.
-SELECTION = 1.15
+SELECTION = 1.3
 # The log Bayes factor from which smoothing is taken not to move the peak.
 SYMMETRIC = 1.0
 # Otherwise it may: by one bandwidth for any single peak, and a little more at a sharp edge.
@@ -35,8 +35,8 @@ def lag_interval(sample: Sample, kernel: Kernel, lag: float, level: float) -> tu
     strays = _strays(sample, kernel, ladder, lags)
     stretch = SELECTION * stdtrit(n_blocks - 1, (1 + level) / 2) / ndtri((1 + MEASURED) / 2)
     nearby, farthest = np.quantile(strays, [MEASURED, level], axis=1)
-    # Strays beyond the kernel's reach are to another peak, which no stretching would foresee.
-    margins = np.maximum(stretch * nearby, farthest * (farthest > 2 * widths))
+    # Strays beyond the reach of every kernel are to another peak, which no stretching foresees.
+    margins = np.maximum(stretch * nearby, farthest * (farthest > 2 * widths).all())
     if ladder.is_biased or ladder.posterior.symmetry < SYMMETRIC:
         margins += BIAS * widths
     best = margins.argmin()

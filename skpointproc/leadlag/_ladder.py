@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.flanks import flank_sums
+from .._core.lags import PairLags
 from .._core.smoothing import Kernel
 from ._posterior import Posterior, places_near, posterior
 from ._sample import Sample
@@ -21,6 +22,8 @@ from ._search import (
 DETAIL = 16
 # Beyond the log of the places tried, the evidence on which a narrower kernel overrules a lag.
 OVERRULE = 3
+# The standard errors by which the curve must rise again to show a neighbouring peak.
+RISE = 5
 # A top is flat if halving the bandwidth raises the curve by less than this, with pairs to show it.
 FLAT, ENOUGH_PAIRS = 0.02, 200
 # Expected errors within this share of each other count as equal.
@@ -46,49 +49,66 @@ class Ladder(NamedTuple):
     is_biased: bool
 
 
-def climb(sample: Sample, kernel: Kernel, n_rivals: int = 0) -> Ladder:
-    pair, max_lag = sample.pair, sample.max_lag
-    grid = default_bandwidths(pair, max_lag, ratio=2)
-    searched = [h for h in grid[:-1] if h.ticks > 0.7 * sample.finest] + grid[-1:]
-    # As many pairs are allowed as for Lepski's rule, whose grid is half as fine and less wide.
-    found = find_candidates(pair, kernel, max_lag, searched, sample.n_jobs, 0.4, n_rivals)
-    keep, evidence = informative(found, pair, kernel, max_lag)
-    finest = sample.finest
-    if n_tied := _seeing_only_ties(found, evidence):
-        found, finest = found.part(slice(n_tied, None)), searched[n_tied].ticks
-        keep, evidence = informative(found, pair, kernel, max_lag)
-    clearest = keep.start + int(evidence[keep].argmax())
+class _Rungs(NamedTuple):
+    """From wide to narrow. ``widths`` and ``dispersion`` go on below the last of ``lags``."""
 
-    # From here on, bandwidths descend.
+    widths: np.ndarray
+    lags: np.ndarray
+    dispersion: np.ndarray
+
+
+def climb(sample: Sample, kernel: Kernel, n_rivals: int = 0) -> Ladder:
+    found, keep, clearest, widths = _search(sample, kernel, n_rivals)
+    # From here on bandwidths descend, and rung k is candidate ``last - k``.
     last = len(found.peaks) - 1
-    widths = np.array([h.ticks for h in grid[::-1]])
-    widths = widths[widths >= min(finest / DETAIL, widths[0])]
     lags = np.array([central_lag(peak.pieces) for peak in found.peaks[keep.start :]])[::-1]
-    own = np.arange(lags.size)
+    own, clearest = np.arange(lags.size), last - clearest
     by_block = _flanks_by_block(sample, lags, widths)
     heights = by_block.sum(axis=(0, 1))[own, own]
     # What moves a peak is the difference between its flanks.
     tilts = (by_block[:, 1] - by_block[:, 0])[:, own, own]
     dispersion = (len(tilts) * tilts.var(axis=0) + PRIOR_PAIRS) / (POISSON * heights + PRIOR_PAIRS)
     # Below a fixed bandwidth, pairs are taken to come in the same clumps as at it.
-    below = dispersion[-1] if keep.start == 0 else 1
-    dispersion = np.append(dispersion, [below] * (widths.size - lags.size))
-    points, lengths = places_near(lags, widths[own], max_lag.ticks)
-    flanks, background = _flanks(sample, found, points, widths)
-    belief = posterior(points, lengths, flanks, dispersion, background, last - clearest)
+    below = [dispersion[-1] if keep.start == 0 else 1] * (widths.size - lags.size)
+    rungs = _Rungs(widths, lags, np.append(dispersion, below).clip(min=1))
 
-    overruled = _overruled(by_block.sum(axis=1)[:, :, own], lags, widths[own], max_lag.ticks)
-    first = int(np.flatnonzero(overruled).max(initial=-1)) + 1
-    admitted = own[max(first, last + 1 - keep.stop) :]
+    overruled = _overruled(by_block.sum(axis=1), lags, widths[own], sample.max_lag.ticks)
+    trusted = int(np.flatnonzero(overruled).max(initial=-1)) + 1
+    first = max(trusted, last + 1 - keep.stop)
+    alone = _alone_from(found.pairs, rungs, lags[max(first, clearest)])
+    if trusted and abs(lags[trusted - 1] - lags[trusted]) > widths[trusted - 1]:
+        # The wider kernels are on another peak, however shallow the valley.
+        alone = max(alone, trusted)
+    first = max(first, alone)
     # Under a flat top narrower kernels add only noise, by which one would hit any target.
     is_flat = (2 * heights[1:] < (1 + FLAT) * heights[:-1]) & (heights[1:] > ENOUGH_PAIRS)
-    flat = np.flatnonzero(is_flat & (own[:-1] >= max(admitted[0], last - clearest)))
-    admitted = admitted[admitted <= flat.min(initial=lags.size) + 1]
+    flat = np.flatnonzero(is_flat & (own[:-1] >= max(first, clearest)))
+    admitted = own[first : flat.min(initial=lags.size) + 2]
+
+    belief = _locate(sample, found.pairs, rungs, alone, max(clearest, alone))
     errors = belief.expected_error(lags[admitted])
-    best = last - admitted[errors <= errors.min() * (1 + TOLERANCE)]
+    best = admitted[errors <= errors.min() * (1 + TOLERANCE)]
     # Of equally good lags, that whose curve shows the peak best.
-    chosen = int(best[np.abs(best - (clearest - 2)).argmin()])
-    return Ladder(found, last - admitted[::-1], chosen, belief, first > 0)
+    chosen = int(best[np.abs(best - max(clearest + 2, alone)).argmin()])
+    return Ladder(found, last - admitted[::-1], last - chosen, belief, trusted > alone)
+
+
+def _search(
+    sample: Sample, kernel: Kernel, n_rivals: int
+) -> tuple[Candidates, slice, int, np.ndarray]:
+    """The candidates, the informative ones, the clearest, and descending widths to judge by."""
+    pair, max_lag, finest = sample.pair, sample.max_lag, sample.finest
+    grid = default_bandwidths(pair, max_lag, ratio=2)
+    searched = [h for h in grid[:-1] if h.ticks > 0.7 * finest] + grid[-1:]
+    # As many pairs are allowed as for Lepski's rule, whose grid is half as fine and less wide.
+    found = find_candidates(pair, kernel, max_lag, searched, sample.n_jobs, 0.4, n_rivals)
+    keep, evidence = informative(found, pair, kernel, max_lag)
+    if n_tied := _seeing_only_ties(found, evidence):
+        found, finest = found.part(slice(n_tied, None)), searched[n_tied].ticks
+        keep, evidence = informative(found, pair, kernel, max_lag)
+    widths = np.array([h.ticks for h in grid[::-1]])
+    clearest = keep.start + int(evidence[keep].argmax())
+    return found, keep, clearest, widths[widths >= min(finest / DETAIL, widths[0])]
 
 
 def _seeing_only_ties(found: Candidates, evidence: np.ndarray) -> int:
@@ -112,17 +132,35 @@ def _flanks_by_block(sample: Sample, lags: np.ndarray, widths: np.ndarray) -> np
     return np.array(sums)[:, :, place]
 
 
-def _flanks(
-    sample: Sample, found: Candidates, points: np.ndarray, widths: np.ndarray
-) -> tuple[np.ndarray, tuple[float, float]]:
-    """Shape (sides, points, widths), and the background as `posterior` takes it."""
+def _alone_from(pairs: PairLags, rungs: _Rungs, lag: float) -> int:
+    """The widest rung within whose reach the curve does not clearly rise again from ``lag``."""
+    ends = rungs.widths[: rungs.lags.size]
+    within = np.zeros((2, ends.size))
+    for table in pairs.tables(lag - ends[0], lag + ends[0]):
+        below = table.cumulative(lag + np.outer([-1, 1], ends), spread=True)
+        within += np.abs(below - table.cumulative(np.array([lag]), spread=True))
+    rings = -np.diff(within)
+    # Each ring is twice as wide as the next.
+    outer, inner = rings[:, :-1], rings[:, 1:]
+    noise = np.sqrt(2 * (outer + inner + 1) * rungs.dispersion[: outer.shape[1]])
+    return int(np.flatnonzero((outer - 2 * inner > RISE * noise).any(axis=0)).max(initial=-1)) + 1
+
+
+def _locate(sample: Sample, pairs: PairLags, rungs: _Rungs, start: int, clearest: int) -> Posterior:
+    """From the rungs at and below ``start``, which see one peak only."""
+    widths, lags, dispersion = (part[start:] for part in rungs)
+    low, high = -sample.max_lag.ticks, sample.max_lag.ticks
+    if start:
+        middle = lags[clearest - start]
+        low, high = max(low, middle - widths[0] / 2), min(high, middle + widths[0] / 2)
+    points, lengths = places_near(lags, widths[: lags.size], low, high)
     flanks, n_pairs = np.zeros((2, points.size, widths.size)), 0.0
-    reach = sample.max_lag.ticks + widths[0]
-    for table in found.pairs.tables(-reach, reach):
+    for table in pairs.tables(low - widths[0], high + widths[0]):
         flanks += flank_sums(table, points, widths)
         n_pairs += table.weights.sum()
-    span = 2 * min(reach, sample.pair.lengths.max() + widths[0])
-    return flanks, (n_pairs, widths[0] / span)
+    span = min(high - low, 2 * sample.pair.lengths.max()) + 2 * widths[0]
+    background = n_pairs, widths[0] / span
+    return posterior(points, lengths, flanks, dispersion, background, clearest - start)
 
 
 def _overruled(sums: np.ndarray, lags: np.ndarray, widths: np.ndarray, edge: float) -> np.ndarray:

@@ -80,7 +80,10 @@ def find_summits(sample: Sample, alpha: float, curve: Curve, lag: float) -> list
         bounds = [(core.middle + other.middle) / 2 for other in others]
         bandwidth = max(round(_bandwidth(clearest, bounds, curve)), sample.finest, 1)
         top, height, width = _measure(sample, clearest, bounds, replace(curve, bandwidth=bandwidth))
-        # The fit has placed its own peak more precisely.
+        # A wider kernel places a peak more steadily, and the fit has placed its own best.
+        if bandwidth < clearest.width / 3:
+            steady = replace(curve, bandwidth=math.ceil(clearest.width / 3))
+            top, *_ = _measure(sample, clearest, bounds, steady)
         top = lag if abs(lag - top) <= width / 4 else top
         summits.append(Summit(top, height, width, min(p for _, p in own), bandwidth))
     return summits

@@ -41,11 +41,13 @@ class Posterior(NamedTuple):
         return np.interp(shares, np.cumsum(self.mass) - self.mass / 2, self.points)
 
 
-def places_near(lags: np.ndarray, widths: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
+def places_near(
+    lags: np.ndarray, widths: np.ndarray, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Whole ticks that lie densely around each bandwidth's lag, and the length that each covers."""
     steps = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
     ends = lags[:, None] + widths[:, None] * np.concatenate((-steps, [0], steps))
-    ends = np.unique(ends.clip(-edge, edge))
+    ends = np.unique(ends.clip(low, high))
     points, place = np.unique(np.rint((ends[1:] + ends[:-1]) / 2), return_inverse=True)
     return points, np.bincount(place, np.diff(ends))
 
@@ -65,7 +67,7 @@ def posterior(
     """
     moves = np.exp(-np.abs(EXPONENTS[:, None] - EXPONENTS) / DRIFT)
     moves = (1 - JUMP) * moves / moves.sum(axis=0) + JUMP / EXPONENTS.size
-    trust = 1 / np.maximum(dispersion, 1)
+    trust = 1 / dispersion
     both = flanks.sum(axis=0)
     together, left, right = (
         halving_likelihood(sums, trust, 2**-EXPONENTS, moves).cumsum(axis=1)

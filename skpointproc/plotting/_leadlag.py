@@ -45,7 +45,7 @@ class LeadLagDisplay:
     >>> from skpointproc.plotting import LeadLagDisplay
     >>> model = KernelLeadLag().fit(datasets.load_grasshopper())
     >>> LeadLagDisplay.from_estimator(model, max_lag="20ms").ax_.get_title()
-    'sound leads spikes by 6.1 ms'
+    'sound leads spikes by 6.05 ms'
     """
 
     def __init__(
