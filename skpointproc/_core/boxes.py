@@ -16,7 +16,7 @@ from .tails import Urns
 
 # The widest boxes, of which there are at least 15, and the most halvings from there.
 WIDEST_CELLS = 16
-MAX_HALVINGS = 26
+MAX_HALVINGS = 36
 # Counts below this are tallied; the few larger ones are listed.
 SMALL = 64
 
@@ -51,10 +51,6 @@ class Pyramid(NamedTuple):
         halvings = min(max(math.floor(math.log2(widest / max(finest / 2, 0.5))), 0), MAX_HALVINGS)
         width = max(math.floor(widest / 2**halvings), 0.5)
         return cls(width, max(math.floor(reach / width) >> halvings, 1) << halvings, halvings + 1)
-
-    @property
-    def reach(self) -> float:
-        return self.n_side * self.width
 
     def cell(self, level: int) -> float:
         return self.width * 2**level

@@ -13,10 +13,12 @@ N_BINS = 2**12
 COHERENCE = 0.2
 # A steady rhythm has one gap, a grid many.
 MIN_MULTIPLES = 5
+# Exact multiples are so unlikely that this share of the gaps shows a grid.
+EXACT_SHARE = 0.015
 
 
-def hidden_grid(stream: Stream, ruler: Ruler, shortest: float, longest: float) -> float:
-    """The longest step in ticks, within the bounds, that many gaps are near multiples of; or 0.
+def hidden_grid(stream: Stream, ruler: Ruler, smoothing: float) -> float:
+    """The longest step in ticks that many gaps are multiples of, if above ``smoothing``; or 0.
 
     Gaps, unlike stamps, keep their phase when a clock drifts. Tried are the steps that round
     numbers suggest, the gaps' common divisor, and the period that the short gaps show.
@@ -26,11 +28,28 @@ def hidden_grid(stream: Stream, ruler: Ruler, shortest: float, longest: float) -
     gaps = np.sort(gaps[gaps > 0])
     if gaps.size < 50:
         return 0.0
-    shortest = max(shortest, 1.5 if ruler.gridded else 1000)
-    decades = 10.0 ** (math.floor(math.log10(ruler.tick * shortest)) + np.arange(12))
-    round_steps = np.outer(decades, [1, 2, 5]).ravel() / float(ruler.tick)
+    shortest = 1.5 if ruler.gridded else 1000
+    decades = 10.0 ** (math.floor(math.log10(ruler.tick * shortest)) + np.arange(13))
+    round_steps = ruler.measure(np.outer(decades, [1, 2, 5]).ravel())
     steps = np.append(round_steps, [np.gcd.reduce(gaps), _period(gaps[: gaps.size // 2])])
-    for step in np.sort(steps[(steps > shortest) & (steps <= min(longest, gaps[-1] / 4))])[::-1]:
+    steps = np.sort(steps[(steps > shortest) & (steps <= gaps[-1] / 4)])[::-1]
+    step = _near_multiples(gaps, steps) or _exact_multiples(gaps, steps * ruler.gridded)
+    return step if step > smoothing else 0.0
+
+
+def _exact_multiples(gaps: np.ndarray, steps: np.ndarray) -> float:
+    whole = steps[(steps >= 1) & (steps == np.rint(steps))].astype(np.int64)
+    chance = gaps.size / whole
+    hits = gaps % whole[:, None] == 0
+    excess = hits.sum(axis=1) - chance
+    is_grid = excess > np.maximum(EXACT_SHARE * gaps.size, 8 + 5 * np.sqrt(chance))
+    is_grid &= (hits & np.append(True, np.diff(gaps) > 0)).sum(axis=1) >= MIN_MULTIPLES
+    # Twice the step has half as many.
+    return float(whole[is_grid & (excess > 0.7 * excess.max(initial=0))].max(initial=0))
+
+
+def _near_multiples(gaps: np.ndarray, steps: np.ndarray) -> float:
+    for step in steps:
         turns = gaps[gaps.searchsorted(step / 2) :] / step
         cosines = np.cos(2 * np.pi * (turns - np.rint(turns)))
         if cosines.mean() > max(COHERENCE, 4 / math.sqrt(turns.size)):

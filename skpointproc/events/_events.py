@@ -86,6 +86,9 @@ class Events:
     array([[0.   , 0.025]])
     """
 
+    # Whether the windows were inferred. Some stored Events do not say.
+    _is_inferred = False
+
     def __init__(
         self,
         times: Any,
@@ -104,6 +107,7 @@ class Events:
         labels = None
         if realizations is not None:
             labels = parse_labels(realizations, values.size, "realizations")
+        self._is_inferred = window is None
         if window is None:
             if not values.size:
                 raise ValueError("times is empty. Pass at least one event, or state a window.")

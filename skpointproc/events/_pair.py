@@ -65,6 +65,7 @@ def layout_of(events: Events) -> dict[str, Any]:
         "start_fractions": fractions,
         "lengths": windows.lengths(clock),
         "realizations": windows.realizations,
+        "is_inferred": events._is_inferred,
         "ruler": asdict(clock.ruler),
     }
 
@@ -83,6 +84,7 @@ class StreamPair:
     start_fractions: np.ndarray
     lengths: np.ndarray
     realizations: np.ndarray
+    is_inferred: bool
     ruler: Ruler
 
     @classmethod

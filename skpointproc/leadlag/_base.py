@@ -85,7 +85,7 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         warn_if_at_the_end(count, pair.ruler, lag, edge)
         steps = coarse_step(pair.first), coarse_step(pair.second)
         warn_of_clocks(pair.names, steps, pair.ruler, lag)
-        warn_of_a_comb(count, hidden_grids(pair, finest, edge), pair.ruler, lag)
+        warn_of_a_comb(count, hidden_grids(pair, finest), pair.ruler, lag)
         self.lag_ = float(lag_values(lag, max_lag, pair.ruler))
         self.leader_ = None if lag == 0 else pair.names[lag < 0]
         self.maximizers_ = lag_values(pieces, max_lag, pair.ruler)
@@ -158,7 +158,7 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         return held_out_score(pair, self.maximizers_, self.max_lag_, self.trim, self.n_jobs)
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """An interval for the true lag, the position of the curve's highest peak.
+        """An interval for the true position of the peak at ``lag_``.
 
         It allows for noise, by how far the peak strays in halves of the data, and for the shift
         that smoothing gives a peak whose sides differ. It reaches at least one tick of the clock to
@@ -166,7 +166,8 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         bandwidth or bin width is looked for.
 
         It presumes that there is a peak: see `independence_test`. Data too few to be cut into
-        eight blocks give the whole search range.
+        eight blocks give the whole search range. A rival peak is spanned if it is about as high,
+        but not if it has too few pairs to show that.
 
         Parameters
         ----------
@@ -205,6 +206,7 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
             beside ``max_lag_``. ``"realizations"`` compares each trial with its first stream paired
             with the second of neighbouring trials, so that a response to a common stimulus does
             not count. Trials are the realizations, or else the windows; at least 8 are needed.
+            A gain or latency that varies by trial in both streams alike does count.
 
         Returns
         -------

@@ -1,6 +1,7 @@
 """Warnings about a lag that is the maximum, but may not be the answer."""
 
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 
@@ -55,25 +56,30 @@ def warn_of_clocks(names: tuple, steps: tuple[int, int], ruler: Ruler, lag: floa
         )
 
 
-def hidden_grids(pair: StreamPair, smoothing: float, max_lag: float) -> tuple[float, float]:
+def hidden_grids(pair: StreamPair, smoothing: float) -> tuple[float, float]:
     """Of both streams, if coarser than the smoothing. Without the first, the second is moot."""
-    first = hidden_grid(pair.first, pair.ruler, smoothing, max_lag)
-    return first, first and hidden_grid(pair.second, pair.ruler, smoothing, max_lag)
+    first = hidden_grid(pair.first, pair.ruler, smoothing)
+    return first, first and hidden_grid(pair.second, pair.ruler, smoothing)
 
 
 def warn_of_a_comb(count: Count, grids: tuple[float, float], ruler: Ruler, lag: float) -> None:
     """Both streams keep to one hidden grid, and the curve has teeth beside its peak."""
-    step, longer = sorted(grids)
-    if not step or abs(longer / step - round(longer / step)) > 0.01:
+    shorter, longer = sorted(grids)
+    if not shorter:
         return
+    multiple = Fraction(longer / shorter).limit_denominator(3)
+    if abs(longer / shorter - multiple) > 0.01:
+        return
+    step = shorter / multiple.denominator
     top, nearby = (count(lag - teeth * step, lag + teeth * step) for teeth in (0.5, 10.5))
     # Beside a towering peak, teeth of under eight pairs mislead neither the eye nor a test.
     if nearby - top >= min(20 * 8, top / 10):
-        grid = format_duration(ruler.from_ticks(step), ruler.in_seconds, digits=4)
+        grid = format_duration(ruler.from_ticks(step), ruler.in_seconds, digits=5)
         warn(
             f"Many stamps of both streams lie on a grid of {grid}, coarser than their resolution. "
-            "That puts a comb in the curve, whose teeth look like significant peaks. Round the "
-            f"stamps to {grid}, or fix the bandwidth or bin width at a few times that."
+            "That puts a comb in the curve, whose teeth look like significant peaks. Unless it "
+            f"is a rhythm of the events themselves, round the stamps to {grid}, or fix the "
+            "bandwidth or bin width at a few times that."
         )
 
 

@@ -35,7 +35,7 @@ class Curve:
     def expected(self, points: np.ndarray) -> np.ndarray:
         kernel, bandwidth = self.kernel, self.bandwidth
         mass = kernel.tick_sums(points, bandwidth) if self.rounded else bandwidth
-        return self.rate_product * mass * _smoothed_overlap(self.lengths, points, kernel, bandwidth)
+        return self.rate_product * mass * smoothed_overlap(self.lengths, points, kernel, bandwidth)
 
     def by_block(self, sample: Sample, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The observed and the expected sums, each of shape (blocks, points)."""
@@ -115,7 +115,7 @@ def _block_means(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     return np.add.reduceat(values, cuts[:-1]) / np.diff(cuts)
 
 
-def _smoothed_overlap(
+def smoothed_overlap(
     lengths: np.ndarray, points: np.ndarray, kernel: Kernel, bandwidth: float
 ) -> np.ndarray:
     """The overlap convolved with the kernel, which only rounds its corners at 0 and each length."""

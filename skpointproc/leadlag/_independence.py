@@ -7,19 +7,18 @@ the number of boxes searched.
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import kl_div, ndtri_exp
 
 from .._base import LeadLagTestResult
 from .._checks import check_choice
-from .._core.boxes import Cells, Pyramid, urns_by_level
-from .._core.lags import TABLE_BUDGET, PairLags
+from .._core.boxes import urns_by_level
+from .._core.lags import PairLags
 from .._core.tails import Urns, log_tail
-from .._core.walk import Stream, Walk
-from ..events._pair import StreamPair
+from .._core.walk import Walk
 from ._sample import Sample
+from ._scan import corrected, on_circles, stacked
 from ._trials import Trials
 
 NULLS = ("shifts", "realizations")
@@ -35,30 +34,12 @@ def independence(sample: Sample, null: str) -> LeadLagTestResult:
     return LeadLagTestResult(statistic + 0.0, corrected(tail, n_boxes))
 
 
-def corrected(tail: float, n_boxes: float) -> float:
-    """The chance that any of so many boxes reaches a level whose own has the log ``tail``."""
-    return -math.expm1(-math.exp(tail + math.log(n_boxes)))
-
-
-def stacked(sample: Sample, reach: float) -> tuple[Pyramid, Iterator[Cells]]:
-    """Boxes that cover the lags within ``reach``, and the cells of each level."""
-    pair = sample.pair
-    pairs = PairLags.within(pair.first, pair.second, reach, sample.n_jobs)
-    # Where the lags do not fit in memory, the cells must.
-    finest = (
-        sample.finest if pairs.table is not None else max(sample.finest, 4 * reach / TABLE_BUDGET)
-    )
-    pyramid = Pyramid.over(reach, finest)
-    return pyramid, pyramid.levels(pairs.tables(-reach, reach))
-
-
 def _against_shifts(sample: Sample) -> Iterator[tuple[float, int]]:
     """Per level, the fullest box against the other boxes of each block, out to twice as far.
 
     Bursts that outlast the range tilt it, and its ends vary most. So only its middle is searched.
     """
-    reach = max(min(2 * sample.max_lag.ticks, sample.pair.typical_window() / 2), 1)
-    sample = replace(sample, pair=_wrapped(sample.pair, reach))
+    sample, reach = on_circles(sample)
     if not sample.pair.first.ticks.size:
         return
     pyramid, levels = stacked(sample, reach)
@@ -68,30 +49,6 @@ def _against_shifts(sample: Sample) -> Iterator[tuple[float, int]]:
         index, counts = cells.boxes(at_least=1)
         fullest = counts[(index >= low) & (index <= high)].max(initial=0)
         yield log_tail(*urn, fullest), (high - low + 1) * pyramid.n_levels
-
-
-def _wrapped(pair: StreamPair, reach: float) -> StreamPair:
-    """Each window closed into a circle, on which all lags within ``reach`` are equally likely.
-
-    Windows shorter than that are left out. So are events on a window's ends, which may be what
-    put the ends there.
-    """
-    periods = np.rint(pair.lengths).astype(np.int64)
-    streams = []
-    for stream, turns in ((pair.first, [0]), (pair.second, [-1, 0, 1])):
-        window, elapsed = stream.window_index(), pair.elapsed(stream)
-        length = pair.lengths[window]
-        inner = (elapsed > 0) & (elapsed < length) & (length >= reach)
-        ticks, windows = [], []
-        for turn in turns:
-            kept = inner & (np.abs(elapsed + (turn - 0.5) * length) <= length / 2 + reach + 1)
-            ticks.append(stream.ticks[kept] + turn * periods[window[kept]])
-            windows.append(window[kept])
-        owner = np.concatenate(windows)
-        order = owner.argsort(kind="stable")
-        offsets = owner[order].searchsorted(np.arange(periods.size + 1))
-        streams.append(Stream(np.concatenate(ticks)[order], offsets))
-    return replace(pair, first=streams[0], second=streams[1])
 
 
 def _against_trials(trials: Trials) -> Iterator[tuple[float, int]]:

@@ -6,9 +6,9 @@ from scipy.special import ndtri, stdtrit
 from .._checks import noted_warnings
 from .._core.blocks import balanced_signs
 from .._core.smoothing import Kernel
+from ._curve import ratio, smoothed_overlap
 from ._ladder import Ladder, climb
 from ._sample import MIN_BLOCKS, Sample
-from ._search import central_lag
 
 N_RIVALS = 32
 # The quantile of the strays that is stretched to the level. At a sharp peak half the data err many
@@ -16,8 +16,9 @@ N_RIVALS = 32
 MEASURED = 0.8
 # The steadiest of several bandwidths looks steadier than it is.
 SELECTION = 1.3
-# The log Bayes factor from which smoothing is taken not to move the peak.
-SYMMETRIC = 1.0
+# The log Bayes factor from which smoothing is taken not to move the peak, unless the lag
+# changes by so many standard errors from one bandwidth to the next.
+SYMMETRIC, DRIFT = 1.0, 2.5
 # Otherwise it may: by one bandwidth for any single peak, and a little more at a sharp edge.
 BIAS = 1.25
 
@@ -30,18 +31,20 @@ def lag_interval(sample: Sample, kernel: Kernel, lag: float, level: float) -> tu
     # The fit has given these warnings.
     with noted_warnings():
         ladder = climb(sample, kernel, N_RIVALS)
-    widths = np.array([ladder.candidates.bandwidths[k].ticks for k in ladder.admitted])
-    lags = np.array([central_lag(ladder.candidates.peaks[k].pieces) for k in ladder.admitted])
-    strays = _strays(sample, kernel, ladder, lags)
+    widths = ladder.candidates.widths()[ladder.admitted]
+    lags = ladder.candidates.lags()[ladder.admitted]
+    halves, corrected = _other_peaks(sample, kernel, ladder)
     stretch = SELECTION * stdtrit(n_blocks - 1, (1 + level) / 2) / ndtri((1 + MEASURED) / 2)
-    nearby, farthest = np.quantile(strays, [MEASURED, level], axis=1)
+    nearby, farthest = np.quantile(np.abs(halves - lags[:, None]), [MEASURED, level], axis=1)
     # Strays beyond the reach of every kernel are to another peak, which no stretching foresees.
-    margins = np.maximum(stretch * nearby, farthest * (farthest > 2 * widths).all())
-    if ladder.is_biased or ladder.posterior.symmetry < SYMMETRIC:
+    margins = np.maximum(stretch * nearby, (farthest + widths) * (farthest > widths).all())
+    drifts = np.abs(np.diff(lags)) > DRIFT * np.diff(halves, axis=0).std(axis=1) + 1
+    is_drifting = drifts[max(margins.argmin() - 1, 0) :].any()
+    if ladder.is_biased or is_drifting or ladder.posterior.symmetry < SYMMETRIC:
         margins += BIAS * widths
     best = margins.argmin()
     ends = np.append(
-        lags[best] + margins[best] * np.array([-1, 1]),
+        np.add.outer([lags[best], corrected[best]], [-margins[best], margins[best]]),
         ladder.posterior.quantiles([(1 - level) / 2, (1 + level) / 2]),
     )
     # A rounded clock moves each lag by less than a tick, and may move all of them alike.
@@ -49,25 +52,31 @@ def lag_interval(sample: Sample, kernel: Kernel, lag: float, level: float) -> tu
     return float(ends.min()), float(ends.max())
 
 
-def _strays(sample: Sample, kernel: Kernel, ladder: Ladder, lags: np.ndarray) -> np.ndarray:
-    """How far the peak of each half of the blocks lies from ``lags``; shape (bandwidths, halves).
+def _other_peaks(sample: Sample, kernel: Kernel, ladder: Ladder) -> tuple[np.ndarray, np.ndarray]:
+    """Per bandwidth, the peak of each half of the blocks, and the whole's after edge correction.
 
     A half differs from the whole about as the whole does from the truth. Its peak is sought among
     the whole's highest places, and ever more densely towards the whole's own peak.
     """
     found, edge = ladder.candidates, sample.max_lag.ticks
+    widths, lags = found.widths()[ladder.admitted], found.lags()[ladder.admitted]
     steps = 2 ** (-np.arange(-4, 80) / 4)
     steps = np.concatenate((-steps, [0], steps))
-    searches = []
-    for k, lag in zip(ladder.admitted, lags, strict=True):
-        width = found.bandwidths[k].ticks
-        near = np.rint(lag + width * steps).clip(-edge, edge)
-        searches.append((np.union1d(near, found.peaks[k].rivals[:, 0]), width))
-    reach = edge + searches[-1][1]
+    searches = [
+        (np.union1d(np.rint(lag + h * steps).clip(-edge, edge), found.peaks[k].rivals[:, 0]), h)
+        for k, lag, h in zip(ladder.admitted, lags, widths, strict=True)
+    ]
+    reach = edge + widths[-1]
     blocks = sample.by_block(lambda t: [kernel.sums(t, *s) for s in searches], -reach, reach)
-    signs, strays = balanced_signs(len(blocks)), []
-    for sums, (points, _), lag in zip(zip(*blocks, strict=True), searches, lags, strict=True):
-        halves = np.concatenate((1 + signs, 1 - signs)) @ np.array(sums)
-        is_top = halves >= halves.max(axis=1, keepdims=True) * (1 - 1e-12)
-        strays.append((is_top * np.abs(points - lag)).max(axis=1))
-    return np.array(strays)
+    signs, halves, corrected = balanced_signs(len(blocks)), [], []
+    for sums, (points, width), lag in zip(zip(*blocks, strict=True), searches, lags, strict=True):
+        curves = np.concatenate((1 + signs, 1 - signs)) @ np.array(sums)
+        is_top = curves >= curves.max(axis=1, keepdims=True) * (1 - 1e-12)
+        distances = np.abs(points - lag)
+        halves.append(points[np.where(is_top, distances, -1).argmax(axis=1)])
+        # In short windows the plain sum fades with the lag, which draws its peak towards 0.
+        near = distances <= 2 * width
+        exposure = smoothed_overlap(sample.pair.lengths, points[near], kernel, width)
+        curve = np.nan_to_num(ratio(np.sum(sums, axis=0)[near], exposure))
+        corrected.append(points[near][curve.argmax()])
+    return np.array(halves), np.array(corrected)

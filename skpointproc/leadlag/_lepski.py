@@ -15,7 +15,7 @@ from ..events._pair import StreamPair
 from ..events._reach import Length
 from ._base import lag_values
 from ._losses import nearest_range_loss, squared_loss
-from ._search import Candidates, central_lag, find_candidates, lepski_choice, resolve_bandwidths
+from ._search import Candidates, find_candidates, lepski_choice, resolve_bandwidths
 from ._smoother import KernelSmoother
 
 
@@ -125,8 +125,7 @@ class LepskiCV(KernelSmoother):
             chosen = int(np.argmax(losses <= losses.min() * (1 + 1e-9)))
         self.cv_losses_ = losses
         self.bandwidths_ = np.array([h.value for h in candidates.bandwidths])
-        path = np.array([central_lag(peak.pieces) for peak in candidates.peaks])
-        self.lag_path_ = lag_values(path, max_lag, pair.ruler)
+        self.lag_path_ = lag_values(candidates.lags(), max_lag, pair.ruler)
         return candidates, chosen
 
     def _finest(self, ruler: Ruler) -> float:

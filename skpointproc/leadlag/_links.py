@@ -107,9 +107,7 @@ class _Together:
         self.kernel = KERNELS[check_choice(estimator.kernel, "kernel", KERNELS)]
         self.bandwidth = resolve_bandwidths([estimator.bandwidth], "bandwidth", ruler)[0].ticks
         self.max_lag: Length = resolve_max_lag(estimator.max_lag, streams.pair(0, 1))
-        self.grids = [
-            hidden_grid(s, ruler, self.bandwidth, self.max_lag.ticks) for s in streams.each
-        ]
+        self.grids = [hidden_grid(s, ruler, self.bandwidth) for s in streams.each]
         self.steps = [coarse_step(stream) for stream in streams.each]
 
     def links_from(self, codes: range) -> list[Link]:

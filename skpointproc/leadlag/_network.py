@@ -15,7 +15,7 @@ from .._checks import check_choice, check_n_jobs, check_positive, listing, noted
 from .._core.runtime import run
 from .._core.smoothing import KERNELS
 from ..events._inputs import as_events
-from ..events._pair import NO_TIME, StreamPair, layout_of
+from ..events._pair import NO_TIME, NoPairsError, StreamPair, layout_of
 from ..events._reach import Length
 from ._base import LeadLagEstimator, interval_frame, lag_values
 from ._independence import NULLS, independence
@@ -25,6 +25,9 @@ from ._links import Link, Streams, find_links
 from ._losses import held_out_score
 from ._ranking import fit_delays
 from ._sample import Sample
+from ._trials import find_trials
+
+_TESTED = ("pvalues_", "qvalues_", "significant_", "delays_", "ranking_")
 
 
 class LeadLagNetwork(EventEstimator):
@@ -64,7 +67,7 @@ class LeadLagNetwork(EventEstimator):
         Before and after the correction for false discoveries. NaN where nothing was tested.
     significant_ : ndarray of bool, shape (d, d)
     delays_ : ndarray of shape (d,)
-        How long each stream comes after the leader, to three digits of a typical lag; NaN without
+        How long each stream comes after the leader, to six digits of a typical lag; NaN without
         a significant pair. Groups that no such pair joins each count from their own leader.
     ranking_ : tuple
         The labels by ascending delay, from leader to follower. Those without one come last.
@@ -127,8 +130,14 @@ class LeadLagNetwork(EventEstimator):
             )
         if not streams.layout["lengths"].sum():
             raise ValueError(NO_TIME)
+        if self.null == "realizations":
+            find_trials(streams.pair(0, 1))
         links = find_links(streams, estimator, self.n_jobs)
-        _report(links, names)
+        if all(np.isnan(link.lag) for link in links):
+            raise ValueError(f"No two streams have a lag. {links[0].note}")
+        # Warnings about noise are left to the tests, and to the notes.
+        doubts = [np.isnan(link.lag) or "grid of" in link.note for link in links]
+        _report(links, names, doubts, "have no lag, or one that their clocks may have made")
         ruler = streams.pair(0, 1).ruler
         lags = [lag_values(link.lag, Length(*link.max_lag), ruler) for link in links]
         self.streams_ = names
@@ -144,6 +153,12 @@ class LeadLagNetwork(EventEstimator):
         }
         self._remember(events)
         return self
+
+    def __dir__(self) -> list[str]:
+        # scikit-learn reads all that is listed, as when a notebook shows the estimator.
+        is_known = "pvalues" in getattr(self, "_data", ())
+        names = (name for name in object.__dir__(self) if is_known or name not in _TESTED)
+        return [name for name in names if hasattr(self, name)]
 
     @property
     def pvalues_(self) -> np.ndarray:
@@ -294,7 +309,10 @@ class LeadLagNetwork(EventEstimator):
         def one(pair: StreamPair, link: Link) -> tuple[Any, list[str]]:
             with noted_warnings() as notes:
                 sample = Sample.of(pair, Length(*link.max_lag), link.finest, None)
-                return missing if np.isnan(link.lag) else task(sample, link), notes
+                try:
+                    return missing if np.isnan(link.lag) else task(sample, link), notes
+                except NoPairsError as error:
+                    return missing, [str(error)]
 
         pairs = self._pairs(self._data["layout"], self._data["streams"])
         results = run(one, zip(pairs, self._links(), strict=True), effective_n_jobs(self.n_jobs))
@@ -309,6 +327,9 @@ class LeadLagNetwork(EventEstimator):
             return np.full(len(data["links"]), np.nan)
         if "pvalues" not in data:
             data["pvalues"] = self._over_pairs(lambda s, _: independence(s, null).pvalue, np.nan)
+            significant = self.significant_[np.triu_indices(len(self.streams_), 1)]
+            at_the_end = significant & ["end of the search" in link.note for link in self._links()]
+            _report(self._links(), self.streams_, at_the_end, "have a lag that may be cut short")
         return data["pvalues"]
 
     def _matrix(self, values: np.ndarray, mirror: int = 1, diagonal: float = np.nan) -> np.ndarray:
@@ -318,19 +339,11 @@ class LeadLagNetwork(EventEstimator):
         return matrix
 
 
-def _report(links: list[Link], names: tuple) -> None:
-    """One warning for all pairs. Those about noise are left to the tests, and to the notes."""
-    if all(np.isnan(link.lag) for link in links):
-        raise ValueError(f"No two streams have a lag. {links[0].note}")
-    pairs = combinations(names, 2)
-    noted = [
-        (pair, link.note)
-        for pair, link in zip(pairs, links, strict=True)
-        if np.isnan(link.lag) or "grid of" in link.note
-    ]
-    if noted:
-        pair, note = noted[0]
+def _report(links: list[Link], names: tuple, concerned: Any, trouble: str) -> None:
+    """One warning for all the pairs concerned."""
+    if (rows := np.flatnonzero(concerned)).size:
+        pair = list(combinations(names, 2))[rows[0]]
         warn(
-            f"{len(noted)} of {len(links)} pairs have no lag, or one that their clocks may have "
-            f"made; see the notes in to_frame(). For {listing(pair)}: {note}"
+            f"{rows.size} of {len(links)} pairs {trouble}; see the notes in to_frame(). For "
+            f"{listing(pair)}: {links[rows[0]].note}"
         )

@@ -15,8 +15,8 @@ from scipy.special import rel_entr
 from .._core.lags import LagTable
 from .._core.tails import Urns, log_tail
 from ._curve import Curve
-from ._independence import corrected, stacked
 from ._sample import Sample
+from ._scan import corrected, on_circles, stacked
 
 # The boxes on each side: one parts close peaks, and many give a lone peak more power.
 FLANKS = (1, 2, 8)
@@ -65,8 +65,9 @@ class Summit(NamedTuple):
 
 def find_summits(sample: Sample, alpha: float, curve: Curve, lag: float) -> list[Summit]:
     """``curve`` and ``lag`` are the fit's, and the curve reaches to any lag."""
-    bumps = _screen(sample, alpha)
-    proofs = [(b, p) for b, p in zip(bumps, _pvalues(sample, bumps), strict=True) if p <= alpha]
+    closed, reach = on_circles(sample)
+    bumps = _screen(closed, reach, alpha)
+    proofs = [(b, p) for b, p in zip(bumps, _pvalues(closed, bumps), strict=True) if p <= alpha]
     proofs.sort(key=lambda proof: (proof[0].reach, -proof[0].evidence))
     cores: list[Bump] = []
     for bump, _ in proofs:
@@ -79,13 +80,15 @@ def find_summits(sample: Sample, alpha: float, curve: Curve, lag: float) -> list
         clearest = max((bump for bump, _ in own), key=lambda bump: bump.evidence)
         bounds = [(core.middle + other.middle) / 2 for other in others]
         bandwidth = max(round(_bandwidth(clearest, bounds, curve)), sample.finest, 1)
-        top, height, width = _measure(sample, clearest, bounds, replace(curve, bandwidth=bandwidth))
+        top, height, (left, right) = _measure(
+            sample, clearest, bounds, replace(curve, bandwidth=bandwidth)
+        )
         # A wider kernel places a peak more steadily, and the fit has placed its own best.
         if bandwidth < clearest.width / 3:
             steady = replace(curve, bandwidth=math.ceil(clearest.width / 3))
             top, *_ = _measure(sample, clearest, bounds, steady)
-        top = lag if abs(lag - top) <= width / 4 else top
-        summits.append(Summit(top, height, width, min(p for _, p in own), bandwidth))
+        top = lag if left <= lag <= right else top
+        summits.append(Summit(top, height, right - left, min(p for _, p in own), bandwidth))
     return summits
 
 
@@ -95,13 +98,12 @@ def _shows(bump: Bump, core: Bump, others: list[Bump]) -> bool:
     return holds_core and all(abs(bump.middle - o.middle) > 1.5 * bump.width for o in others)
 
 
-def _screen(sample: Sample, alpha: float) -> list[Bump]:
+def _screen(sample: Sample, reach: float, alpha: float) -> list[Bump]:
     """The boxes that would be significant if all pairs were independent, and are locally best."""
-    edge = min(sample.max_lag.ticks, sample.pair.lengths.max())
-    pyramid, levels = stacked(sample, 2 * max(edge, 1))
+    pyramid, levels = stacked(sample, reach)
     bumps = []
     for level, cells in enumerate(levels):
-        low, high = pyramid.searched(level, edge)
+        low, high = pyramid.searched(level, sample.max_lag.ticks)
         index, counts = cells.boxes(at_least=MIN_PAIRS)
         n_boxes = (high - low + 1) * pyramid.n_levels * len(FLANKS)
         for flank in FLANKS:
@@ -158,8 +160,8 @@ def _bandwidth(bump: Bump, bounds: list[float], curve: Curve) -> float:
 
 def _measure(
     sample: Sample, bump: Bump, bounds: list[float], curve: Curve
-) -> tuple[float, float, float]:
-    """The lag, height and width of the curve's peak, up to the ``bounds`` with other peaks."""
+) -> tuple[float, float, list[float]]:
+    """The curve's top, its height and its ends at half height, within the peak's ``bounds``."""
     scale = max(bump.width, curve.bandwidth)
     low = max((bound for bound in bounds if bound < bump.middle), default=-np.inf)
     high = min((bound for bound in bounds if bound > bump.middle), default=np.inf)
@@ -174,4 +176,4 @@ def _measure(
     for lags, side in sides:
         k = max(int((side <= half).argmax()), 1)
         ends.append(np.interp(half, side[k::-1][:2], lags[k::-1][:2]))
-    return sample.sign * points[top], values[top], ends[1] - ends[0]
+    return sample.sign * points[top], values[top], sorted(sample.sign * end for end in ends)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-N_ROUNDS = 50
+N_ROUNDS = 200
 
 
 def fit_delays(lags: np.ndarray, is_linked: np.ndarray) -> np.ndarray:
@@ -21,8 +21,8 @@ def fit_delays(lags: np.ndarray, is_linked: np.ndarray) -> np.ndarray:
         laplacian = np.diag(weights.sum(axis=1)) - weights
         delays = np.linalg.solve(laplacian + same_set, (weights * lags).sum(axis=0))
         misses = np.abs(lags - (delays - delays[:, None])) / scale
-        weights = is_linked / np.maximum(misses, 1e-4)
+        weights = is_linked / np.maximum(misses, 1e-8)
     delays -= np.where(same_set, delays, np.inf).min(axis=1)
     # The rounds leave noise below this, which must not order streams that are level.
-    digits = 2 - int(np.floor(np.log10(scale)))
+    digits = 5 - int(np.floor(np.log10(scale)))
     return np.where(is_linked.any(axis=1), delays.round(digits), np.nan)

@@ -33,6 +33,12 @@ class Candidates(NamedTuple):
     pairs: PairLags
     n_pairs: int
 
+    def widths(self) -> np.ndarray:
+        return np.array([h.ticks for h in self.bandwidths])
+
+    def lags(self) -> np.ndarray:
+        return np.array([central_lag(peak.pieces) for peak in self.peaks])
+
     def part(self, rows: slice) -> "Candidates":
         return self._replace(bandwidths=self.bandwidths[rows], peaks=self.peaks[rows])
 
@@ -95,31 +101,43 @@ def find_candidates(
     found = Candidates(grid, peaks, pairs, n_pairs)
     if bandwidths:
         return found
-    return found.part(informative(found, pair, kernel, max_lag)[0])
+    found = found.part(slice(n_faint(found, kernel), None))
+    evidence = weigh(found, pair, kernel, max_lag)
+    return found.part(slice(n_informative(found, evidence, pair.ruler, max_lag)))
 
 
-def informative(
-    found: Candidates, pair: StreamPair, kernel: Kernel, max_lag: Length
-) -> tuple[slice, np.ndarray]:
-    """The part of a grid on which the maximum is the peak, not noise, and the evidence for each.
-
-    Lepski's rule trusts wider bandwidths over narrower ones. One so wide that a weak, sharp peak
-    drowns in the background would overrule all those that see it.
-    """
-    widths = np.array([h.ticks for h in found.bandwidths])
-    lags = np.array([central_lag(peak.pieces) for peak in found.peaks])
+def n_faint(found: Candidates, kernel: Kernel) -> int:
+    """How many of the narrowest bandwidths have a peak of too few pairs."""
     weights = np.array([peak.height for peak in found.peaks]) / kernel.top
-    start = int(np.sum(weights < min(MIN_PEAK_PAIRS, weights[-1]) * (1 - 1e-9)))
-    # The Poisson log-likelihood ratio against independence, less the log of the places tried.
+    return int(np.sum(weights < min(MIN_PEAK_PAIRS, weights[-1]) * (1 - 1e-9)))
+
+
+def weigh(
+    found: Candidates, pair: StreamPair, kernel: Kernel, max_lag: Length, clumps: Any = 1
+) -> np.ndarray:
+    """The evidence for each peak, if pairs come ``clumps`` at a time.
+
+    It is the Poisson log-likelihood ratio against independence, less the log of the places tried.
+    """
+    widths, lags = found.widths(), found.lags()
+    weights = np.array([peak.height for peak in found.peaks]) / kernel.top
     reach = np.minimum(pair.lengths, max_lag.ticks)
     density = overlap(pair.lengths, lags) / (reach * (2 * pair.lengths - reach)).sum()
     shares = np.clip(widths / kernel.top * density, 1e-300, 1)
     places = np.maximum(2 * reach.max() * kernel.top / widths, 1)
-    evidence = kl_div(weights, np.minimum(found.n_pairs * shares, weights)) - np.log(places)
-    clearest = start + int(evidence[start:].argmax())
+    return kl_div(weights, np.minimum(found.n_pairs * shares, weights)) / clumps - np.log(places)
+
+
+def n_informative(found: Candidates, evidence: np.ndarray, ruler: Ruler, max_lag: Length) -> int:
+    """How many of the narrowest bandwidths have their maximum at the peak, rather than in noise.
+
+    Lepski's rule trusts wider bandwidths over narrower ones. One so wide that a weak, sharp peak
+    drowns in the background would overrule all those that see it.
+    """
+    widths, lags, clearest = found.widths(), found.lags(), int(evidence.argmax())
     if evidence[clearest] < NOISE_EVIDENCE:
         warn(
-            f"No peak within max_lag={pair.ruler.format(max_lag.value)} stands out from noise, so "
+            f"No peak within max_lag={ruler.format(max_lag.value)} stands out from noise, so "
             "the lag means little. If the lag may be longer, raise max_lag; otherwise the streams "
             "may be unrelated, or the data too few."
         )
@@ -129,7 +147,7 @@ def informative(
         or np.abs(found.peaks[stop].pieces - lags[clearest]).max() <= widths[stop]
     ):
         stop += 1
-    return slice(start, stop), evidence
+    return stop
 
 
 def lepski_choice(candidates: Candidates, threshold: float | None, n_events: int) -> int:
@@ -138,7 +156,7 @@ def lepski_choice(candidates: Candidates, threshold: float | None, n_events: int
         threshold = math.log(math.log(max(n_events, math.e**math.e)))
     lows = np.array([peak.pieces[0, 0] for peak in candidates.peaks])
     highs = np.array([peak.pieces[-1, 1] for peak in candidates.peaks])
-    allowed = threshold * np.array([h.ticks for h in candidates.bandwidths])
+    allowed = threshold * candidates.widths()
     for k in range(allowed.size):
         if (np.maximum(highs[k] - lows[k:], highs[k:] - lows[k]) <= allowed[k:]).all():
             return k

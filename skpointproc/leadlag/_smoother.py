@@ -127,7 +127,8 @@ class KernelSmoother(LeadLagEstimator):
 
         Peaks of all widths are looked for, from the clock's resolution (or a fixed bandwidth)
         upwards, and each is measured on a curve that is smoothed to suit it. Ripples on a broad
-        peak do not count. A peak needs more evidence than `independence_test` does.
+        peak do not count. Windows are treated as for `independence_test`, so a peak beyond half a
+        typical window is not found.
 
         Parameters
         ----------

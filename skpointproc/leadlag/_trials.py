@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import warn
 from .._core.walk import Stream
-from ..events._pair import StreamPair
+from ..events._pair import NoPairsError, StreamPair
 from ._sample import Sample
 
 # Trials are exchanged among at most this many neighbours, which slow drift leaves alike.
@@ -26,13 +26,8 @@ class Trials:
     @classmethod
     def of(cls, sample: Sample) -> "Trials":
         pair = sample.pair
-        trial_of_window, begins, ends, origins = _trials(pair)
+        trial_of_window, begins, ends, origins = find_trials(pair)
         n_trials = begins.size
-        if n_trials < MIN_TRIALS:
-            raise ValueError(
-                f"Pairing different trials needs at least {MIN_TRIALS} of them; X has {n_trials}. "
-                "Label the trials with Events(..., realizations=...), or state one window for each."
-            )
         n_groups = -(-n_trials // GROUP)
         groups = np.arange(n_groups + 1) * n_trials // n_groups
         # A trial's own second stream must not overlap it for longer than a neighbour's does.
@@ -54,12 +49,15 @@ class Trials:
             lengths=np.maximum(end - begin, 0).astype(float),
             realizations=np.arange(n_trials),
         )
+        message = (
+            f"Only {aligned.n_events / pair.n_events:.0%} of the events lie in the time that "
+            "neighbouring trials share, and only those can be compared. State one window for all "
+            "trials, with Events(..., window=(start, end))."
+        )
+        if not all(stream.ticks.size for stream in streams):
+            raise NoPairsError(message)
         if 2 * aligned.n_events < pair.n_events:
-            warn(
-                f"Only {aligned.n_events / pair.n_events:.0%} of the events lie in the time that "
-                "neighbouring trials share, and only those are compared. State one window for all "
-                "trials, with Events(..., window=(start, end))."
-            )
+            warn(message)
         return cls(replace(sample, pair=aligned), groups)
 
     @property
@@ -82,17 +80,26 @@ class Trials:
             yield Stream(second.ticks[rows], offsets)
 
 
-def _trials(pair: StreamPair) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def find_trials(pair: StreamPair) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The trial of each window, and each trial's first tick, last tick and origin.
 
-    Trials are the realizations if there are several, and otherwise the windows. Those that follow
-    each other on one clock count from their starts.
+    Trials are the realizations if there are several, and otherwise the windows. Unless their
+    clocks mostly overlap, they count from their starts.
     """
     labels = pair.realizations if np.ptp(pair.realizations) else np.arange(pair.lengths.size)
     _, heads, trial = np.unique(labels, return_index=True, return_inverse=True)
     stops = pair.starts + np.floor(pair.start_fractions + pair.lengths).astype(np.int64)
     begins, ends = pair.starts[heads], np.maximum.reduceat(stops, heads)
-    order = begins.argsort()
-    # Stated windows may touch, and rounding may carry one a tick into the next.
-    in_turn = (begins[order][1:] >= ends[order][:-1] - 1).all()
-    return trial, begins, ends, begins if in_turn else np.zeros_like(begins)
+    if begins.size < MIN_TRIALS:
+        raise ValueError(
+            f"Pairing different trials needs at least {MIN_TRIALS} of them; X has {begins.size}. "
+            "Label the trials with Events(..., realizations=...), or state one window for each."
+        )
+    if np.subtract(*np.percentile(begins, [75, 25])) < 2 * np.median(ends - begins):
+        return trial, begins, ends, np.zeros_like(begins)
+    if pair.is_inferred:
+        raise ValueError(
+            "The trials follow each other on one clock, and their first events do not say when "
+            "each began. State that with Events(..., window=[(start, end), ...])."
+        )
+    return trial, begins, ends, begins

@@ -48,6 +48,10 @@ class LeadLagDisplay:
     'sound leads spikes by 6.05 ms'
     """
 
+    # A stored display may have neither.
+    band: tuple[np.ndarray, np.ndarray] | None = None
+    interval: tuple[float, float] | None = None
+
     def __init__(
         self,
         lags: np.ndarray,

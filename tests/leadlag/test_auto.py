@@ -61,6 +61,34 @@ def test_a_broad_bump_does_not_overrule_a_sharp_peak():
     assert KernelLeadLag(max_lag=1).fit(delayed(rng, delay)).lag_ == pytest.approx(-0.2, abs=1e-3)
 
 
+def test_a_neighbouring_peak_does_not_pull_the_lag():
+    rng = np.random.default_rng(0)
+    events = delayed(rng, lambda n: rng.normal(np.resize([95, 95, 130], n), 3), share=1, length=1e8)
+    model = KernelLeadLag(max_lag=1000).fit(Events(np.rint(events.times), events.streams))
+    assert model.lag_ == 95
+    assert model.confidence_interval() == pytest.approx((95, 95), abs=2.5)
+
+
+@pytest.mark.parametrize("spread", [0, 2e-5])
+def test_two_bursts_that_happen_to_meet_are_no_peak(spread):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        events = delayed(rng, lambda n: rng.normal(0.2, 0.05, n), length=3000)
+        rows = np.repeat(np.arange(len(events)), rng.geometric(0.5, len(events)))
+        fills = Events(events.times[rows] + rng.uniform(0, spread, rows.size), events.streams[rows])
+        assert KernelLeadLag(max_lag=1).fit(fills).lag_ == pytest.approx(0.2, abs=0.05)
+
+
+def test_the_interval_allows_for_the_pull_of_short_windows():
+    rng, windows, covered = np.random.default_rng(0), [(k, k + 1) for k in range(-1, 301)], []
+    for _ in range(10):
+        events = delayed(rng, lambda n: rng.normal(0.2, 0.08, n), share=0.8, length=300)
+        model = KernelLeadLag(max_lag=0.4).fit(Events(events.times, events.streams, window=windows))
+        low, high = model.confidence_interval()
+        covered.append(low < 0.2 < high < low + 0.2)
+    assert sum(covered) >= 8
+
+
 def test_two_equal_peaks_give_one_of_them_and_an_interval_over_both():
     rng = np.random.default_rng(0)
     events = delayed(rng, lambda n: rng.normal(np.resize([0.1, 0.2], n), 0.003))

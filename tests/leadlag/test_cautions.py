@@ -81,11 +81,11 @@ def test_ds_warns_of_maxima_that_mean_nothing():
     ("stamp", "grid"),
     [
         (lambda t, rng, k: t // 1000 * 1000 + 137 * k, "1 ms"),
-        (lambda t, rng, k: np.where(rng.random(t.size) < 0.7, t // 1000 * 1000, t), "1 ms"),
+        (lambda t, rng, k: np.where(rng.random(t.size) < 0.25, t // 1000 * 1000, t), "1 ms"),
         (lambda t, rng, k: t // 1000 * 1000 + rng.integers(30, size=t.size), "1 ms"),
         (
             lambda t, rng, k: np.rint(np.rint(t / 333.33) * 333.33).astype(int),
-            "333.3 \N{MICRO SIGN}s",
+            "333.33 \N{MICRO SIGN}s",
         ),
     ],
     ids=["two phases", "mixed feeds", "jitter", "odd step"],

@@ -87,6 +87,8 @@ def test_tests_run_only_when_read_and_only_once(monkeypatch):
     calls, independence = [], _network.independence
     monkeypatch.setattr(_network, "independence", lambda *a: calls.append(a) or independence(*a))
     network = LeadLagNetwork(FIXED).fit(venues())
+    assert "lags_" in dir(network)
+    assert "LeadLagNetwork" in network._repr_html_()
     assert not calls
     assert network.ranking_[0] == network.to_frame()["leader"][0]
     assert len(calls) == 6
@@ -112,8 +114,14 @@ def test_a_pair_without_a_lag_is_reported(estimator):
     assert np.isfinite(network.score(events))
 
 
+def test_a_significant_lag_at_the_end_of_the_search_warns():
+    network = LeadLagNetwork(KernelLeadLag(bandwidth=2, max_lag=11)).fit(venues())
+    with pytest.warns(UserWarning, match="1 of 6 pairs have a lag that may be cut short.*'a', 'b'"):
+        network.to_frame()
+
+
 def test_one_wild_lag_does_not_move_the_delays():
-    delays = np.array([0.0, 1, 2, 3, 5])
+    delays = np.array([0.0, 0.0004, 2, 3, 5])
     lags = delays - delays[:, None]
     lags[0, 1], lags[1, 0] = 500, -500
     np.testing.assert_allclose(fit_delays(lags, ~np.eye(5, dtype=bool)), delays)
@@ -124,6 +132,7 @@ def test_one_wild_lag_does_not_move_the_delays():
     [
         ({"fdr": 5}, "fdr must be"),
         ({"null": "trials"}, "must be one of"),
+        ({"null": "realizations"}, "at least 8"),
         ({"streams": ["a"]}, "at least two streams"),
         ({"estimator": KernelLeadLag(streams=("a", "b"))}, "on the network instead"),
         ({"estimator": GridSearchCV(FIXED, {})}, "estimator__bandwidth"),

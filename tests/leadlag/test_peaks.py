@@ -51,6 +51,17 @@ def test_independent_streams_have_no_peak():
     assert peaks.shape == (0, 5)
 
 
+@allow_doubts
+@pytest.mark.parametrize("frames", [10, 10**6])
+def test_the_fading_overlap_of_short_trials_is_no_peak(frames):
+    times, streams, trials = np.random.default_rng(0).integers(
+        [[frames], [2], [200]], size=(3, 8000)
+    )
+    model = KernelLeadLag().fit(Events(times, streams, realizations=trials, window=(0, frames)))
+    assert model.peaks().empty
+    assert model.independence_test().pvalue > 0.01
+
+
 def test_executions_and_submissions(shared_data):
     (path,) = (shared_data / "lobster").glob("*.csv*")
     rows = pd.read_csv(path, header=None)
