@@ -1,60 +1,83 @@
-"""Reading events from delimited files."""
+"""Reading events from files."""
 
-import csv
+import codecs
+import io
 import os
-import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._checks import check_choice, check_count, listing, warn
-from ._columns import Labels, find_column, fold, parse_labels
+from .._checks import check_choice, check_count, listing
+from ._columns import Labels, plain
 from ._events import Events
-from ._fields import check_labels, text_to_labels, text_to_marks, text_to_stamps
-from ._layout import Dialect, Layout, check_nothing_is_skipped, find_layout, read_table, read_text
-from ._stamps import Place, concatenate
+from ._files._bytes import magic_of
+from ._files._convert import Converter
+from ._files._dates import PACKED
+from ._files._delimited import read_delimited
+from ._files._layout import Dialect, EmptyFileError
+from ._files._parquet import read_parquet
+from ._files._request import Column, Request
+from ._files._text import join_labels
+from ._stamps import SECONDS, concatenate
 
-Column = str | int | None
-_TIME_WORD = r"(?<![a-z])(date)?time(stamp)?s?(?![a-z])"
+PathLike = str | os.PathLike
 
 
 def read_events(
-    path_or_paths: str | os.PathLike | Iterable[str | os.PathLike],
+    path_or_paths: PathLike | Iterable[PathLike] | Mapping[Any, PathLike],
     time: Column = None,
     stream: Column = None,
     mark: Column = None,
     unit: str | None = None,
     *,
     realization: Column = None,
+    date: Column = None,
+    where: Mapping[Column, Any] | None = None,
+    files: str = "realizations",
     window: Any = None,
     max_gap: Any = None,
+    time_format: str | None = None,
+    dayfirst: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     skip_lines: int = 0,
 ) -> Events:
-    """Read events from delimited text files, keeping every digit of their stamps.
+    """Read events from delimited text or Parquet files, keeping every digit of their stamps.
 
-    The delimiter, the encoding, compression (gzip, zip, bzip2, xz) and a header below any title
-    or comment are detected. Blank rows are skipped; any other row that cannot be read is an error
-    that names its line.
+    The format, compression, encoding, delimiter and a header below any title or comment are
+    detected. Only the columns in use are converted and held. Blank rows are skipped; any other row
+    that cannot be read is an error that names its line.
 
     Parameters
     ----------
-    path_or_paths : path or list of paths
-        Each of several files is one realization, such as a day, labelled by its path, unless the
-        files have a realization column.
+    path_or_paths : path, list of paths, or mapping from label to path
+        The files of a list are labelled by their paths.
     time : str or int, optional
-        The column of numbers or ISO 8601 stamps, by name in any letter case or by position from 0.
-        By default the column ``time``, else the only one with the word time, datetime or timestamp
-        in its name, else the only column.
+        The column of stamps, by name in any letter case or by position from 0: numbers, dates with
+        times, or times of day, which become timedeltas from midnight. By default the column
+        ``time``, else the only one with the word time, datetime or timestamp in its name, else the
+        only column.
     stream, mark, realization : str or int, optional
         Likewise. Each defaults to the column of its own name, if any.
+    date : str or int, optional
+        A column of dates, to add to times of day or to numbers that count from midnight in
+        ``unit``. Beside times of day it defaults to the column ``date``.
+    where : mapping from column to a value or a list of them, optional
+        Keep only the rows that hold one of these values, as written, in each of these columns.
+    files : {"realizations", "streams"}, default="realizations"
+        What each of several files is: a day or trial with a clock of its own, unless the files
+        have a realization column; or one stream, all on one clock and in the order given.
     unit, window, max_gap
         As for `Events`.
+    time_format : str, optional
+        ``"HHMMSS"`` for packed times of day followed by 0, 3, 6 or 9 decimals, which is assumed in
+        Daily TAQ files; ``"number"`` for plain numbers; or a pattern of ``strptime``, which is
+        slower, for the stamp or for the date, a space and the time.
+    dayfirst : bool, optional
+        Whether ``01/02/2024`` is in February. Needed where no day beyond the 12th tells.
     delimiter : str, optional
         One character; a space stands for any run of white space.
     decimal : {".", ","}, optional
@@ -81,44 +104,114 @@ def read_events(
     >>> events.times, events.streams.tolist()
     (array([34200.001, 34200.003]), ['Q', 'K'])
     """
-    given: Any = path_or_paths
-    paths = [given] if isinstance(given, str | os.PathLike) or not np.iterable(given) else [*given]
-    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise ValueError(f"path_or_paths must be a path or a list of paths; got {paths!r}.")
-    names = [os.fspath(path) for path in paths]
-    if len(set(names)) < len(names):
-        raise ValueError(f"A file is listed twice among {listing(names)}. List each once.")
-    if decimal is not None:
-        check_choice(decimal, "decimal", (".", ","))
-    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
-        raise ValueError(f"delimiter must be one character; got {delimiter!r}.")
+    paths = _labelled(path_or_paths)
+    are_streams = check_choice(files, "files", ("realizations", "streams")) == "streams"
+    dialect = _dialect(delimiter, decimal, encoding, skip_lines)
+    converter = Converter(unit, decimal, dayfirst, time_format, date is not None)
+    _check_spelling(converter)
+    if not isinstance(where, Mapping | None) or None in (where or ()):
+        raise ValueError(f"where must map columns to values, as in {{'side': 'B'}}; got {where!r}.")
+    roles = {"time": time, "stream": stream, "mark": mark, "realization": realization, "date": date}
+    request = Request(roles, where or {})
 
-    wanted = {"time": time, "stream": stream, "mark": mark, "realization": realization}
-    dialect = Dialect(delimiter, decimal, encoding, check_count(skip_lines, "skip_lines", 0))
-    files = [_read_file(Path(name).expanduser(), wanted, dialect) for name in names]
-    for name, file in zip(names, files, strict=True):
-        if file.keys() != files[0].keys():
+    read = [_read_file(path, request, dialect, converter, are_streams) for path in paths.values()]
+    sizes = [file["time"].values.size if file else 0 for file in read]
+    filled = {path: file for path, file, n in zip(paths.values(), read, sizes, strict=True) if n}
+    if not filled:
+        cause = f"matches where={where!r}. Check its values" if where else "is there. Check it"
+        raise ValueError(f"No event of {listing(list(paths.values()))} {cause}.")
+    columns = _joined(filled)
+    sources = Labels.repeated(list(paths), sizes)
+    if are_streams:
+        if columns.setdefault("stream", sources) is not sources:
             raise ValueError(
-                f"{name} has the columns {listing(list(file))}, but {names[0]} has "
-                f"{listing(list(files[0]))}. Give all files the same columns."
+                "With files='streams' each file is one stream, but these have a stream column "
+                "too. Leave out files=, or the column."
             )
-    stamps = concatenate([file["time"] for file in files], names)
-    others = [role for role in files[0] if role != "time"]
-    columns: dict[str, Any] = {role: np.concatenate([f[role] for f in files]) for role in others}
-    for role in columns.keys() - {"mark"}:
-        columns[role] = text_to_labels(columns[role])
-    if len(files) > 1:
-        sources = Labels.repeated(names, [file["time"].values.size for file in files])
+    elif len(paths) > 1 or isinstance(path_or_paths, Mapping):
         if "realization" in columns:
             _check_trials_differ(columns["realization"], sources)
         columns.setdefault("realization", sources)
     optional = (columns.get(role) for role in ("stream", "mark", "realization"))
-    return Events(stamps, *optional, window=window, unit=unit, max_gap=max_gap).sort()
+    # Beside dates, the unit has done its work.
+    unit = None if date is not None else unit
+    return Events(columns["time"], *optional, window=window, unit=unit, max_gap=max_gap).sort()
 
 
-def _check_trials_differ(realizations: np.ndarray, sources: Labels) -> None:
+def _labelled(given: Any) -> dict[Hashable, str]:
+    is_one = isinstance(given, PathLike) or not np.iterable(given)
+    paths = [given] if is_one else [*(given.values() if isinstance(given, Mapping) else given)]
+    if not paths or not all(isinstance(path, PathLike) for path in paths):
+        raise ValueError(
+            f"path_or_paths must be a path, a list of paths or a mapping to paths; got {paths!r}."
+        )
+    names = [os.fspath(path) for path in paths]
+    if len(set(names)) < len(names):
+        raise ValueError(f"A file is listed twice among {listing(names)}. List each once.")
+    return dict(zip(map(plain, given) if isinstance(given, Mapping) else names, names, strict=True))
+
+
+def _dialect(delimiter: Any, decimal: Any, encoding: Any, skip_lines: Any) -> Dialect:
+    if decimal is not None:
+        check_choice(decimal, "decimal", (".", ","))
+    is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '\r\n"'
+    if delimiter is not None and not is_character:
+        raise ValueError(f"delimiter must be one character, and no quote; got {delimiter!r}.")
+    try:
+        codecs.lookup(encoding or "utf-8")
+    except (LookupError, TypeError):
+        raise ValueError(f"encoding must name a codec, like 'latin-1'; got {encoding!r}.") from None
+    return Dialect(delimiter, decimal, encoding, check_count(skip_lines, "skip_lines", 0))
+
+
+def _check_spelling(converter: Converter) -> None:
+    if converter.unit is not None:
+        check_choice(converter.unit, "unit", SECONDS)
+    if converter.dayfirst not in (None, True, False):
+        raise ValueError(f"dayfirst must be True, False or None; got {converter.dayfirst!r}.")
+    given = converter.time_format
+    if given is not None and not (isinstance(given, str) and "%" in given):
+        check_choice(given, "time_format, unless it is like '%H:%M:%S',", (PACKED, "number"))
+
+
+def _read_file(
+    name: str, request: Request, dialect: Dialect, converter: Converter, may_be_empty: bool
+) -> dict[str, Any]:
+    path = Path(name).expanduser()
+    with path.open("rb") as opened:
+        file = opened if opened.seekable() else io.BytesIO(opened.read())
+        try:
+            if magic_of(file).startswith(b"PAR1"):
+                as_text = converter.has_dates or converter.time_format not in (None, "number")
+                table = read_parquet(file, path, request, as_text)
+            else:
+                table = read_delimited(file, path, request, dialect)
+        except EmptyFileError as error:
+            if may_be_empty:
+                return {}
+            raise ValueError(*error.args) from None
+    if not (table.lines.size or may_be_empty or request.where):
+        raise ValueError(f"{path} has a header but no events. Check the export, or leave it out.")
+    return converter(table)
+
+
+def _joined(files: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    (first_name, first), *_ = files.items()
+    for name, file in files.items():
+        if file.keys() != first.keys():
+            raise ValueError(
+                f"{name} has the columns {listing(list(file))}, but {first_name} has "
+                f"{listing(list(first))}. Give all files the same columns."
+            )
+    parts = {role: [file[role] for file in files.values()] for role in first}
+    columns: dict[str, Any] = {"time": concatenate(parts.pop("time"), list(files))}
+    for role, own in parts.items():
+        columns[role] = np.concatenate(own) if role == "mark" else join_labels(own)
+    return columns
+
+
+def _check_trials_differ(labels: Labels, sources: Labels) -> None:
     """Trial 1 of one file must not be laid over trial 1 of another."""
-    labels = parse_labels(realizations, realizations.size, "realizations")
     owner = np.empty(len(labels.names), int)
     owner[labels.codes] = sources.codes
     shared = np.flatnonzero(owner[labels.codes] != sources.codes)
@@ -127,70 +220,3 @@ def _check_trials_differ(realizations: np.ndarray, sources: Labels) -> None:
             f"The realization {labels.names[labels.codes[shared[0]]]!r} occurs in more than one "
             "file. Give each its own label, or join the files first if it really is the same one."
         )
-
-
-def _read_file(path: Path, wanted: dict[str, Column], dialect: Dialect) -> dict[str, Any]:
-    text, decimal = read_text(path, dialect.encoding), dialect.decimal
-    try:
-        layout = find_layout(text, path, dialect, wanted["time"])
-        found = {role: _position(layout, name, role, path) for role, name in wanted.items()}
-        positions = {role: position for role, position in found.items() if position is not None}
-        check_nothing_is_skipped(layout, positions["time"], path)
-        date = find_column(layout.names or [], None, "date")
-        used = {i for i in (*positions.values(), date) if i is not None}
-        table = read_table(text, path, layout, sorted(used))
-    except csv.Error as error:
-        raise ValueError(f"{path} cannot be split ({error}). Look for an unclosed quote.") from None
-    if table.empty:
-        raise ValueError(f"{path} has a header but no events. Check the export, or leave it out.")
-
-    def place_in(position: int) -> Place:
-        column = position if layout.names is None else repr(layout.names[position])
-        return lambda row: f"line {table.index[row]}, column {column}, of {path}"
-
-    columns: dict[str, Any] = {}
-    for role, position in positions.items():
-        texts, place = table[position], place_in(position)
-        if role == "time":
-            columns[role] = text_to_stamps(texts, decimal, place)
-        elif role == "mark":
-            columns[role] = text_to_marks(texts, decimal, place)
-        else:
-            columns[role] = check_labels(texts, place, role)
-    if date is not None and "realization" not in columns:
-        _warn_of_overlaid_days(columns["time"].values, table[date], path)
-    return columns
-
-
-def _warn_of_overlaid_days(times: np.ndarray, dates: pd.Series, path: Path) -> None:
-    days = pd.Series(times, dates.index).groupby(dates)
-    spans = days.agg(["min", "max"]).sort_values("min").to_numpy()
-    if (spans[1:, 0] < spans[:-1, 1]).any():
-        warn(
-            f"The times in {path} start anew with each date, so the days are laid over each "
-            "other. Pass realization='date' to keep them apart."
-        )
-
-
-def _position(layout: Layout, wanted: Column, role: str, path: Path) -> int | None:
-    if isinstance(wanted, int | np.integer):
-        if not 0 <= wanted < layout.width:
-            raise ValueError(f"{path} has {layout.width} columns; {role}={wanted} counts from 0.")
-        return int(wanted)
-    if layout.names is None and (wanted is not None or (role == "time" and layout.width > 1)):
-        raise ValueError(
-            f"{path} has no header and {layout.width} columns, split at {layout.delimiter!r}. Give "
-            f"columns by position, as in {role}=0, or correct that with skip_lines=, delimiter= or "
-            "decimal=."
-        )
-    names = layout.names or []
-    try:
-        position = find_column(names, wanted, role)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    if position is not None or role != "time":
-        return position
-    likely = [i for i, name in enumerate(names) if re.search(_TIME_WORD, fold(name))]
-    if layout.width > 1 and len(likely) != 1:
-        raise ValueError(f"{path} has the columns {listing(names)}. Name the stamps with time=.")
-    return likely[0] if likely else 0

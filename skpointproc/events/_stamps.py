@@ -153,7 +153,7 @@ def _from_objects(array: np.ndarray, name: str) -> Stamps:
                 f"{name} holds numbers as text, such as {array[0]!r}; numpy makes them so beside "
                 "string labels. Pass numbers, as in Events(times, streams)."
             )
-        return parse_iso(array, place)
+        return _from_iso(array, place)
     if kind in ("datetime", "datetime64", "date"):
         zoned = np.array([getattr(stamp, "tzinfo", None) is not None for stamp in array])
         return _from_dates(array, zoned, place)
@@ -169,7 +169,7 @@ def _from_objects(array: np.ndarray, name: str) -> Stamps:
     )
 
 
-def parse_iso(texts: np.ndarray, place: Place) -> Stamps:
+def _from_iso(texts: np.ndarray, place: Place) -> Stamps:
     """Parse ISO 8601 dates, with or without time, fraction and zone."""
     zoned = np.empty(len(texts), bool)
     for row, text in enumerate(texts):
@@ -184,12 +184,16 @@ def parse_iso(texts: np.ndarray, place: Place) -> Stamps:
     return _from_dates(texts, zoned, place, format="ISO8601")
 
 
-def _from_dates(dates: np.ndarray, zoned: np.ndarray, place: Place, **options: str) -> Stamps:
+def refuse_mixed_zones(zoned: np.ndarray, place: Place) -> None:
     if zoned.any() and not zoned.all():
         raise ValueError(
             f"The time in {place(int(zoned.argmax()))} has a time zone and the one in "
             f"{place(int(zoned.argmin()))} has none. Give every stamp a zone, or none of them."
         )
+
+
+def _from_dates(dates: np.ndarray, zoned: np.ndarray, place: Place, **options: str) -> Stamps:
+    refuse_mixed_zones(zoned, place)
     index = pd.to_datetime(dates, utc=True, errors="coerce", **options)
     if index.hasnans:
         row = int(index.isna().argmax())

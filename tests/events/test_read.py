@@ -2,15 +2,19 @@ import bz2
 import gzip
 import io
 import lzma
+import sys
 import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from skpointproc import KernelLeadLag, read_events
+from skpointproc.events._files import _bytes
 
 PLAIN = "time,stream,mark\n2.5,Zürich,10\n1.25,NA,\n3,Zürich,-0.5\n"
 
@@ -44,18 +48,12 @@ VARIANTS = {
     "bzip2": bz2.compress(PLAIN.encode(), 1),
     "xz": lzma.compress(PLAIN.encode()),
     "zip": zipped(PLAIN),
+    "zstandard": pa.compress(PLAIN.encode(), "zstd", asbytes=True),
+    "parquet": pd.read_csv(io.StringIO(PLAIN), na_values="", keep_default_na=False).to_parquet(),
+    "old mac": PLAIN.replace("\n", "\r"),
+    "no last newline": PLAIN.rstrip(),
+    "non-breaking spaces": PLAIN.replace("5,", "5\xa0,").replace("h,", "h\xa0,"),
 }
-
-
-@pytest.fixture(scope="session")
-def write(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("files")
-
-    def write(content, name="events.csv"):
-        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return folder / name
-
-    return write
 
 
 @pytest.mark.parametrize("content", VARIANTS.values(), ids=VARIANTS)
@@ -141,14 +139,27 @@ def test_several_files_are_realizations(write):
         ("time,mark\n1,$5\n", r"mark '\$5' in line 2"),
         ("time;stream\n1,250;a\n", "decimals or thousands.*decimal=','"),
         ("time;stream\n1.250,5;a\n", "not a plain number"),
-        ("time\n01/02/2024 10:00\n", "not an ISO 8601 stamp"),
+        ("time\n01/02/2024 10:00\n", "day or the month first.*dayfirst=True"),
+        ("time\n13/02/2024 10:00\n02/13/2024 10:00\n", "line 3.*no valid date"),
+        ("time\n2023-02-29 10:00\n", "no valid date"),
+        ("time\n01/02/24 10:00\n", "four-digit year.*time_format="),
+        ("time\n30:00.1\n", "no valid date"),
+        ("time\n2016-12-31T23:59:60Z\n", "no valid date"),
+        ("time\n2024-01-01 10:00\n11:00\n", "line 3.*has no date"),
+        ("time\n10:00Z\n", "has no date.*date="),
+        ("time\n2300-01-01 10:00:00.000000001\n", "outside the years"),
+        ("date,time\n2024-01-01 10:00,11:00\n", "holds a time of day"),
+        ("time\n1\n18446744073709551615\n", "line 3.*stands for a missing one"),
+        ("time\n1e999\n", "not a plain number"),
+        ('time,note\n1,a\n2,"b\n', "quote in line 3 .* never closed"),
         ("time\n2024-01-01T00:00:00.0000000001\n", "at most nine decimals"),
         ("time\n1700000000.123456789012\n", "more digits than 64 bits"),
         ("time\n2024-01-01T00:00Z\n2024-01-01T01:00\n", "line 2.*time zone.*line 3"),
         ("sent_time,recv_time\n1,2\n", "Name the stamps with time="),
         ("1,2\n3,4\n", "no header.*time=0"),
         (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "damaged archive"),
-        (b"PAR1\x00\x15\x00", "not text"),
+        (b"PAR1\x00\x15\x00", "cannot be read as Parquet"),
+        (b"GIF89a\x00\x15\x00", "not text"),
     ],
 )
 def test_refusals_name_the_cause(write, content, message):
@@ -180,17 +191,76 @@ def test_days_laid_over_each_other_warn(write):
     assert len(read_events(path, realization="date").windows) == 2
 
 
-def test_real_files(shared_data):
-    iso = read_events(shared_data / "layouts/databento_mbp1_iso.csv", "ts_event")
-    epoch = read_events(shared_data / "layouts/databento_mbp1_ns.csv", "ts_event", unit="ns")
-    assert [stamp.value for stamp in iso.to_frame()["time"]] == epoch.to_frame()["time"].tolist()
+def test_files_as_streams(write):
+    paths = {
+        "b": write("3\n1\n", "b.txt"),
+        "silent": write("", "s.txt"),
+        "a": write("2\n", "a.txt"),
+    }
+    events = read_events(paths, files="streams", window=(0, 5))
+    assert events.stream_names == ("b", "silent", "a")
+    assert (events.streams.tolist(), events.realizations) == (["b", "a", "b"], None)
+    with pytest.raises(ValueError, match="have a stream column too"):
+        read_events([write(PLAIN)], files="streams")
 
-    (path,) = (shared_data / "earthquakes").iterdir()
-    quakes = read_events(path, mark="mag")
-    assert (len(quakes), np.isnan(quakes.marks).sum()) == (len(pd.read_csv(path)), 1)
 
-    (path,) = (shared_data / "lobster").iterdir()
-    messages = read_events(path, time=0, stream=1, unit="s")
-    assert (len(messages), messages.resolution) == (len(pd.read_csv(path, header=None)), 1e-9)
-    lag = KernelLeadLag(max_lag="1ms", streams=(4, 1)).fit(messages).lag_
-    assert lag == pytest.approx(230e-6, abs=10e-6)
+def test_a_mapping_names_the_days(write):
+    paths = {day: write("\n".join(map(str, range(30))), f"{day}.txt") for day in ("tue", "mon")}
+    assert read_events(paths).realizations[[0, -1]].tolist() == ["tue", "mon"]
+
+
+@pytest.mark.parametrize("as_parquet", [False, True])
+def test_where_keeps_the_rows_that_match(write, as_parquet):
+    text = "time,symbol,flag\n1,A,0\n2,B,0\n3,A,1\n,C,0\n5,A,0\n"
+    path = write(pd.read_csv(io.StringIO(text)).to_parquet() if as_parquet else text)
+    assert read_events(path, where={"Symbol": "A", 2: 0}).times.tolist() == [1, 5]
+    assert read_events(path, where={"symbol": ["A", "B"]}).times.tolist() == [1, 2, 3, 5]
+    with pytest.raises(ValueError, match="row 3" if as_parquet else "line 5"):
+        read_events(path, where={"symbol": "C"})
+    with pytest.raises(ValueError, match="matches where="):
+        read_events(path, where={"symbol": "a"})
+
+
+def test_a_delimiter_of_several_bytes(write):
+    events = read_events(write('time§stream\n1§"a§b"\n2§é\n'), delimiter="§")
+    assert events.streams.tolist() == ["a§b", "é"]
+
+
+def test_windows_1252_is_found_late_in_a_file(write, monkeypatch):
+    monkeypatch.setattr(_bytes, "PIECE", 64)
+    text = "time,stream\n" + "".join(f"{k},a\n" for k in range(300)) + "300,é\n"
+    assert read_events(write(text.encode("cp1252"))).stream_names == ("a", "é")
+
+
+def test_parquet_reads_only_the_columns_in_use(write):
+    frame = pd.DataFrame({"time": range(50), "other": np.arange(50.0)})
+    content = bytearray(frame.to_parquet(compression=None))
+    start = pq.ParquetFile(io.BytesIO(content)).metadata.row_group(0).column(1).data_page_offset
+    content[start : start + 20] = b"\xff" * 20
+    assert len(read_events(write(bytes(content)))) == 50
+    with pytest.raises(ValueError, match="cannot be read as Parquet"):
+        read_events(write(bytes(content)), mark="other")
+
+
+def test_parquet_names_its_extra(write, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(ImportError, match="'parquet' extra"):
+        read_events(write(VARIANTS["parquet"]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"files": "days"},
+        {"where": "A"},
+        {"time_format": "iso"},
+        {"dayfirst": "yes"},
+        {"encoding": "klingon"},
+        {"delimiter": '"'},
+        {"unit": "h"},
+    ],
+    ids=str,
+)
+def test_bad_options_are_named(write, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        read_events(write(PLAIN), **options)

@@ -1,0 +1,1 @@
+"""From the bytes of files to columns of stamps, marks and labels."""

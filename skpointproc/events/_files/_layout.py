@@ -1,0 +1,125 @@
+"""The delimiter and the header of a delimited file, from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._columns import fold
+
+# In order of preference: commas also serve as decimal marks, and spaces split dates from times.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+SNIFFED_LINES = 200
+_VALUE = re.compile(
+    r"\s*([+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?|\d{4}-\d\d-\d\d([T ]\d[\d:.Z+ -]*)?)\s*"
+)
+_MOMENT = re.compile(r"(\d+[-/. ]\w+[-/. ]\d+|\d\d?:\d\d).*")
+_CLOCK_TIME = re.compile(r"\d[-/. ]\w+[-/. ]\d\d+ \d\d?:\d\d|:\d\d(\.\d+)? [AP]M")
+
+
+class EmptyFileError(ValueError):
+    """A file without a line, which among several streams is a silent one."""
+
+
+class Dialect(NamedTuple):
+    """What the caller stated about the files."""
+
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    skip_lines: int
+
+
+class Layout(NamedTuple):
+    """``skipped`` lines come before the data, among them ``titles`` by line number.
+
+    Without a header, ``names`` is None.
+    """
+
+    delimiter: str
+    names: list[str] | None
+    width: int
+    skipped: int
+    titles: dict[int, list[str]]
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    line = line.replace("\t", " ").strip() if delimiter == " " else line
+    row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [field.strip() for field in row]
+
+
+def _splits_stamps(lines: list[str]) -> bool:
+    """Whether spaces part dates from times, and no header says that those are two columns."""
+    if not any(map(_CLOCK_TIME.search, lines)):
+        return False
+    rows = [[*map(fold, _fields(line, " "))] for line in lines]
+    return not any({"date", "time"} <= set(row) and len(row) == len(rows[-1]) for row in rows)
+
+
+def _guess_delimiter(lines: list[str], decimal: str | None) -> str:
+    """The delimiter that splits most lines into the same number of fields."""
+    data = [line for line in lines if not line.lstrip().startswith("#")] or lines
+    # Decimal commas can sit beside comma delimiters only inside quotes.
+    comma_is_taken = decimal == "," and not any('"' in line for line in data)
+    best, best_share = ";" if comma_is_taken else ",", 0.0
+    for delimiter in _DELIMITERS:
+        if delimiter == "," and comma_is_taken:
+            continue
+        if delimiter == " " and (best_share or _splits_stamps(data)):
+            break
+        # The last lines speak for the data, whatever titles stand above it.
+        widths = Counter(len(_fields(line, delimiter)) for line in reversed(data))
+        width, count = widths.most_common(1)[0]
+        if width > 1 and count / len(data) > best_share + 0.25:
+            best, best_share = delimiter, count / len(data)
+    return best
+
+
+def find_layout(text: str, path: Path, dialect: Dialect, time: Any) -> Layout:
+    """Find the delimiter, and the header below any title or comment."""
+    skip = dialect.skip_lines
+    head = text.split("\n", skip + SNIFFED_LINES)[skip : skip + SNIFFED_LINES]
+    lines = {n: line for n, line in enumerate(head, skip) if line.strip(' \t,;|"')}
+    if not lines:
+        raise EmptyFileError(f"{path} is empty. Check the path and the export.")
+    delimiter = dialect.delimiter or _guess_delimiter(list(lines.values()), dialect.decimal)
+    comments = {n: line for n, line in lines.items() if line.lstrip().startswith("#")}
+    rows = {n: _fields(line, delimiter) for n, line in lines.items() if n not in comments}
+    with_values = [n for n, row in rows.items() if any(map(_VALUE.fullmatch, row))]
+    with_values = with_values or [n for n, row in rows.items() if any(map(_MOMENT.fullmatch, row))]
+    wanted = fold(time) if isinstance(time, str) else "time"
+    named = [n for n, row in rows.items() if wanted in map(fold, row) and n not in with_values[1:]]
+
+    def headed_by(header: int, names: list[str]) -> Layout:
+        above = {n + 1: row for n, row in rows.items() if n < header}
+        return Layout(delimiter, names, len(names), header + 1, above)
+
+    if named:
+        header = max(named[:3], key=lambda n: len(rows[n]))
+        return headed_by(header, rows[header])
+    first = with_values[0] if with_values else min(lines) + 1
+    if first - 1 in comments:  # numpy.savetxt writes its header as a comment
+        names = _fields(comments[first - 1].lstrip("# "), delimiter)
+        if wanted in map(fold, names):
+            return headed_by(first - 1, names)
+    widths = Counter(len(rows[n]) for n in with_values or rows)
+    width = max(widths, key=widths.__getitem__, default=1)
+    above = [n for n in rows if n < first]
+    if above and (len(rows[above[-1]]) >= width or isinstance(time, str)):
+        return headed_by(above[-1], rows[above[-1]])
+    return Layout(delimiter, None, width, first, {n + 1: rows[n] for n in above})
+
+
+def check_nothing_is_skipped(layout: Layout, time: int, path: Path) -> None:
+    """Refuse a title or header that looks like an event, sound or damaged."""
+    suspects = {n: row for n, row in layout.titles.items() if len(row) == layout.width}
+    if layout.names is not None:
+        suspects[layout.skipped] = [name or "nan" for name in layout.names]
+    for line, row in suspects.items():
+        if re.match(r"[+-]?\.?\d|(nan|nat|na|inf)$", fold(row[time])):
+            raise ValueError(
+                f"Line {line} of {path} stands above the first sound event, but looks like an "
+                "event itself. Correct it, or pass over it with skip_lines=."
+            )

@@ -1,0 +1,208 @@
+"""Every way of writing a stamp, and the vendors' layouts."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from skpointproc import KernelLeadLag, read_events
+
+STAMPS = [pd.Timestamp("2024-02-13 09:30:00.25"), pd.Timestamp("2024-02-13 13:05:07")]
+OF_DAY = [stamp - stamp.normalize() for stamp in STAMPS]
+
+
+def stamps_of(events):
+    return events.to_frame()["time"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("time\n2024-02-13T09:30:00.25\n2024-02-13 13:05:07", {}),
+        ("time;x\n2024/02/13 9:30:00,250000000000;a\n2024.02.13 13:05:07;b", {}),
+        ("time\n13.02.2024 09:30:00.25\n13/2/2024 13:05:07", {}),
+        ("time\n2/13/2024 9:30:00.25 AM\n2/13/2024 1:05:07 pm", {}),
+        ("Date,Time\n2024-02-13,09:30:00.25\n2024-02-13,13:05:07", {}),
+        ("date time\n2024-02-13 09:30:00.25\n2024-02-13 13:05:07", {}),
+        ("day,time\n20240213,09:30:00.25\n20240213,13:05:07", {"date": "day"}),
+        ("20240213,09:30:00.25\n20240213,13:05:07", {"date": 0, "time": 1}),
+        ("date,time\n2024-02-13,34200250\n2024-02-13,47107000", {"date": "date", "unit": "ms"}),
+        ("date,time\n2024-02-13,34200.25\n2024-02-13,47107", {"date": "date", "unit": "s"}),
+        ("date,time\n20240213,93000250\n20240213,130507000", {"time_format": "HHMMSS"}),
+        (
+            "stamp\n13 Feb 24 09:30:00.25\n13 Feb 24 13:05:07.0",
+            {"time_format": "%d %b %y %H:%M:%S.%f"},
+        ),
+        (
+            "date,time\n13FEB2024,09:30:00.25\n13FEB2024,13:05:07.0",
+            {"date": "date", "time_format": "%d%b%Y %H:%M:%S.%f"},
+        ),
+    ],
+)
+def test_the_same_datetimes(write, text, options):
+    assert stamps_of(read_events(write(text), **options)) == STAMPS
+
+
+@pytest.mark.parametrize(
+    ("text", "time_format"),
+    [
+        ("09:30:00.25\n13:05:07", None),
+        ("stamp\n9:30:00.25 am\n1:05:07 PM", None),
+        ("093000250\n130507000", "HHMMSS"),
+        ("93000250000000\n130507000000000", "HHMMSS"),
+        ("93000.25\n130507", "HHMMSS"),
+        ("time\n09h30m00.25\n13h05m07.0", "%Hh%Mm%S.%f"),
+    ],
+)
+def test_the_same_times_of_day(write, text, time_format):
+    events = read_events(write(text), time_format=time_format, window=("09:30:00", "16:00:00"))
+    assert stamps_of(events) == OF_DAY
+    assert events.times.tolist() == [34200.25, 47107]
+
+
+def test_zones_of_every_spelling(write):
+    texts = ["12:00Z", "13:00:00+01", "17:30:00.0 +05:30", "07:00-0500", "12:00 UTC"]
+    events = read_events(write("\n".join(f"2024-07-01 {text}" for text in texts)))
+    assert set(stamps_of(events)) == {pd.Timestamp("2024-07-01 12:00", tz="UTC")}
+
+
+@pytest.mark.parametrize(("dayfirst", "month"), [(True, 2), (False, 1)])
+def test_dayfirst_settles_the_order(write, dayfirst, month):
+    (stamp,) = stamps_of(read_events(write("01/02/2024 10:00"), dayfirst=dayfirst))
+    assert stamp.month == month
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("date,time\n2024-02-13,34200", {"date": 0}, "unit is needed"),
+        ("date,time\n2024-02-13,34200000", {"date": 0, "unit": "s"}, "Correct unit"),
+        ("date,time\n2024-02-13,2024-02-13 10:00", {"date": 0}, "has a date already"),
+        ("time\n096100", {"time_format": "HHMMSS"}, "no time of day"),
+        ("time\n10:00", {"time_format": "%Y"}, "does not match time_format"),
+        ("time\n10:00", {"unit": "s"}, "Leave unit out"),
+    ],
+)
+def test_refusals_name_the_argument(write, text, options, message):
+    with pytest.raises(ValueError, match=message):
+        read_events(write(text), **options)
+
+
+def test_packed_stamps_do_not_pass_for_numbers_unnoticed(write):
+    seconds = np.arange(36_000, 40_000, 7)
+    path = write("\n".join(f"{s // 3600}{s // 60 % 60:02}{s % 60:02}" for s in seconds))
+    with pytest.warns(UserWarning, match="time_format='HHMMSS'"):
+        read_events(path, max_gap=np.inf)
+    assert read_events(path, time_format="number", max_gap=np.inf).times[0] == 100_000
+    np.testing.assert_array_equal(read_events(path, time_format="HHMMSS").times, seconds)
+    assert read_events(write("\n".join(map(str, 100_000 + seconds)))).times[0] == 136_000
+
+
+def test_times_of_day_that_pass_midnight_warn(write):
+    with pytest.warns(UserWarning, match="pass midnight at line 2"):
+        read_events(write("23:59:58\n00:00:01"))
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({"time": pa.array(STAMPS, pa.timestamp("ms"))}, STAMPS),
+        ({"time": pa.array(OF_DAY, pa.duration("ns"))}, OF_DAY),
+        ({"time": [stamp.time() for stamp in STAMPS]}, OF_DAY),
+        ({"time": [s.time() for s in STAMPS], "date": [dt.date(2024, 2, 13)] * 2}, STAMPS),
+        ({"time": pa.array(map(str, STAMPS)).dictionary_encode()}, STAMPS),
+        ({"time": pa.array([2**60, 2**60 + 1], pa.uint64())}, [2**60, 2**60 + 1]),
+    ],
+)
+def test_typed_columns_of_parquet(tmp_path, columns, expected):
+    pq.write_table(pa.table(columns), tmp_path / "events.parquet")
+    assert stamps_of(read_events(tmp_path / "events.parquet")) == expected
+
+
+def test_parquet_keeps_zones_and_nanoseconds(tmp_path):
+    stamps = pd.to_datetime([1_700_000_000_000_000_001 + k for k in (0, 250)], utc=True)
+    frame = pd.DataFrame({"time": stamps.tz_convert("Asia/Tokyo"), "stream": [7, 3]})
+    frame.to_parquet(tmp_path / "events.parquet")
+    events = read_events(tmp_path / "events.parquet")
+    pd.testing.assert_series_equal(events.to_frame()["time"], frame["time"])
+    assert events.stream_names == (3, 7)
+
+
+TAQ = "Time|Exchange|Symbol|Sequence Number\n093000250000000|P|A|1\n130507000000000|Q|A|2\n"
+
+
+@pytest.mark.parametrize("trailer", ["", "END|20240213|2\n", "END|20240213|2|"])
+def test_daily_taq(write, trailer):
+    assert stamps_of(read_events(write(TAQ + trailer), stream="exchange")) == OF_DAY
+    assert read_events(write(TAQ + trailer), unit="ms").times.tolist() == [34200.25, 47107]
+
+
+def test_daily_taq_that_lacks_records_warns(write):
+    with pytest.warns(UserWarning, match="announces 3 records, but it has 2"):
+        read_events(write(TAQ + "END|20240213|3|\n"))
+
+
+def test_databento_writes_a_missing_price_as_the_largest_integer(write):
+    path = write(f"ts_event,rtype,publisher_id,price\n1,1,1,5\n2,1,1,{2**63 - 1}\n")
+    np.testing.assert_array_equal(read_events(path, "ts_event", mark="price").marks, [5, np.nan])
+
+
+TRADES = {"time": "time_ms", "stream": "exchange", "mark": "size", "unit": "ms"}
+IN_NANOSECONDS = {"time": "ts_event", "stream": "action", "mark": "price"}
+
+
+def packed(text):
+    return pd.Timedelta(f"{text[:2]}:{text[2:4]}:{text[4:6]}.{text[6:]}")
+
+
+# How each kind of file is read, and how its stamps are spelled.
+REAL = {
+    "equity_trades/*": (TRADES, int),
+    "lobster/*": ({"time": 0, "stream": 1, "mark": 3, "unit": "s"}, float),
+    "spikes/*": ({"time": "sample_25khz", "stream": "unit"}, int),
+    "earthquakes/*": ({"time": "time", "stream": "net", "mark": "mag"}, pd.Timestamp),
+    "layouts/daily_taq_trade*": ({"time": "Time", "stream": "Exchange"}, packed),
+    "layouts/daily_taq_bbo*": ({"time": "Participant_Timestamp", "mark": "Bid_Price"}, packed),
+    "layouts/databento*iso*": (IN_NANOSECONDS, pd.Timestamp),
+    "layouts/databento*ns*": (IN_NANOSECONDS | {"unit": "ns"}, int),
+    "layouts/tardis*": ({"time": "timestamp", "stream": "side", "unit": "us"}, int),
+}
+
+
+def test_every_real_file_has_a_case(shared_data):
+    covered = {path for pattern in REAL for path in shared_data.glob(pattern)}
+    assert covered == set(shared_data.glob("*/*"))
+
+
+@pytest.mark.parametrize("pattern", REAL)
+def test_real_files_against_pandas(shared_data, pattern):
+    options, spelled = REAL[pattern]
+    for path in shared_data.glob(pattern):
+        roles = {role: name for role, name in options.items() if role != "unit"}
+        table = pd.read_csv(
+            path,
+            sep="|" if "taq" in pattern else ",",
+            header=None if "lobster" in pattern else 0,
+            usecols=roles.values(),
+            converters={} if spelled is int else {options["time"]: spelled},
+        ).sort_values(options["time"], kind="stable")
+        ours = read_events(path, **options, max_gap=np.inf).to_frame()
+        for role, name in roles.items():
+            np.testing.assert_array_equal(ours[role].to_numpy(), table[name].to_numpy())
+
+
+def test_both_spellings_of_databento_agree(shared_data):
+    iso = read_events(shared_data / "layouts/databento_mbp1_iso.csv", "ts_event")
+    epoch = read_events(shared_data / "layouts/databento_mbp1_ns.csv", "ts_event", unit="ns")
+    assert [stamp.value for stamp in stamps_of(iso)] == stamps_of(epoch)
+
+
+def test_lobster_keeps_its_nanoseconds(shared_data):
+    (path,) = (shared_data / "lobster").iterdir()
+    messages = read_events(path, time=0, stream=1, unit="s")
+    assert messages.resolution == 1e-9
+    lag = KernelLeadLag(max_lag="1ms", streams=(4, 1)).fit(messages).lag_
+    assert lag == pytest.approx(230e-6, abs=10e-6)
