@@ -1,11 +1,12 @@
 """scikit-learn estimators for event times, on a numba core."""
 
-from . import datasets, metrics, plotting, preprocessing, simulate
+from . import datasets, metrics, model_selection, plotting, preprocessing, simulate
 from .cluster import NBNSPGammaQMLE, PalmLikelihood
 from .events import Events, read_events
 from .hawkes import CumulantHawkes, ParametricHawkes
 from .leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV
 from .marks import ACD, UHFGARCH, MarkMoments, MarkTailIndex
+from .preprocessing import EventFeatures
 
 __version__ = "0.1.0"
 
@@ -14,6 +15,7 @@ __all__ = [
     "UHFGARCH",
     "CumulantHawkes",
     "DSEstimator",
+    "EventFeatures",
     "Events",
     "KernelLeadLag",
     "LeadLagNetwork",
@@ -25,6 +27,7 @@ __all__ = [
     "ParametricHawkes",
     "datasets",
     "metrics",
+    "model_selection",
     "plotting",
     "preprocessing",
     "read_events",

@@ -35,6 +35,7 @@ class EventEstimator(BaseEstimator):
         self.windows_ = np.array(events.windows)
         self.time_unit_ = "s" if events._clock.ruler.in_seconds else None
         self._streams_seen = events.stream_names
+        self.__dict__.pop("_partial", None)
 
     def _sample_times(self, duration: Any, resolution: Any) -> tuple[float, float | None]:
         """The arguments of ``sample`` in the unit of results; by default the time observed."""

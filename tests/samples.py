@@ -13,6 +13,13 @@ allow_doubts = pytest.mark.filterwarnings(
 )
 
 
+def is_plain(value):
+    """Whether a pickle of it names no private class."""
+    if type(value) in (dict, list, tuple):
+        return all(map(is_plain, value.values() if isinstance(value, dict) else value))
+    return not type(value).__module__.startswith(("skpointproc", "pandas", "numba"))
+
+
 def echo(seed, gridded, n=25, length=300, n_windows=1):
     """A stream, and a noisy echo of it 4 later, in realizations whose clocks overlap."""
     rng = np.random.default_rng(seed)

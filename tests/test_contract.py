@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +10,23 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
+from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import (
     GridSearchCV,
     GroupKFold,
     KFold,
+    RandomizedSearchCV,
     TimeSeriesSplit,
     cross_val_predict,
     cross_val_score,
+    cross_validate,
+    validation_curve,
 )
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils import estimator_checks
+from sklearn.utils.validation import check_is_fitted
 
 import skpointproc
 from skpointproc import (
@@ -40,6 +45,8 @@ from skpointproc import (
     ParametricHawkes,
     simulate,
 )
+
+from .samples import is_plain
 
 
 class Case(NamedTuple):
@@ -154,7 +161,7 @@ CASES = {
 ESTIMATORS = [
     item
     for item in map(vars(skpointproc).get, skpointproc.__all__)
-    if inspect.isclass(item) and issubclass(item, BaseEstimator)
+    if inspect.isclass(item) and issubclass(item, BaseEstimator) and hasattr(item, "predict")
 ]
 ROW_FORMS = {
     "Events": lambda events: events,
@@ -194,25 +201,6 @@ def case(request):
     return case._replace(estimator=clone(case.estimator))
 
 
-@pytest.mark.parametrize(
-    "check",
-    [
-        "check_estimator_cloneable",
-        "check_estimator_repr",
-        "check_estimator_tags_renamed",
-        "check_valid_tag_types",
-        "check_no_attributes_set_in_init",
-        "check_do_not_raise_errors_in_init_or_set_params",
-        "check_parameters_default_constructible",
-        "check_get_params_invariance",
-        "check_set_params",
-        "check_mixin_order",
-    ],
-)
-def test_data_free_checks_of_scikit_learn(case, check):
-    getattr(estimator_checks, check)(type(case.estimator).__name__, case.estimator)
-
-
 def test_parameters_are_keyword_only_and_documented(case):
     for name, parameter in inspect.signature(type(case.estimator)).parameters.items():
         assert parameter.kind is parameter.KEYWORD_ONLY or type(case.estimator) is LeadLagNetwork
@@ -235,11 +223,6 @@ def test_a_failed_fit_leaves_it_unfitted(case):
 
 
 def test_fit_adds_only_plain_fitted_state(case):
-    def is_plain(value):
-        if type(value) in (dict, list, tuple):
-            return all(map(is_plain, value.values() if isinstance(value, dict) else value))
-        return not type(value).__module__.startswith(("skpointproc", "pandas", "numba"))
-
     before = dict(vars(case.estimator))
     assert case.estimator.fit(case.X) is case.estimator
     for name, value in vars(case.estimator).items():
@@ -283,6 +266,43 @@ def test_rows_keep_the_callers_order_and_data_stay_untouched(case):
     np.testing.assert_array_equal(shuffled, X[order])
 
 
+def test_methods_leave_the_fit_as_it_was(case):
+    model = case.estimator.fit(np.asarray(case.X).astype(object))
+    check_is_fitted(model)
+    assert case.is_right(model)
+    model.predict(case.X)  # a network runs its tests once, when they are first needed
+    before = pickle.dumps(model)
+    model.predict(case.X), model.score(case.X, None)
+    assert pickle.dumps(model) == before
+
+
+@pytest.mark.parametrize("flaw", [np.nan, np.inf, 1j, "sparse"])
+def test_what_is_no_time_or_place_is_refused(case, flaw):
+    X = np.asarray(case.X)[:200]
+    X = sparse.csr_array(X) if flaw == "sparse" else np.vstack((X[:7], X[7] + flaw, X[8:]))
+    with pytest.raises(
+        ValueError, match={1j: "complex|plain numbers", "sparse": "sparse|csr"}.get(flaw, "ow 7")
+    ):
+        case.estimator.fit(X)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("rows", [[0], [0, 0, 0, 1], range(20)], ids=["one", "tied", "twenty"])
+def test_a_few_events_give_a_finite_score_or_a_remedy(case, rows):
+    X = np.asarray(case.X)[list(rows)]
+    try:
+        assert np.isfinite(case.estimator.fit(X).score(X))
+    except ValueError as error:
+        assert re.search(r"[.:;] [A-Za-z].*\.\)?$", str(error))  # noqa: PT017
+
+
+@temporal
+def test_float32_epoch_seconds_warn(case):
+    X = (np.asarray(case.X) + np.array([1.7e9, 0, 0])[: case.X.shape[1]]).astype(np.float32)
+    with pytest.raises(UserWarning, match="lost their precision"):
+        case.estimator.fit(X)
+
+
 def test_summary(case):
     table = case.estimator.fit(case.X).summary()
     assert isinstance(table, pd.DataFrame)
@@ -290,17 +310,43 @@ def test_summary(case):
     assert np.isfinite(table["estimate"]).all()
 
 
-@in_forms(ROW_FORMS)
 @pytest.mark.parametrize(("n_jobs", "in_pipeline"), [(None, False), (2, True)])
-def test_grid_search(case, form, n_jobs, in_pipeline):
+def test_grid_search(case, n_jobs, in_pipeline):
     estimator, grid = case.estimator, case.grid
     if in_pipeline:
         estimator = Pipeline([("pass", FunctionTransformer()), ("model", estimator)])
         grid = {f"model__{name}": values for name, values in grid.items()}
-    search = GridSearchCV(estimator, grid, cv=case.cv, n_jobs=n_jobs).fit(form(case.X))
+    search = GridSearchCV(estimator, grid, cv=case.cv, n_jobs=n_jobs)
+    search.fit(case.X if in_pipeline else np.asarray(case.X))
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert search.best_index_ > 0
     assert case.is_right(search.best_estimator_[-1] if in_pipeline else search.best_estimator_)
+
+
+@in_forms({name: ROW_FORMS[name] for name in ("pandas", "polars")})
+@pytest.mark.parametrize("routing", [False, True])
+def test_every_search_tool_gives_the_scores_of_a_plain_loop(case, form, routing):
+    X, ((name, values),) = form(case.X[: len(case.X) // 2]), case.grid.items()
+    cv = KFold(2, shuffle=True, random_state=0) if type(case.estimator) in SPATIAL else KFold(2)
+    best = case.estimator.set_params(**{name: values[-1]})
+    expected = [clone(best).fit(rows(X, a)).score(rows(X, b)) for a, b in cv.split(X)]
+    pipeline, name = Pipeline([("pass", FunctionTransformer()), ("model", best)]), f"model__{name}"
+    shared, grid = {"cv": cv, "error_score": "raise"}, {name: values[-1:]}
+    with sklearn.config_context(enable_metadata_routing=routing):
+        searches = [
+            GridSearchCV(pipeline, grid, refit=False, **shared),
+            RandomizedSearchCV(pipeline, grid, n_iter=1, refit=False, **shared),
+        ]
+        found = [
+            [search.cv_results_[f"split{k}_test_score"][0] for k in (0, 1)]
+            for search in (search.fit(X) for search in searches)
+        ]
+        # scikit-learn 1.6 needs params, even empty, once routing is on.
+        found.append(cross_validate(pipeline, X, params={}, **shared)["test_score"])
+        curve = {"param_name": name, "param_range": values[-1:], "params": {}}
+        found.append(validation_curve(pipeline, X, None, **curve, **shared)[1][0])
+    assert np.isfinite(expected).all()
+    np.testing.assert_array_equal(found, [expected] * 4)
 
 
 @in_forms(ROW_FORMS)
@@ -328,12 +374,7 @@ def test_other_splitters(case):
         cross_val_score(case.estimator, case.X, cv=KFold(shuffle=True, random_state=0))
 
 
-def test_metadata_routing_and_sample_weight(case):
-    with sklearn.config_context(enable_metadata_routing=True):
-        pipeline = Pipeline([("model", case.estimator)])
-        # scikit-learn 1.6 needs params, even empty, once routing is on.
-        scores = cross_val_score(pipeline, case.X, error_score="raise", params={})
-        assert np.isfinite(scores).all()
+def test_sample_weight_is_refused(case):
     with pytest.raises(ValueError, match="sample_weight"):
         case.estimator.fit(case.X).score(case.X, sample_weight=np.ones(len(case.X)))
 

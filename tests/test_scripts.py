@@ -25,6 +25,17 @@ def test_the_marks_example(tmp_path):
     assert (tmp_path / "marks_ridgecrest.png").stat().st_size > 10_000
 
 
+def test_the_example_from_files_to_a_classifier(tmp_path):
+    assert run("many_files.py", tmp_path) in (ROOT / "doc" / "pipelines.md").read_text("utf-8")
+    assert (tmp_path / "many_files.png").stat().st_size > 10_000
+
+
+def test_the_benchmarks_of_scale_in_quick_mode(tmp_path):
+    output = run("benchmarks/reading.py", tmp_path, "--quick")
+    assert output.count("True") == 9
+    assert run("benchmarks/scaling.py", tmp_path, "--quick").count("CumulantHawkes") == 3
+
+
 def test_the_hawkes_study_and_benchmark_in_quick_mode(tmp_path):
     output = run("papers/hawkes.py", tmp_path, "--quick")
     assert output.count("errors fall as") == 2

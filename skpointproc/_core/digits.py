@@ -1,5 +1,7 @@
 """Numbers and dates in a column of text, laid out as in `rows`, read without losing a digit."""
 
+from typing import Any
+
 import numpy as np
 
 from .runtime import jit
@@ -29,7 +31,7 @@ def _run(data: np.ndarray, at: int, end: int, most: int) -> tuple[int, int]:
 
 
 @jit
-def _peek(data: np.ndarray, at: int, end: int) -> int:
+def _peek(data: np.ndarray, at: int, end: int) -> Any:
     """The byte there, in lower case if a letter; 0 past the end."""
     byte = np.int64(data[at]) if at < end else 0
     return byte | _LOWER if byte > 64 else byte
@@ -49,7 +51,7 @@ def read_numbers(
         at += sign in (_PLUS, _MINUS)
         kind, value, count, decimals, zeros, is_long = WHOLE, 0, 0, 0, 0, False
         while at < end:
-            digit = np.int64(data[np.uint64(at)]) - _ZERO
+            digit: Any = np.int64(data[np.uint64(at)]) - _ZERO
             if 0 <= digit <= 9:
                 count += 1
                 if kind == DECIMAL and not digit:
@@ -152,7 +154,7 @@ def _time(data: np.ndarray, begin: int, end: int) -> tuple[int, int]:
             return 0, 0
         if _peek(data, at, end) in (_POINT, _COMMA):
             fraction, at = _run(data, stop + 4, end, 9)
-            fraction *= np.int64(_POWERS[stop + 13 - at])
+            fraction *= int(_POWERS[stop + 13 - at])
             bits |= SUBMICRO * (at > stop + 10)
             while _peek(data, at, end) == _ZERO:
                 at += 1

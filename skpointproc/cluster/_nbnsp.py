@@ -10,19 +10,21 @@ from scipy.special import stdtr, stdtrit
 from sklearn.utils.validation import check_is_fitted
 
 from .. import simulate
-from .._base import EventEstimator, LeadLagTestResult, refuse_sample_weight, summary_frame
+from .._base import LeadLagTestResult, refuse_sample_weight, summary_frame
 from .._checks import check_choice, check_n_jobs
+from .._incremental import IncrementalEstimator, Totals
 from ..events import Events
+from ..events._clock import Ruler
 from ..events._durations import Duration, parse_lags
 from ..events._inputs import as_events
-from ..events._pair import StreamPair, choose_pair
-from ..events._reach import search_edge
+from ..events._pair import StreamPair, choose_pair, require_counts
+from ..events._reach import Length, search_edge
 from ..models._bilateral import SHAPE_RANGE, BilateralGamma
 from ..simulate._run import MAX_EVENTS, check_array
-from ._curve import law_of
+from ._curve import law_of, mean_between
 from ._nbnsp_fit import at_the_clock, shared_triggers
-from ._nbnsp_search import Result, choose_max_lag, search
-from ._pairs import InnerPairs
+from ._nbnsp_search import BLOCKS, Result, choose_max_lag, search
+from ._pairs import BlockedPairs, InnerPairs, SummedPairs, add_pairs
 
 # The powers of the unit of time in the amplitude, shapes and rates.
 _DIMENSIONS = np.array([1, 0, 0, -1, -1])
@@ -33,7 +35,7 @@ def _mean_lag_slopes(first: float, second: float, shift: float = 1.0) -> np.ndar
     return np.array([0, -first, second, first, -second, shift])
 
 
-class NBNSPGammaQMLE(EventEstimator):
+class NBNSPGammaQMLE(IncrementalEstimator):
     r"""How fast two streams react to common, unseen triggers: a noisy Neyman-Scott process.
 
     Each trigger sets off events in both streams after gamma delays, among noise of any kind that
@@ -101,6 +103,11 @@ class NBNSPGammaQMLE(EventEstimator):
     time_unit_ : "s" or None
         The unit of all results; None if it is that of plain stamps.
 
+    Notes
+    -----
+    `partial_fit` needs a fixed ``max_lag`` and ``shift``. Its likelihood is that of one fit on any
+    clock, and the estimates agree to the precision of the optimiser.
+
     References
     ----------
     Shiotani and Yoshida (2024), "Statistical inference for highly correlated stationary point
@@ -140,14 +147,43 @@ class NBNSPGammaQMLE(EventEstimator):
         X : Events, DataFrame, array of shape (n, 2) or (n, 3), or one array per stream
         y : ignored
         """
-        shapes, n_jobs = self._checked_shapes(), check_n_jobs(self.n_jobs)
+        self._checked_shapes()
         events = as_events(X)
         pair = StreamPair.of(events, choose_pair(events, self.streams))
         pair.require_events()
-        ruler, rule = pair.ruler, None
-        if isinstance(self.shift, str) and self.shift.isalpha():
-            rule = check_choice(self.shift, "shift, unless it is a duration,", ("auto", "estimate"))
-        given = parse_lags(0 if rule else self.shift, "shift", ruler.in_seconds)
+        pairs, max_lag, shift = self._pairs_of(pair)
+        self._fit_pairs(pairs, pair, max_lag, shift)
+        self._remember(events)
+        return self
+
+    def _rule(self) -> str | None:
+        """None for a fixed shift."""
+        if not (isinstance(self.shift, str) and self.shift.isalpha()):
+            return None
+        return check_choice(self.shift, "shift, unless it is a duration,", ("auto", "estimate"))
+
+    def _unfixed(self) -> str:
+        is_fixed = self.max_lag is not None and not self._rule()
+        return "" if is_fixed else "a fixed max_lag and shift, such as shift=0"
+
+    def _batch_streams(self, events: Events) -> tuple:
+        self._checked_shapes()
+        return choose_pair(events, self.streams, may_be_absent=True)
+
+    def _add_batch(self, totals: Totals | None, events: Events, names: tuple) -> Totals:
+        pairs, max_lag, shift = self._pairs_of(StreamPair.of(events, names))
+        added = add_pairs(totals, pairs, round(shift.ticks), BLOCKS)
+        return added | {"max_lag": tuple(max_lag), "shift": tuple(shift)}
+
+    def _fit_totals(self, totals: Totals, events: Events, names: tuple) -> None:
+        require_counts(names, totals["extents"][:, 1:3].sum(axis=0))
+        lengths = (Length(*totals[name]) for name in ("max_lag", "shift"))
+        self._fit_pairs(SummedPairs(totals), StreamPair.of(events, names), *lengths)
+
+    def _pairs_of(self, pair: StreamPair) -> tuple[InnerPairs, Length, Length]:
+        """The pairs, their range, and the shift unless it moves."""
+        ruler, n_jobs = pair.ruler, check_n_jobs(self.n_jobs)
+        given = parse_lags(0 if self._rule() else self.shift, "shift", ruler.in_seconds)
         if given.ndim:
             raise ValueError(
                 f"shift must be one duration, 'estimate' or 'auto'; got {self.shift!r}."
@@ -156,10 +192,17 @@ class NBNSPGammaQMLE(EventEstimator):
         max_lag = choose_max_lag(self.max_lag, pair, shift, n_jobs)
         if abs(shift) >= max_lag.ticks:
             raise ValueError(f"shift={self.shift!r} lies beyond max_lag. Raise max_lag.")
-        result = search(pair, max_lag, shapes, rule or shift, n_jobs)
+        pairs = InnerPairs(pair, int(max_lag.ticks), BLOCKS, n_jobs)
+        return pairs, max_lag, Length(float(given), shift)
 
+    def _fit_pairs(
+        self, pairs: BlockedPairs, pair: StreamPair, max_lag: Length, shift: Length
+    ) -> None:
+        shapes = self._checked_shapes()
+        result = search(pairs, pair, max_lag, shapes, self._rule() or shift.ticks)
         self._store(result, pair, shapes)
-        self.shift_ = float(ruler.from_ticks(result.parameters[5]) if result.moved else given)
+        moved = float(pair.ruler.from_ticks(result.parameters[5]))
+        self.shift_ = moved if result.moved else shift.value
         self.lag_ = self.mean_lag_ = math.nan
         if self.amplitude_:
             first, second = self._law().means()
@@ -168,8 +211,6 @@ class NBNSPGammaQMLE(EventEstimator):
                 float(self.shift_ + second - first),
             )
         self.max_lag_, self.streams_ = max_lag.value, pair.names
-        self._remember(events)
-        return self
 
     def pair_correlation(self, lags: Any) -> np.ndarray:
         """The fitted :math:`g`, without any rounding; it may be infinite at the shift.
@@ -362,7 +403,7 @@ class NBNSPGammaQMLE(EventEstimator):
         scale, kept = np.append(values, 1), np.ix_(self._is_estimated, self._is_estimated)
         self.covariance_ = (self._log_covariance * np.outer(scale, scale))[kept]
         self.intensities_ = pairs.intensities / tick
-        independent = pairs.walk.n_pairs * np.log(self.intensities_).sum()
+        independent = pairs.n_pairs * np.log(self.intensities_).sum()
         independent -= pairs.exposures.sum() * (2 * pairs.reach + 1)
         self.log_likelihood_ = float(independent + result.gain)
         self.information_criterion_ = 2 * result.n_effective - 2 * self.log_likelihood_
@@ -372,6 +413,11 @@ class NBNSPGammaQMLE(EventEstimator):
         # Edges in ticks, and pairs: in equal bins, and in bins that narrow towards the shift.
         self._histograms = pairs.even_cells(), (edges, counts.sum(axis=0))
         self._by_chance = float(pairs.exposures.sum())
+
+    def _curve_on_cells(self, edges: np.ndarray, ruler: Ruler) -> np.ndarray:
+        """The mean between edges at half ticks, as a clock with that tick sees it."""
+        parameters = self._in_ticks(float(ruler.tick))
+        return np.ones(edges.size - 1) if parameters is None else mean_between(parameters, edges)
 
     def _law(self) -> BilateralGamma:
         return BilateralGamma(*self.shapes_, *self.rates_)

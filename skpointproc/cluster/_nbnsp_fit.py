@@ -13,7 +13,7 @@ from ..models._bilateral import SHAPE_RANGE
 from ._composite import Composite, Maximum
 from ._curve import MOST_OFFSET, AveragedCurve, law_of
 from ._excess import Peak, surprise
-from ._pairs import GAUSS_WEIGHTS, MAX_PAIRS, TO_POLYNOMIAL, Grid, InnerPairs, Sums
+from ._pairs import GAUSS_WEIGHTS, MAX_PAIRS, TO_POLYNOMIAL, BlockedPairs, Grid, InnerPairs, Sums
 
 # Rates lie between this share of 1 / max_lag and this many per tick.
 SLOWEST, FASTEST = 0.01, 100.0
@@ -34,7 +34,7 @@ class Fit(NamedTuple):
         return self.sums.grid.centre + self.best.parameters[5] * self.sums.grid.unit
 
 
-def pose(pairs: InnerPairs, sums: Sums, shapes: tuple | None, offset: float | None) -> Composite:
+def pose(pairs: BlockedPairs, sums: Sums, shapes: tuple | None, offset: float | None) -> Composite:
     """The likelihood's gain over independence. Without an ``offset`` the shift is a parameter."""
     grid, sizes = sums.grid, sums.sizes()
     chosen = sizes.sum(axis=0) > 0
@@ -51,7 +51,7 @@ def pose(pairs: InnerPairs, sums: Sums, shapes: tuple | None, offset: float | No
     )
 
 
-def fit_fixed_shift(pairs: InnerPairs, sums: Sums, shapes: tuple | None, offset: float) -> Fit:
+def fit_fixed_shift(pairs: BlockedPairs, sums: Sums, shapes: tuple | None, offset: float) -> Fit:
     composite = pose(pairs, sums, shapes, offset)
     return Fit(sums, composite, composite.polish(_climb_from_scratch(sums, composite, offset)))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import warn
-from ..events._pair import StreamPair
+from ..events._pair import NoPairsError, StreamPair
 from ..events._reach import Length, no_pairs, resolve_max_lag
 from ..models._bilateral import SHAPE_RANGE
 from ._excess import clearest_peak, independence_pvalue, peak_pvalue
@@ -17,7 +17,7 @@ from ._nbnsp_fit import (
     fit_free_shift,
     hints_at_a_shift,
 )
-from ._pairs import InnerPairs
+from ._pairs import BlockedPairs, InnerPairs
 
 # One less than a power of two, so that resampling wastes no fit.
 BLOCKS, RESAMPLED_BLOCKS = 63, 31
@@ -38,7 +38,7 @@ class Result(NamedTuple):
     Without dependence the amplitude is 0, and what it would multiply is NaN.
     """
 
-    pairs: InnerPairs
+    pairs: BlockedPairs
     parameters: np.ndarray
     covariance: np.ndarray
     gain: float
@@ -60,19 +60,18 @@ def choose_max_lag(max_lag: Any, pair: StreamPair, shift: float, n_jobs: int | N
 
 
 def search(
-    pair: StreamPair, max_lag: Length, shapes: tuple | None, shift: float | str, n_jobs: int | None
+    pairs: BlockedPairs, pair: StreamPair, max_lag: Length, shapes: tuple | None, shift: float | str
 ) -> Result:
-    """``shift`` is in ticks, or "auto" or "estimate"."""
-    reach = int(max_lag.ticks)
-    pairs = InnerPairs(pair, reach, BLOCKS, n_jobs)
-    if pairs.walk.first.ticks.size < 2 or pairs.exposures.sum() <= 0:
+    """``shift`` is in ticks; or "auto" or "estimate", if ``pairs`` are those of ``pair``."""
+    reach = pairs.reach
+    if pairs.extents[:, 0].sum() < 2 or pairs.exposures.sum() <= 0:
         longest = pair.ruler.format(pair.ruler.from_ticks(pair.lengths.max()))
-        raise ValueError(
+        raise NoPairsError(
             f"Too few events of {pair.names[0]!r} lie max_lag={pair.ruler.format(max_lag.value)} "
             f"from both ends of their window; the longest lasts {longest}. Lower max_lag, or pass "
             "more data."
         )
-    if not pairs.walk.n_pairs:
+    if not pairs.n_pairs:
         raise no_pairs(pair, max_lag)
     fixed = 0.0 if isinstance(shift, str) else shift
     sums = pairs.sums(round(fixed))
@@ -80,7 +79,9 @@ def search(
     if pvalue < INDEPENDENCE_LEVEL:
         fit = fit_fixed_shift(pairs, sums, shapes, fixed - round(fixed))
 
-    if shift == "estimate" or (shift == "auto" and (fit is None or hints_at_a_shift(fit))):
+    may_move = shift == "estimate" or (shift == "auto" and (fit is None or hints_at_a_shift(fit)))
+    if may_move and isinstance(pairs, InnerPairs):
+        n_jobs = pairs.n_jobs
         peak = clearest_peak(pairs.walk.first, pair.second, reach, n_jobs)
         pvalue = min(pvalue, peak_pvalue(pairs, peak))
         if pvalue < INDEPENDENCE_LEVEL:
@@ -105,7 +106,7 @@ def _is_better(gains: np.ndarray, other: Fit) -> bool:
     return bool(differences.mean() > CLEARLY_BETTER * differences.std() / math.sqrt(gains.size))
 
 
-def _result(pairs: InnerPairs, fit: Fit, gain: float, pvalue: float, names: tuple) -> Result:
+def _result(pairs: BlockedPairs, fit: Fit, gain: float, pvalue: float, names: tuple) -> Result:
     composite, best = fit.composite, fit.best
     moved = bool(composite.lower[5] < composite.upper[5])
     _warn_of_limits(fit, names)

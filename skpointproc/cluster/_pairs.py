@@ -1,14 +1,16 @@
 """The pairs that the Neyman-Scott likelihood uses, reduced to sums per block. Times are ticks."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import octaves
 from .._core.lags import check_pairs
 from .._core.runtime import run, thread_count
+from .._core.tally import regroup
 from .._core.walk import Stream, Walk
 from ..events._pair import StreamPair
 
@@ -64,14 +66,39 @@ class Sums(NamedTuple):
         return np.clip(edges, -grid.reach - 0.5, grid.reach + 0.5), counts
 
 
-class InnerPairs:
+def block_count(inner_time: float, reach: int, most: int) -> int:
+    return int(np.clip(inner_time / (4 * reach + 1), FEWEST_BLOCKS, most))
+
+
+class BlockedPairs(ABC):
     """Pairs within ``reach`` whose first event is that far from both ends of its window.
 
-    ``exposures`` has each block's pairs per tick of lag if the streams were independent.
+    The columns of ``extents`` are each block's inner first events, the events of both streams, its
+    time and its inner time. ``exposures`` has its pairs per tick of lag under independence.
     """
 
+    def __init__(self, reach: int, n_pairs: int, extents: np.ndarray) -> None:
+        self.reach, self.n_pairs, self.extents = reach, n_pairs, extents
+        counts, (times, inner) = extents.T[1:3], extents.T[3:]
+        total = max(times.sum(), 1)
+        self.intensities = counts.sum(axis=1) / total
+        errors = (counts - np.outer(self.intensities, times)) / total
+        self.exposures = inner * self.intensities.prod()
+        self.exposures += inner.sum() * self.intensities[::-1] @ errors
+
+    @abstractmethod
+    def sums(self, centre: int, unit: int = 1) -> Sums: ...
+
+    @abstractmethod
+    def even_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Edges of bins that hold equally many whole lags, one around 0, and their pairs."""
+
+
+class InnerPairs(BlockedPairs):
+    """Those of two streams at hand, which can be summed around any centre."""
+
     def __init__(self, pair: StreamPair, reach: int, most_blocks: int, n_jobs: int | None) -> None:
-        self.reach, self.n_jobs = reach, n_jobs
+        self.n_jobs = n_jobs
         lengths, windows, elapsed = (
             pair.lengths,
             pair.first.window_index(),
@@ -92,7 +119,7 @@ class InnerPairs:
             starts[pair.second.window_index()] + pair.elapsed(pair.second),
         ]
         inner_places, inner = places[0][is_inner], np.maximum(lengths - 2 * reach, 0)
-        n_blocks = int(np.clip(inner.sum() / (4 * reach + 1), FEWEST_BLOCKS, most_blocks))
+        n_blocks = block_count(inner.sum(), reach, most_blocks)
         wanted = inner_places.size * np.arange(1, n_blocks) // n_blocks
         cuts = np.concatenate(([0], np.unique(inner_places[wanted[wanted > 0]]), [np.inf]))
         self.rows = inner_places.searchsorted(cuts)
@@ -102,11 +129,9 @@ class InnerPairs:
             cuts - starts[last] - reach, 0, inner[last]
         )
 
-        self.intensities = np.array([place.size for place in places]) / max(total, 1)
         counts = np.diff([np.append(place.searchsorted(cuts[:-1]), place.size) for place in places])
-        errors = (counts - np.outer(self.intensities, np.diff(cuts))) / max(total, 1)
-        self.exposures = np.diff(inner_up_to) * self.intensities.prod()
-        self.exposures += inner.sum() * self.intensities[::-1] @ errors
+        extents = np.column_stack((np.diff(self.rows), *counts, *np.diff([cuts, inner_up_to])))
+        super().__init__(reach, self.walk.n_pairs, extents)
 
     def sums(self, centre: int, unit: int = 1) -> Sums:
         grid = Grid(centre, unit, self.reach)
@@ -118,7 +143,6 @@ class InnerPairs:
         return Sums(grid, near, far)
 
     def even_cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """Edges of bins that hold equally many whole lags, one around 0, and their pairs."""
         width = 2 * (self.reach // EVEN_BINS) + 1
         per_side = -(-(self.reach - width // 2) // width)
         lowest, counts = -per_side * width - width // 2, np.zeros(2 * per_side + 1)
@@ -126,3 +150,32 @@ class InnerPairs:
         edges = lowest - 0.5 + width * np.arange(counts.size + 1.0)
         cut = int(edges[-1] > self.reach + 0.5)
         return edges[cut : edges.size - cut], counts[cut : counts.size - cut]
+
+
+class SummedPairs(BlockedPairs):
+    """Those of many batches, of which only the sums around one centre are left."""
+
+    def __init__(self, totals: dict[str, Any]) -> None:
+        self.totals = totals
+        super().__init__(totals["reach"], totals["n_pairs"], totals["extents"])
+
+    def sums(self, centre: int, unit: int = 1) -> Sums:
+        return Sums(Grid(centre, unit, self.reach), self.totals["near"], self.totals["far"])
+
+    def even_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.totals["edges"], self.totals["even"]
+
+
+def add_pairs(totals: dict | None, pairs: InnerPairs, centre: int, most_blocks: int) -> dict:
+    """What `SummedPairs` takes, with these pairs added."""
+    _, near, far = pairs.sums(centre)
+    blocks = {"extents": pairs.extents, "near": near, "far": far}
+    edges, even = pairs.even_cells()
+    n_pairs = pairs.n_pairs
+    if totals is not None:
+        blocks = {name: np.concatenate((totals[name], new)) for name, new in blocks.items()}
+        even, n_pairs = even + totals["even"], n_pairs + totals["n_pairs"]
+    sizes, *_, inner = blocks["extents"].T
+    starts = regroup(sizes, block_count(inner.sum(), pairs.reach, most_blocks))
+    merged = {name: np.add.reduceat(array, starts) for name, array in blocks.items()}
+    return merged | {"reach": pairs.reach, "n_pairs": n_pairs, "edges": edges, "even": even}

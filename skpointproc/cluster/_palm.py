@@ -254,7 +254,7 @@ class PalmLikelihood(BaseEstimator):
         """
         patterns = self._read(X)
         edge = "periodic" if self._edge == "periodic" else "none"
-        neighbours, logs = self._around(patterns, edge)
+        neighbours, logs = self._around(patterns, edge, self.radius_)
         sums = neighbours.over_pairs(-np.expm1(-logs)[:, :, None])[:, 0]
         return sums if patterns.rows is None else sums[np.argsort(patterns.rows)]
 
@@ -274,11 +274,19 @@ class PalmLikelihood(BaseEstimator):
             Any other value is refused.
         """
         refuse_sample_weight(sample_weight)
+        return self._pair_gain(X, None)
+
+    def _pair_gain(self, X: Any, radius: Any) -> float:
+        """The score; with a ``radius``, on pairs that do not depend on the fit's parameters."""
         patterns = self._read(X)
         cautions.check_fold(patterns, self._layout, self.window is not None)
         if not (len(patterns) and patterns.region.volumes.any()):
             return 0.0
-        neighbours, logs = self._around(patterns, self._edge)
+        if radius is None:
+            neighbours, logs = self._around(patterns, self._edge, self.radius_)
+        else:
+            radius = patterns.parse_length(radius, "max_lag")
+            neighbours, logs = self._around(patterns, "window", radius)
         sums = neighbours.sums()
         gain = (sums.counts * logs - sums.chance * np.expm1(logs)).sum()
         return float(gain / max(sums.counts.sum(), 1))
@@ -368,11 +376,13 @@ class PalmLikelihood(BaseEstimator):
         check_column_order(columns_of(X), self._columns, "X", "the data of fit")
         return patterns
 
-    def _around(self, patterns: Patterns, edge: str) -> tuple[Neighbours, np.ndarray]:
+    def _around(
+        self, patterns: Patterns, edge: str, radius: float
+    ) -> tuple[Neighbours, np.ndarray]:
         """The pairs of new data, and the log of the pair correlation at their nodes."""
         family, params = self._law()
         n_jobs = check_n_jobs(self.n_jobs)
-        neighbours = Neighbours(patterns, self.radius_, edge, family.directional, n_jobs)
+        neighbours = Neighbours(patterns, radius, edge, family.directional, n_jobs)
         shells = neighbours.shells
         angles = shells.angles if family.directional else None
         return neighbours, family.log_curve(

@@ -1,6 +1,6 @@
 """Where events and windows fall on the wall clock."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ from ._events import Events
 
 # Clocks are put forward and back on multiples of this many seconds.
 _QUARTER_HOUR = 900
+# Seconds: numbers beyond this count from 1970, and those below from a midnight.
+EPOCH = 10**8
 
 
 class Spans(NamedTuple):
@@ -23,6 +25,16 @@ class Spans(NamedTuple):
     of_events: np.ndarray
 
 
+def clock_changes(zone: Any, first: float, last: float) -> tuple[np.ndarray, np.ndarray]:
+    """When the zone's clocks change between two epoch seconds, and its lead on UTC in each era."""
+    grid = np.arange(int(first // _QUARTER_HOUR), int(last // _QUARTER_HOUR) + 1) * _QUARTER_HOUR
+    utc = pd.DatetimeIndex(grid.astype("M8[s]"))
+    local = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    shifts = np.asarray((local - utc).total_seconds(), np.int64)
+    changed = np.flatnonzero(np.diff(shifts)) + 1
+    return grid[changed], shifts[np.append(0, changed)]
+
+
 def local_spans(events: Events) -> Spans:
     clock, bounds = events._clock, np.array(events.windows, float)
     zone, origin = clock.notation.zone, float(clock.origin * clock.notation.scale)
@@ -30,13 +42,8 @@ def local_spans(events: Events) -> Spans:
     if zone is None or not len(bounds):
         return Spans(bounds, np.full(len(bounds), origin), windows, of_events)
 
-    first, last = (np.array([bounds.min(), bounds.max()]) + origin) // _QUARTER_HOUR
-    grid = np.arange(int(first), int(last) + 1) * _QUARTER_HOUR
-    utc = pd.DatetimeIndex(grid.astype("M8[s]"))
-    local = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None)
-    shifts = np.asarray((local - utc).total_seconds())
-    changed = np.flatnonzero(np.diff(shifts)) + 1
-    changes, shifts = grid[changed] - origin, shifts[np.append(0, changed)]
+    changes, shifts = clock_changes(zone, bounds.min() + origin, bounds.max() + origin)
+    changes = changes - origin
 
     eras = changes.searchsorted(bounds, "right")
     counts = eras[:, 1] - eras[:, 0] + 1

@@ -11,7 +11,7 @@ from .._checks import listing, warn
 from ._columns import fold, frame_column, is_frame, stack_streams
 from ._events import Events
 
-_ROLES = ("time", "stream", "mark", "realization")
+ROLES = ("time", "stream", "mark", "realization")
 
 
 def is_by_stream(X: Any) -> bool:
@@ -21,10 +21,21 @@ def is_by_stream(X: Any) -> bool:
     return isinstance(X, Mapping)
 
 
+def is_list_of_events(X: Any) -> bool:
+    """Whether X holds one `Events` per sample."""
+    is_list = isinstance(X, list | tuple | pd.Series) or (isinstance(X, np.ndarray) and X.ndim == 1)
+    return is_list and len(X) > 0 and all(isinstance(item, Events) for item in X)
+
+
 def as_events(X: Any) -> Events:
     """Read X as Events whose rows are in the caller's order."""
     if isinstance(X, Events):
         return X
+    if is_list_of_events(X):
+        raise ValueError(
+            "X is a list of Events, and one is needed. Fit each with fit_by or EventFeatures, "
+            "add them up with partial_fit, or read their files in one call."
+        )
     if is_frame(X):
         events = Events.from_frame(X)
         _warn_of_unused_labels(X)
@@ -54,7 +65,7 @@ def _warn_of_unused_labels(frame: Any) -> None:
     unused = [
         frame.columns[i]
         for i, name in enumerate(names)
-        if name not in _ROLES and _looks_like_labels(np.asarray(frame_column(frame, i)))
+        if name not in ROLES and _looks_like_labels(np.asarray(frame_column(frame, i)))
     ]
     if unused:
         warn(

@@ -1,11 +1,13 @@
 """Two streams of a set of events, as the kernels see them."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._checks import listing
+from .._core.lags import PairLags
 from .._core.walk import Stream
 from ._clock import Ruler
 from ._columns import plain
@@ -17,17 +19,18 @@ NO_TIME = (
 
 
 class NoPairsError(ValueError):
-    """Two streams have no lag to look at, which a fit of many pairs survives."""
+    """The data have no lag to look at, which a fit of many pairs, or in batches, survives."""
 
 
-def choose_pair(events: Events, streams: Any) -> tuple:
+def choose_pair(events: Events, streams: Any, may_be_absent: bool = False) -> tuple:
     """The labels of the first and second stream."""
     if streams is not None:
         is_ordered = np.iterable(streams) and not isinstance(streams, str | set)
         names = tuple(plain(name) for name in streams) if is_ordered else ()
-        if len(names) != 2:
+        if len(names) != 2 or (may_be_absent and names[0] == names[1]):
             raise ValueError(f"streams must be two labels, such as ('Q', 'K'); got {streams!r}.")
-        events._codes_of(names)
+        if not may_be_absent:
+            events._codes_of(names)
         return names
     names = events.stream_names
     if len(names) > 2:
@@ -121,8 +124,27 @@ class StreamPair:
         return False
 
     @property
+    def counts(self) -> tuple[int, int]:
+        return self.first.ticks.size, self.second.ticks.size
+
+    @property
     def n_events(self) -> int:
-        return self.first.ticks.size + self.second.ticks.size
+        return sum(self.counts)
+
+    def share_a_window(self) -> bool:
+        return bool((np.diff(self.first.offsets) * np.diff(self.second.offsets)).any())
+
+    def lags(
+        self,
+        reach: float | None = None,
+        n_jobs: int | None = None,
+        parameter: str = "max_lag",
+        sweeps: int = 1,
+    ) -> PairLags:
+        """As `PairLags.within`; without a reach, any lags on demand."""
+        if reach is None:
+            return PairLags(None, (self.first, self.second), n_jobs)
+        return PairLags.within(self.first, self.second, reach, n_jobs, parameter, sweeps)
 
     def elapsed(self, stream: Stream) -> np.ndarray:
         """Ticks from the start of each event's window."""
@@ -140,15 +162,19 @@ class StreamPair:
 
     def rate_product(self) -> float:
         """The product of both streams' events per tick, over all windows together."""
-        return self.first.ticks.size * self.second.ticks.size / float(self.lengths.sum()) ** 2
+        return math.prod(self.counts) / float(self.lengths.sum()) ** 2
 
     def require_events(self) -> None:
         """Refuse data in which a rate is 0 or undefined."""
-        for name, stream in zip(self.names, (self.first, self.second), strict=True):
-            if not stream.ticks.size:
-                raise NoPairsError(f"Stream {name!r} has no events. Pick others with streams=.")
+        require_counts(self.names, self.counts)
         if not self.lengths.sum():
             raise ValueError(NO_TIME)
+
+
+def require_counts(names: tuple, counts: Any) -> None:
+    for name, count in zip(names, counts, strict=True):
+        if not count:
+            raise NoPairsError(f"Stream {name!r} has no events. Pick others with streams=.")
 
 
 def overlap(lengths: np.ndarray, lags: np.ndarray) -> np.ndarray:

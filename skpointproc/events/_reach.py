@@ -3,8 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ._clock import Ruler
 from ._pair import NoPairsError, StreamPair
 
@@ -46,7 +44,7 @@ def search_edge(max_lag: float, ruler: Ruler) -> float:
 
 def no_pairs(pair: StreamPair, max_lag: Length) -> NoPairsError:
     first, second = pair.names
-    if not (np.diff(pair.first.offsets) * np.diff(pair.second.offsets)).any():
+    if not pair.share_a_window():
         return NoPairsError(
             f"None of the {pair.lengths.size} windows holds events of both {first!r} and "
             f"{second!r}, and no pair crosses between windows. Check window, max_gap and the "

@@ -18,11 +18,13 @@ def spread(
     members: list[np.ndarray],
     lengths: np.ndarray,
     tick: int,
+    batch: int = 0,
 ) -> np.ndarray:
     """Move sorted events to pseudo-random steps in the ticks that their stamps open.
 
     ``members`` has the rows of each stream. Streams take their draws in the order of their first
-    stamps, not of their labels, so that swapping them swaps the results exactly.
+    stamps, not of their labels, so that swapping them swaps the results exactly. Each
+    ``batch`` has draws of its own.
     """
     members = [rows for rows in members if rows.size]
     members.sort(
@@ -30,9 +32,11 @@ def spread(
     )
     draws = np.empty(steps.size)
     for rank, rows in enumerate(members):
-        draws[rows] = np.random.default_rng([_SEED, rank]).random(rows.size)
+        draws[rows] = np.random.default_rng([_SEED + batch, rank]).random(rows.size)
     if len(members) > 1:
-        _put_leaders_first(draws, steps, windows, members, lengths.sum(dtype=float) / tick, tick)
+        rng = np.random.default_rng([_SEED + batch, len(members), 1])
+        n_ticks = lengths.sum(dtype=float) / tick
+        _put_leaders_first(draws, steps, windows, members, n_ticks, tick, rng)
     # A tick that would outlast its window is moved back into it.
     ends = lengths[windows]
     low = np.maximum(np.minimum(steps, ends - tick), 0)
@@ -46,6 +50,7 @@ def _put_leaders_first(
     members: list[np.ndarray],
     n_ticks: float,
     tick: int,
+    rng: np.random.Generator,
 ) -> None:
     """Exchange draws within some ticks, so that ties lean the way that neighbouring ticks do.
 
@@ -64,7 +69,6 @@ def _put_leaders_first(
     leans = _leans(pairs, np.outer(sizes, sizes) / max(n_ticks, 1))
 
     crowds = np.convolve(np.bincount(stamps), np.ones(3)) - 1
-    rng = np.random.default_rng([_SEED, len(members), 1])
     leaning = [(members[a], members[b], leans[a, b]) for a, b in np.argwhere(leans > 0)]
     # Ordering one pair of streams disturbs the others, so each is set right a few times.
     for first, second, lean in leaning * _ROUNDS:

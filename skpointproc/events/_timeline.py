@@ -53,7 +53,9 @@ class Timeline:
     past_rates: np.ndarray | None = None
 
     @classmethod
-    def of(cls, events: Events, names: tuple, spread_ties: bool) -> "Timeline":
+    def of(
+        cls, events: Events, names: tuple, spread_ties: bool, splits_ticks: bool = True
+    ) -> "Timeline":
         """A label that ``events`` does not know is a silent stream."""
         ticks, codes, index = events._ticks, events._streams.codes, events._index
         recode = [names.index(name) if name in names else -1 for name in events.stream_names]
@@ -65,7 +67,7 @@ class Timeline:
 
         whole, rest = events._clock.locate(events._windows.bounds)
         longest = int((whole[:, 1] - whole[:, 0]).max(initial=0))
-        splits = min(max(_WINDOW_BITS - longest.bit_length(), 0), _MOST_SPLITS)
+        splits = min(max(_WINDOW_BITS - longest.bit_length(), 0), _MOST_SPLITS * splits_ticks)
         rest = np.rint(np.ldexp(rest, splits)).astype(np.int64)
         lengths = ((whole[:, 1] - whole[:, 0]) << splits) + rest[:, 1] - rest[:, 0]
         offsets = index.searchsorted(np.arange(lengths.size + 1, dtype=index.dtype))
@@ -79,7 +81,7 @@ class Timeline:
         if not tied.any():
             return timeline
         timeline = timeline._with_twins(tied)
-        return timeline._spread() if spread_ties and ruler.rounded else timeline
+        return timeline.spread() if spread_ties and ruler.rounded else timeline
 
     @property
     def step(self) -> float:
@@ -206,10 +208,11 @@ class Timeline:
         twins = np.cumsum(np.append(0, np.diff(keys[order]) > 0))
         return replace(self._take(order), twins=twins)
 
-    def _spread(self) -> "Timeline":
+    def spread(self, batch: int = 0) -> "Timeline":
+        """With each event at a pseudo-random time in its tick."""
         windows = self.points.windows
         members = np.split(self._stream_order(), np.cumsum(self.counts)[:-1])
-        steps = spread(self.steps, windows, members, self.lengths, self.resolution)
+        steps = spread(self.steps, windows, members, self.lengths, self.resolution, batch)
         return replace(self, steps=steps)._take(time_order(steps, windows))
 
 

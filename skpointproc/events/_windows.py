@@ -122,23 +122,33 @@ def _warn_of_unseen_trials(labels: Labels) -> None:
         )
 
 
-def assign_windows(
-    windows: Windows, clock: Clock, values: np.ndarray, ticks: np.ndarray, labels: Labels | None
-) -> np.ndarray:
-    """Each row's window. An event where two windows meet goes to the later one."""
+def find_windows(
+    windows: Windows, clock: Clock, ticks: np.ndarray, owners: np.ndarray, n_owners: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's window among those of its owner, who has at least one, and which lie outside.
+
+    An event where two windows meet goes to the later one.
+    """
     whole, rest = clock.locate(windows.bounds)
     first, last = whole[:, 0] + (rest[:, 0] > 0), whole[:, 1]
-    index = np.zeros(ticks.size, np.int32) if labels is None else labels.codes.astype(np.int32)
-    n_realizations = 1 if labels is None else len(labels.names)
-    if len(first) > n_realizations:
-        own = np.searchsorted(windows.realizations, np.arange(n_realizations + 1))
+    index = owners.astype(np.int32)
+    if len(first) > n_owners:
+        own = np.searchsorted(windows.realizations, np.arange(n_owners + 1))
         order = np.argsort(index, kind="stable")
-        groups = np.split(order, np.cumsum(np.bincount(index, minlength=n_realizations))[:-1])
+        groups = np.split(order, np.cumsum(np.bincount(index, minlength=n_owners))[:-1])
         for code, rows in enumerate(groups):
             later = first[own[code] + 1 : own[code + 1]]
             index[rows] = own[code] + later.searchsorted(ticks[rows], "right")
-    lookup = index if len(first) > 1 else 0
-    outside = (ticks < first[lookup]) | (ticks > last[lookup])
+    lookup = 0 if len(first) == 1 else index
+    return index, (ticks < first[lookup]) | (ticks > last[lookup])
+
+
+def assign_windows(
+    windows: Windows, clock: Clock, values: np.ndarray, ticks: np.ndarray, labels: Labels | None
+) -> np.ndarray:
+    """Each row's window; a row outside all is refused."""
+    codes, names = labels or (np.zeros(ticks.size, np.int8), (None,))
+    index, outside = find_windows(windows, clock, ticks, codes, len(names))
     if outside.any():
         row = int(outside.argmax())
         start, end = (clock.show(bound) for bound in windows.bounds[index[row]])

@@ -23,11 +23,12 @@ from ..simulate._run import MAX_EVENTS
 from ..simulate._thinning import continuations, stationary_sample
 
 MANY_STREAMS = 100
+TOO_FEW = "A fit needs at least two events in the chosen streams. Pass more."
 
 
-def floors(timeline: Timeline, share: float) -> np.ndarray:
+def floors(counts: np.ndarray, duration: float, share: float) -> np.ndarray:
     """A share of each stream's rate; a silent stream counts as having one event."""
-    return share * np.maximum(timeline.counts, 1) / timeline.from_steps(timeline.exposure)
+    return share * np.maximum(counts, 1) / duration
 
 
 class HawkesEstimator(EventEstimator, ABC):
@@ -294,10 +295,13 @@ class HawkesEstimator(EventEstimator, ABC):
             labels = ", ".join(map(str, (*(self.streams_[i] for i in place[:2]), *place[2:])))
             yield f"{name}[{labels}]", values.item(place), errors.item(place)
 
-    def _read_for_fit(self, X: Any) -> tuple[Events, tuple, Timeline]:
+    def _streams_of(self, events: Events) -> tuple:
         check_choice(self.ties, "ties", ("spread", "simultaneous"))
+        return events.stream_names if self.streams is None else as_labels(self.streams)
+
+    def _read_for_fit(self, X: Any) -> tuple[Events, tuple, Timeline]:
         events = as_events(X)
-        names = events.stream_names if self.streams is None else as_labels(self.streams)
+        names = self._streams_of(events)
         events._codes_of(names)
         if len(names) > max(MANY_STREAMS, len(events) / 10):
             raise ValueError(
@@ -306,19 +310,18 @@ class HawkesEstimator(EventEstimator, ABC):
             )
         timeline = Timeline.of(events, names, self.ties == "spread")
         if timeline.steps.size < 2:
-            raise ValueError("A fit needs at least two events in the chosen streams. Pass more.")
+            raise ValueError(TOO_FEW)
         if not timeline.exposure:
             raise ValueError(NO_TIME)
         return events, names, timeline
 
-    def _finish(self, events: Events, names: tuple, timeline: Timeline) -> None:
+    def _finish(self, names: tuple, counts: np.ndarray, duration: float) -> None:
         """Record what both estimators report, and warn of a process that would explode."""
-        self.rates_ = timeline.counts / timeline.from_steps(timeline.exposure)
+        self.rates_ = counts / duration
         self.branching_matrix_ = self._process().branching()
-        self.branching_matrix_se_[:, timeline.counts == 0] = np.nan
+        self.branching_matrix_se_[:, counts == 0] = np.nan
         self.spectral_radius_ = spectral_radius(self.branching_matrix_)
         self.streams_ = names
-        self._remember(events)
         if self.spectral_radius_ >= 1:
             cause = (
                 "negative kernels take it there. That comes of strong inhibition, such as a dead "

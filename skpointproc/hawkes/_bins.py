@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._checks import check_choice, check_count, warn
+from ..events._pair import NoPairsError
 from ..events._timeline import Timeline
 from ._moments import FEWEST_BLOCKS, MAX_CELLS, measure
 from ._wiener_hopf import Solution, solve
@@ -23,9 +24,18 @@ WIDEST_RANGE = 2**40
 
 
 def choose_edges(
-    timeline: Timeline, support: Any, n_bins: Any, grid: Any, min_width: Any, n_jobs: int | None
+    timeline: Timeline,
+    support: Any,
+    n_bins: Any,
+    grid: Any,
+    min_width: Any,
+    n_jobs: int | None,
+    is_all: bool = True,
 ) -> tuple[np.ndarray, str]:
-    """Edges from 0 to the support, on whole ticks of a rounded clock, and the grid used."""
+    """Edges from 0 to the support, on whole ticks of a rounded clock, and the grid used.
+
+    Unless the timeline ``is_all``, a longer window may be yet to come.
+    """
     check_choice(grid, "grid", ("auto", "linear", "log"))
     d, unit = timeline.n_streams, timeline.resolution
     count = _default_count(timeline) if n_bins is None else check_count(n_bins, "n_bins", 1)
@@ -45,12 +55,8 @@ def choose_edges(
         ticks = max(reach // unit, 1)
     else:
         is_sharp, ticks = False, math.ceil(_in_units(timeline, support, "support"))
-    if ticks * unit >= timeline.lengths.max():
-        longest = timeline.ruler.format(timeline.from_steps(timeline.lengths.max()))
-        raise ValueError(
-            f"support must be shorter than the longest window, {longest}, and at least a tick of "
-            "the clock. Lower it, or state the windows with Events(..., window=(start, end))."
-        )
+    if is_all:
+        check_support(timeline, ticks * unit, timeline.lengths.max())
     if count > ticks and n_bins is not None:
         tick = timeline.ruler.format(timeline.from_steps(unit))
         warn(
@@ -72,6 +78,15 @@ def choose_edges(
             "n_bins, or raise support."
         )
     return _growing(max(min_width, 1, ticks / WIDEST_RANGE), ticks, count) * unit, "log"
+
+
+def check_support(timeline: Timeline, support: float, longest: float) -> None:
+    if support >= longest:
+        shown = timeline.ruler.format(timeline.from_steps(longest))
+        raise NoPairsError(
+            f"support must be shorter than the longest window, {shown}, and at least a tick of "
+            "the clock. Lower it, or state the windows with Events(..., window=(start, end))."
+        )
 
 
 def _in_units(timeline: Timeline, duration: Any, name: str) -> float:

@@ -1,5 +1,6 @@
 """The Hawkes estimator that assumes no shape of the kernels."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -7,13 +8,17 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_level, check_n_jobs, check_positive, listing, warn
+from .._incremental import IncrementalEstimator, Totals
+from ..events import Events
 from ..events._durations import Duration
+from ..events._pair import NoPairsError
 from ..events._stamps import is_number
+from ..events._timeline import Timeline
 from ..models._hawkes import radius_gradient
 from ..models._steps import StepProcess
-from ._base import HawkesEstimator, floors
-from ._bins import choose_edges
-from ._moments import measure
+from ._base import TOO_FEW, HawkesEstimator, floors
+from ._bins import check_support, choose_edges
+from ._moments import Moments, Tallies, centred, knots_of, measure, tally
 from ._wiener_hopf import solve
 
 # The share of its mean rate below which no intensity falls. Noise alone can take the linear
@@ -21,7 +26,7 @@ from ._wiener_hopf import solve
 FLOOR = 1e-3
 
 
-class CumulantHawkes(HawkesEstimator):
+class CumulantHawkes(HawkesEstimator, IncrementalEstimator):
     r"""Hawkes kernels of any shape, from the second-order cumulants of the events.
 
     The intensity of stream :math:`i` is
@@ -93,6 +98,12 @@ class CumulantHawkes(HawkesEstimator):
     time_unit_ : "s" or None
         The unit of all results; None if it is that of plain stamps.
 
+    Notes
+    -----
+    `partial_fit` needs a fixed ``support`` and ``n_bins``, and ``min_width`` on a logarithmic grid.
+    Its kernels are those of one fit on any clock, but for rounding errors. Ties are spread batch by
+    batch with other draws, which moves the estimates by a fraction of their standard errors.
+
     References
     ----------
     Clements, Hurn, Lindsay and Volkov (2017), "A semi-parametric point process model of the
@@ -137,14 +148,69 @@ class CumulantHawkes(HawkesEstimator):
         X : Events, DataFrame, array of shape (n,), (n, 2) or (n, 3), or one array per stream
         y : ignored
         """
-        if not (is_number(self.alpha) and self.alpha == 0):
-            check_positive(self.alpha, "alpha, unless it is 0,", at_most=1e12)
-        n_jobs = check_n_jobs(self.n_jobs)
+        n_jobs = self._checked_n_jobs()
         events, names, timeline = self._read_for_fit(X)
         edges, grid = choose_edges(
             timeline, self.support, self.n_bins, self.grid, self.min_width, n_jobs
         )
-        moments = measure(timeline, edges, n_jobs)
+        self._fit_moments(measure(timeline, edges, n_jobs), edges, grid, names, timeline)
+        self._remember(events)
+        return self
+
+    def _checked_n_jobs(self) -> int | None:
+        if not (is_number(self.alpha) and self.alpha == 0):
+            check_positive(self.alpha, "alpha, unless it is 0,", at_most=1e12)
+        return check_n_jobs(self.n_jobs)
+
+    def _unfixed(self) -> str:
+        if self.support is None or self.n_bins is None:
+            return "a fixed support and n_bins"
+        return "a fixed min_width" * (self.grid == "log" and self.min_width is None)
+
+    def _batch_streams(self, events: Events) -> tuple:
+        self._checked_n_jobs()
+        names = self._streams_of(events)
+        if not 0 < len(set(names)) == len(names):
+            raise ValueError(f"streams must name distinct streams; got {self.streams!r}.")
+        return names
+
+    def _add_batch(self, totals: Totals | None, events: Events, names: tuple) -> Totals:
+        # Later batches must be able to express the first one's edges in their own steps.
+        timeline = Timeline.of(events, names, False, splits_ticks=events._clock.ruler.gridded)
+        if totals is None:
+            options = self.support, self.n_bins, self.grid, self.min_width, self.n_jobs
+            edges, grid = choose_edges(timeline, *options, is_all=False)
+            totals = {"edges": edges, "grid": grid, "splits": timeline.splits, "longest": 0.0}
+            totals |= {"n_batches": 0, "is_tied": False}
+        edges, halvings = totals["edges"], totals["splits"] - timeline.splits
+        is_tied = totals["is_tied"] or timeline.twins is not None
+        if is_tied and self.ties == "spread" and timeline.ruler.rounded and timeline.steps.size:
+            timeline = timeline.spread(totals["n_batches"])
+        own_edges = edges >> halvings if halvings > 0 else edges << -halvings
+        tallies = tally(timeline, own_edges, self.n_jobs).finer(halvings)
+        if "tallies" in totals:
+            tallies = tallies.after(Tallies(*totals["tallies"]), knots_of(edges))
+        return totals | {
+            "tallies": tuple(tallies),
+            "longest": max(totals["longest"], float(timeline.lengths.max()) * 2.0**halvings),
+            "n_batches": totals["n_batches"] + 1,
+            "is_tied": is_tied,
+        }
+
+    def _fit_totals(self, totals: Totals, events: Events, names: tuple) -> None:
+        tallies, edges = Tallies(*totals["tallies"]), totals["edges"]
+        clock = replace(Timeline.of(events._take(np.arange(0)), (), False), splits=totals["splits"])
+        if tallies.counts.sum() < 2:
+            raise NoPairsError(TOO_FEW)
+        check_support(clock, edges[-1], totals["longest"])
+        moments = centred(tallies._replace(sums=tallies.sums.copy()), knots_of(edges))
+        self._fit_moments(moments, edges, totals["grid"], names, clock)
+
+    def _fit_moments(
+        self, moments: Moments, edges: np.ndarray, grid: str, names: tuple, timeline: Timeline
+    ) -> None:
+        """``timeline`` gives only the length of a step."""
+        counts, duration = moments.counts.sum(axis=0), timeline.from_steps(moments.exposures.sum())
         fit = solve(moments, edges, float(self.alpha))
         if fit.n_undetermined:
             warn(
@@ -164,15 +230,15 @@ class CumulantHawkes(HawkesEstimator):
         self.bin_edges_ = timeline.from_steps(edges)
         self.support_, self.grid_ = float(self.bin_edges_[-1]), grid
         self.kernels_, self.kernels_se_ = fit.masses / widths, fit.mass_errors / widths
-        self.kernels_se_[:, timeline.counts == 0] = np.nan
+        self.kernels_se_[:, counts == 0] = np.nan
         self.baseline_ = fit.baseline / step
         self.baseline_se_ = np.linalg.norm(fit.baseline_influence, axis=0) / step
-        self.min_intensity_ = floors(timeline, FLOOR)
+        self.min_intensity_ = floors(counts, duration, FLOOR)
         of_branching = fit.mass_influence.sum(axis=3)
         self.branching_matrix_se_ = np.linalg.norm(of_branching, axis=0)
         of_radius = np.tensordot(of_branching, radius_gradient(fit.masses.sum(axis=2)), 2)
         self._radius_se = float(np.linalg.norm(of_radius))
-        self._finish(events, names, timeline)
+        self._finish(names, counts, duration)
         negative = np.flatnonzero(self.baseline_ < -3 * self.baseline_se_)
         if negative.size:
             warn(
@@ -180,7 +246,6 @@ class CumulantHawkes(HawkesEstimator):
                 "negative: the rates drift, or the streams do not add up linearly. Lower support, "
                 "or fit a steadier stretch of time."
             )
-        return self
 
     def independence_band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         r"""Where the square root of ``product_density_`` lies for independent Poisson streams.

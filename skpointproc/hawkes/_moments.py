@@ -7,6 +7,7 @@ import numpy as np
 from .._core.cells import Cells
 from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.runtime import thread_count
+from .._core.tally import regroup
 from .._core.walk import ranks
 from ..events._pair import overlap
 from ..events._timeline import Points, Timeline
@@ -33,6 +34,32 @@ class Moments(NamedTuple):
     exposures: np.ndarray
 
 
+class Tallies(NamedTuple):
+    """Plain sums with a row for each block, which add over windows and know no mean rate.
+
+    ``sums`` has the pairs in each cell and their slack. ``later`` and ``earlier`` count the events
+    that can end and start a pair at each cell's lags, and ``times`` is the time in which they can.
+    """
+
+    sums: np.ndarray
+    later: np.ndarray
+    earlier: np.ndarray
+    times: np.ndarray
+    counts: np.ndarray
+
+    def finer(self, halvings: int) -> "Tallies":
+        """In steps that are so many halvings shorter."""
+        factor = 2.0**halvings
+        return self._replace(sums=self.sums * [1, factor], times=self.times * factor)
+
+    def after(self, earlier: "Tallies", knots: np.ndarray) -> "Tallies":
+        """Both in no more blocks than one timeline of them all would get."""
+        both = Tallies(*map(np.concatenate, zip(earlier, self, strict=True)))
+        most = _block_count(both.times[:, 0].sum(), knots, both.counts.shape[1])
+        starts = regroup(both.counts.sum(axis=1), most)
+        return Tallies(*(np.add.reduceat(part, starts) for part in both))
+
+
 def knots_of(edges: np.ndarray) -> np.ndarray:
     """The lags at which two bins start or cease to overlap."""
     lags = np.sort(np.abs(edges[:, None] - edges), axis=None)
@@ -40,7 +67,15 @@ def knots_of(edges: np.ndarray) -> np.ndarray:
 
 
 def measure(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Moments:
-    """Sum the products of both streams' deviations from their mean rates, at every lag."""
+    return centred(tally(timeline, edges, n_jobs), knots_of(edges))
+
+
+def _block_count(exposure: float, knots: np.ndarray, d: int) -> int:
+    wanted = min(exposure / (2 * knots[-1]), CELL_BUDGET / (d * d * knots.size))
+    return int(np.clip(wanted, FEWEST_BLOCKS, MOST_BLOCKS))
+
+
+def tally(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Tallies:
     d, knots = timeline.n_streams, knots_of(edges)
     if FEWEST_BLOCKS * d * d * knots.size > MAX_CELLS:
         raise ValueError(
@@ -51,8 +86,7 @@ def measure(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Moment
     start = ranks(timeline.merged, timeline.merged, -int(edges[-1]), n_jobs)
     n_pairs = start.size * (start.size - 1) // 2 - int(start.sum())
     check_pairs(n_pairs, MAX_COUNTED_PAIRS, "support")
-    wanted = min(timeline.exposure / (2 * edges[-1]), CELL_BUDGET / (d * d * knots.size))
-    cuts, marks = _cut(timeline, int(np.clip(wanted, FEWEST_BLOCKS, MOST_BLOCKS)))
+    cuts, marks = _cut(timeline, _block_count(timeline.exposure, knots, d))
     n_blocks = cuts.size - 1
     groups = np.repeat(np.arange(n_blocks, dtype=np.int32) * d, np.diff(cuts)) + timeline.codes
 
@@ -65,8 +99,6 @@ def measure(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Moment
         (n_blocks * d, d),
         [cuts[n_blocks * k // threads] for k in range(threads + 1)],
     ).reshape(n_blocks, d, d, knots.size, 2)
-    mass, slack = sums[..., 0], sums[..., 1]
-    pairs = mass.sum(axis=0)
 
     counts = np.bincount(groups, minlength=n_blocks * d).reshape(n_blocks, d)
     widths = np.diff(knots, prepend=0).astype(float)
@@ -75,8 +107,16 @@ def measure(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Moment
         n_blocks, d, -1
     )
     earlier = counts[..., None] + _carried_in(timeline, cuts, marks, cells)
-    rates = timeline.counts / timeline.exposure
-    later -= rates[:, None] * times[:, None]
+    return Tallies(sums, later, earlier, times, counts)
+
+
+def centred(tallies: Tallies, knots: np.ndarray) -> Moments:
+    """The products of both streams' deviations from their mean rates; ``sums`` is overwritten."""
+    sums, later, earlier, times, counts = tallies
+    mass, slack = sums[..., 0], sums[..., 1]
+    pairs, widths = mass.sum(axis=0), np.diff(knots, prepend=0).astype(float)
+    rates = counts.sum(axis=0) / times[:, 0].sum()
+    later = later - rates[:, None] * times[:, None]
     expected = later[:, :, None] * rates[:, None] + earlier[:, None] * rates[:, None, None]
     expected *= widths
     mass -= expected
@@ -88,7 +128,7 @@ def measure(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Moment
 def _cut(timeline: Timeline, n_blocks: int) -> tuple[np.ndarray, Points]:
     """The first event and the start of blocks with equal numbers of events, and then the end."""
     steps, offsets = timeline.merged
-    wanted = steps.size * np.arange(1, n_blocks) // n_blocks
+    wanted = steps.size * np.arange(1, n_blocks if steps.size else 1) // n_blocks
     starts = offsets[offsets.searchsorted(wanted, "right") - 1]
     # Tied events stay in one block.
     firsts = [s + steps[s:k].searchsorted(steps[k]) for s, k in zip(starts, wanted, strict=True)]

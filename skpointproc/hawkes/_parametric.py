@@ -171,7 +171,8 @@ class ParametricHawkes(HawkesEstimator):
             self.log_likelihood_ = self._process().trace(timeline).log_likelihood()
         self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
         self.bic_ = math.log(timeline.steps.size) * self.n_parameters_ - 2 * self.log_likelihood_
-        self._finish(events, names, timeline)
+        self._finish(names, timeline.counts, timeline.from_steps(timeline.exposure))
+        self._remember(events)
         warn_of_limits(problem, fit, self._estimate(), names)
         if self.history == "empty":
             warn_of_history(self._process(), timeline, self.rates_, self.log_likelihood_)
@@ -219,7 +220,8 @@ class ParametricHawkes(HawkesEstimator):
         bounds = np.empty((2, d, d, n_components, 1 + len(family.extra_bounds)))
         bounds[..., 0] = decays
         bounds[..., 1:] = family.extra_bounds.T[:, None, None, None]
-        return Problem(timeline, family, floors(timeline, FLOOR), bounds, check_n_jobs(self.n_jobs))
+        lowest = floors(timeline.counts, timeline.from_steps(timeline.exposure), FLOOR)
+        return Problem(timeline, family, lowest, bounds, check_n_jobs(self.n_jobs))
 
     def _store(self, problem: Problem, fit: Fit, is_fixed: bool) -> None:
         estimate = Estimate.of(problem.family, fit, fastest_first=not is_fixed)

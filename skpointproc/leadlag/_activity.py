@@ -21,8 +21,19 @@ class Activity(NamedTuple):
     relative: np.ndarray
     best: np.ndarray
 
+    @classmethod
+    def of(cls, width: Length, buckets: np.ndarray) -> "Activity":
+        raw, possible, reach = buckets[0], buckets[1:].min(axis=0), buckets.shape[1] // 2
+        relative = raw / np.maximum(possible, 1)
+        lags = np.arange(-reach, reach + 1) * width.ticks
+        best = np.flatnonzero(relative == relative.max())
+        return cls(width, lags, raw.copy(), possible, relative, best)
 
-def count_activity(pair: StreamPair, width: Length, max_lag: float, n_jobs: int | None) -> Activity:
+
+def count_buckets(
+    pair: StreamPair, width: Length, max_lag: float, n_jobs: int | None
+) -> np.ndarray:
+    """Per lag, the buckets that both streams occupy, and those of each. They add over windows."""
     reach = bins_per_side(max_lag, width.value)
     if reach < 1:
         raise ValueError(
@@ -50,13 +61,7 @@ def count_activity(pair: StreamPair, width: Length, max_lag: float, n_jobs: int 
     ahead = at_least(second.ticks // 2)
     behind = at_least((last[second.window_index()] - second.ticks) // 2)
     own = at_least(room)
-    raw = walk.counts()
-    possible = np.append(np.minimum(own, behind)[:0:-1], np.minimum(own, ahead))
-    relative = raw / np.maximum(possible, 1)
-    lags = np.arange(-reach, reach + 1) * width.ticks
-    return Activity(
-        width, lags, raw, possible, relative, np.flatnonzero(relative == relative.max())
-    )
+    return np.array([walk.counts(), np.append(own[:0:-1], own), np.append(behind[:0:-1], ahead)])
 
 
 def _occupied(
@@ -72,5 +77,5 @@ def _occupied(
         elapsed = pair.elapsed(stream)
         buckets = np.ceil((elapsed - 2 * np.spacing(elapsed)) / width).astype(np.int64) - 1
     buckets = buckets.clip(0, last[window])
-    is_new = np.append(True, (np.diff(buckets) != 0) | (np.diff(window) != 0))
+    is_new = (np.diff(buckets, prepend=-1) != 0) | (np.diff(window, prepend=-1) != 0)
     return Stream(buckets[is_new], window[is_new].searchsorted(np.arange(last.size + 1)))

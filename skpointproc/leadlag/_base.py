@@ -1,16 +1,17 @@
 """What the lead-lag estimators share: everything but the way they find the peak."""
 
-from abc import ABCMeta, abstractmethod
+from abc import abstractmethod
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import Z_95, EventEstimator, LeadLagTestResult, refuse_sample_weight, summary_frame
-from .._checks import check_level, check_n_jobs, check_positive
-from .._core.lags import PairLags
+from .._base import Z_95, LeadLagTestResult, refuse_sample_weight, summary_frame
+from .._checks import check_level, check_n_jobs, check_positive, noted_warnings, warn
 from .._core.smoothing import KERNELS, Kernel
+from .._incremental import IncrementalEstimator, Totals
+from ..events import Events
 from ..events._clock import Ruler
 from ..events._durations import Duration
 from ..events._inputs import as_events
@@ -22,6 +23,7 @@ from ._interval import lag_interval
 from ._losses import held_out_score
 from ._sample import Sample
 from ._search import central_lag
+from ._tally import TalliedPair, add_lags, sample_of
 
 
 def lag_values(ticks: Any, max_lag: Length, ruler: Ruler) -> np.ndarray:
@@ -36,7 +38,7 @@ def interval_frame(lags: dict[str, float], ends: np.ndarray) -> pd.DataFrame:
     return summary_frame(lags, (upper - lower) / (2 * Z_95)).assign(lower=lower, upper=upper)
 
 
-class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
+class LeadLagEstimator(IncrementalEstimator):
     max_lag: Duration | None
     streams: tuple | None
     trim: float
@@ -47,8 +49,13 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         """Set the subclass's own attributes; return the maximisers and the last lag searched."""
 
     @abstractmethod
-    def _finest(self, ruler: Ruler) -> float:
-        """The smoothing in ticks that the caller has fixed; 0 if it is left to the data."""
+    def _given_widths(self, ruler: Ruler) -> list[Length]:
+        """The bandwidths or bin widths that the caller has fixed, ascending."""
+
+    def _quiet_widths(self, ruler: Ruler) -> list[Length]:
+        # The search for the peak gives their warnings.
+        with noted_warnings():
+            return self._given_widths(ruler)
 
     def _kernel(self) -> Kernel:
         return KERNELS["triangular"]
@@ -75,38 +82,69 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         check_positive(self.trim, "trim", at_most=1)
         check_n_jobs(self.n_jobs)
 
+    def _unfixed(self) -> str:
+        return "a fixed max_lag" * (self.max_lag is None)
+
+    def _batch_streams(self, events: Events) -> tuple:
+        self._check_parameters()
+        return choose_pair(events, self.streams, may_be_absent=True)
+
+    def _add_batch(self, totals: Totals | None, events: Events, names: tuple) -> Totals:
+        pair = StreamPair.of(events, names)
+        max_lag = resolve_max_lag(self.max_lag, pair)
+        # Tests look twice as far as the search.
+        margin = max([max_lag.ticks, *(width.ticks for width in self._quiet_widths(pair.ruler))])
+        return add_lags(
+            totals, Sample(pair, 1, max_lag, 0, self.n_jobs), max_lag.ticks + margin + 2
+        )
+
+    def _fit_totals(self, totals: Totals, events: Events, names: tuple) -> None:
+        pair = TalliedPair.of_totals(totals, names)
+        self._find_lag(pair, StreamPair.of(events, names))
+        self._data["totals"] = totals
+        self.lag_rounding_ = float(pair.ruler.from_ticks(totals["rounding"]))
+        if self.lag_rounding_ > getattr(self, "bandwidth_", np.inf) / 10:
+            moved = pair.ruler.format(self.lag_rounding_)
+            warn(
+                f"To fit in memory, lags have moved by up to {moved}, which is not small beside "
+                "the bandwidth. Lower max_lag, or widen the bandwidth."
+            )
+
     def _fit_pair(self, pair: StreamPair, layout: dict[str, Any]) -> None:
+        self._find_lag(pair, pair)
+        # Intervals and tests go back to the streams, so that only those who ask pay for them.
+        self._data |= {"layout": layout, "streams": [tuple(pair.first), tuple(pair.second)]}
+        self.lag_rounding_ = 0.0
+
+    def _find_lag(self, pair: StreamPair, stamps: StreamPair) -> None:
+        """``stamps`` are those by which the clocks are judged."""
         pair.require_events()
         max_lag = resolve_max_lag(self.max_lag, pair)
         pieces, edge = self._fit_peak(pair, max_lag)
         lag = central_lag(pieces)
-        finest = self._finest(pair.ruler)
-        count = PairLags(None, (pair.first, pair.second)).count
+        finest = next((width.ticks for width in self._quiet_widths(pair.ruler)), 0.0)
+        count = pair.lags().count
         warn_if_at_the_end(count, pair.ruler, lag, edge)
-        steps = coarse_step(pair.first), coarse_step(pair.second)
+        steps = coarse_step(stamps.first), coarse_step(stamps.second)
         warn_of_clocks(pair.names, steps, pair.ruler, lag)
-        warn_of_a_comb(count, hidden_grids(pair, finest), pair.ruler, lag)
+        warn_of_a_comb(count, hidden_grids(stamps, finest), pair.ruler, lag)
         self.lag_ = float(lag_values(lag, max_lag, pair.ruler))
         self.leader_ = None if lag == 0 else pair.names[lag < 0]
         self.maximizers_ = lag_values(pieces, max_lag, pair.ruler)
         self.max_lag_ = max_lag.value
         self.streams_ = pair.names
-        # Intervals and tests go back to the streams, so that only those who ask pay for them.
-        self._data: dict[str, Any] = {
-            "layout": layout,
-            "streams": [tuple(pair.first), tuple(pair.second)],
-            "max_lag": tuple(max_lag),
-            "finest": finest,
-            "lag": lag,
-        }
+        self._data: dict[str, Any] = {"max_lag": tuple(max_lag), "finest": finest, "lag": lag}
 
     def _sample(self) -> Sample:
         check_is_fitted(self)
         if not hasattr(self, "_data"):
             raise ValueError("This estimator was stored without its events. Fit it again.")
         data = self._data
-        pair = StreamPair.within(data["layout"], self.streams_, *data["streams"])
-        return Sample.of(pair, Length(*data["max_lag"]), data["finest"], self.n_jobs)
+        if "totals" in data:
+            pair: StreamPair = TalliedPair.of_totals(data["totals"], self.streams_)
+        else:
+            pair = StreamPair.within(data["layout"], self.streams_, *data["streams"])
+        return sample_of(pair, Length(*data["max_lag"]), data["finest"], self.n_jobs)
 
     def predict(self, X: Any) -> np.ndarray:
         """The signed delay from each event to its expected echo in the other stream.
@@ -223,6 +261,10 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         """
         return independence(self._sample(), null)
 
+    def _estimates(self) -> dict[str, float]:
+        """Those of `summary`, without the cost of an interval."""
+        return {"lag": self.lag_}
+
     def summary(self) -> pd.DataFrame:
         """The lag as a table of ``estimate``, ``std_error``, ``lower`` and ``upper``.
 
@@ -231,4 +273,4 @@ class LeadLagEstimator(EventEstimator, metaclass=ABCMeta):
         """
         check_is_fitted(self)
         ends = self.confidence_interval() if hasattr(self, "_data") else (np.nan, np.nan)
-        return interval_frame({"lag": self.lag_}, np.array([ends]))
+        return interval_frame(self._estimates(), np.array([ends]))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, ndtr, stdtrit
 
-from .._core.blocks import over_blocks
 from .._core.lags import PairLags
 from .._core.smoothing import Kernel
 from ..events._pair import StreamPair, overlap
@@ -39,20 +38,15 @@ class Curve:
 
     def by_block(self, sample: Sample, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The observed and the expected sums, each of shape (blocks, points)."""
-        pair = sample.pair
-        first, second = pair.observed(pair.first), pair.observed(pair.second)
-        inner = sample.cuts[1:-1]
-        ends = np.concatenate(([0], (first[inner - 1] + first[inner]) / 2, [pair.lengths.sum()]))
-        n_second = np.bincount(ends[1:-1].searchsorted(second), minlength=inner.size + 1)
         # Following both rates leaves out of the blocks' scatter what cancels in the ratio.
-        shares = np.diff(sample.cuts) * n_second / np.maximum(np.diff(ends), 1)
+        shares = sample.shares()
         return self._sums(sample, points), np.outer(shares / shares.sum(), self.expected(points))
 
     def by_block_of_trials(self, trials: Trials, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """As `by_block`, with the mean over other pairings of the trials as the expectation."""
         sample = trials.sample
         observed, *others = (
-            self._sums(sample, points, replace(sample.pair, second=second))
+            self._sums(replace(sample, pair=replace(sample.pair, second=second)), points)
             for second in trials.pairings()
         )
         n_others = trials.sizes[sample.pair.first.window_index()] - 1
@@ -79,17 +73,10 @@ class Curve:
     def _reach(self, points: np.ndarray) -> tuple[int, int]:
         return math.floor(points[0] - self.bandwidth), math.ceil(points[-1] + self.bandwidth)
 
-    def _sums(
-        self, sample: Sample, points: np.ndarray, pair: StreamPair | None = None
-    ) -> np.ndarray:
-        pair = pair or sample.pair
+    def _sums(self, sample: Sample, points: np.ndarray) -> np.ndarray:
         own = sample.sign * points[:: sample.sign]
-        sums = over_blocks(
-            lambda table: self.kernel.sums(table, own, self.bandwidth),
-            (pair.first, pair.second),
-            sample.cuts,
-            *self._reach(own),
-            sample.n_jobs,
+        sums = sample.by_block(
+            lambda t: self.kernel.sums(t, own, self.bandwidth), *self._reach(own)
         )
         return np.array(sums)[:, :: sample.sign]
 

@@ -5,14 +5,17 @@ import math
 import numpy as np
 
 from .._core.smoothing import KERNELS
+from .._incremental import Totals
+from ..events import Events
 from ..events._clock import Ruler
 from ..events._durations import Duration
 from ..events._pair import StreamPair
 from ..events._reach import Length, no_pairs
-from ._activity import Activity, count_activity
+from ._activity import Activity, count_buckets
 from ._base import LeadLagEstimator
 from ._cautions import warn_of_weak_maxima
 from ._search import central_lag, find_candidates, lepski_choice
+from ._tally import TalliedPair
 
 # The default bin width leaves at most this many lags on each side of 0.
 MAX_DEFAULT_OFFSETS = 10**5
@@ -47,7 +50,7 @@ class DSEstimator(LeadLagEstimator):
 
     Attributes
     ----------
-    lag_, leader_, maximizers_, max_lag_, streams_, windows_, time_unit_
+    lag_, leader_, maximizers_, max_lag_, lag_rounding_, streams_, windows_, time_unit_
         As for `KernelLeadLag`. Each tied lag is a peak of its own.
     bin_width_ : float
         The width used.
@@ -56,6 +59,11 @@ class DSEstimator(LeadLagEstimator):
     raw_activity_ : ndarray of int, shape (n_lags,)
     relative_activity_ : ndarray of shape (n_lags,)
         Between 0 and 1; 0 where a stream has no bucket to count.
+
+    Notes
+    -----
+    `partial_fit` needs a fixed ``max_lag`` and ``bin_width``. Its activities are exactly those of
+    one fit on any clock; ``lag_rounding_`` concerns only the interval and the test.
 
     References
     ----------
@@ -90,9 +98,8 @@ class DSEstimator(LeadLagEstimator):
         if self.bin_width is None:
             activity = self._default_activity(pair, max_lag)
         else:
-            activity = count_activity(
-                pair, self._given_width(pair.ruler), max_lag.value, self.n_jobs
-            )
+            (width,) = self._given_widths(pair.ruler)
+            activity = Activity.of(width, self._buckets(pair, width, max_lag.value))
         if not activity.raw.any():
             raise no_pairs(pair, max_lag)
         warn_of_weak_maxima(activity)
@@ -103,8 +110,20 @@ class DSEstimator(LeadLagEstimator):
         best = activity.lags[activity.best]
         return np.column_stack((best, best)), activity.lags[-1]
 
-    def _finest(self, ruler: Ruler) -> float:
-        return 0.0 if self.bin_width is None else self._given_width(ruler).ticks
+    def _buckets(self, pair: StreamPair, width: Length, max_lag: float) -> np.ndarray:
+        if isinstance(pair, TalliedPair):
+            return pair.totals["buckets"]
+        return count_buckets(pair, width, max_lag, self.n_jobs)
+
+    def _unfixed(self) -> str:
+        return "a fixed max_lag and bin_width" * (self.max_lag is None or self.bin_width is None)
+
+    def _add_batch(self, totals: Totals | None, events: Events, names: tuple) -> Totals:
+        pair = StreamPair.of(events, names)
+        (width,) = self._given_widths(pair.ruler)
+        buckets = self._buckets(pair, width, pair.ruler.parse(self.max_lag, "max_lag"))
+        buckets += totals["buckets"] if totals else 0
+        return super()._add_batch(totals, events, names) | {"buckets": buckets}
 
     def _default_activity(self, pair: StreamPair, max_lag: Length) -> Activity:
         """From Lepski's bandwidth upwards, until the buckets show the peak that the kernel sees."""
@@ -116,12 +135,14 @@ class DSEstimator(LeadLagEstimator):
         for ticks in sorted({float(max(h.ticks, least)) for h in candidates.bandwidths[chosen:]}):
             width = Length.of_ticks(ticks, pair.ruler)
             covered = min(max_lag.value, MAX_DEFAULT_OFFSETS * width.value)
-            activity = count_activity(pair, width, covered, self.n_jobs)
+            activity = Activity.of(width, self._buckets(pair, width, covered))
             if np.abs(activity.lags[activity.best] - lag).max() <= 2 * ticks:
                 break
         return activity
 
-    def _given_width(self, ruler: Ruler) -> Length:
+    def _given_widths(self, ruler: Ruler) -> list[Length]:
+        if self.bin_width is None:
+            return []
         value = ruler.parse(self.bin_width, "bin_width")
         ticks = float(ruler.measure(value))
         if ruler.rounded and not ticks.is_integer():
@@ -130,4 +151,4 @@ class DSEstimator(LeadLagEstimator):
                 "would hold unequal numbers of ticks and put a comb in the curve. Use a multiple "
                 f"of {ruler.format(float(ruler.tick))}."
             )
-        return Length(value, ticks)
+        return [Length(value, ticks)]

@@ -18,7 +18,7 @@ from .._core.lags import PairLags
 from .._core.tails import Urns, log_tail
 from .._core.walk import Walk
 from ._sample import Sample
-from ._scan import corrected, on_circles, stacked
+from ._scan import corrected, stacked
 from ._trials import Trials
 
 NULLS = ("shifts", "realizations")
@@ -39,8 +39,8 @@ def _against_shifts(sample: Sample) -> Iterator[tuple[float, int]]:
 
     Bursts that outlast the range tilt it, and its ends vary most. So only its middle is searched.
     """
-    sample, reach = on_circles(sample)
-    if not sample.pair.first.ticks.size:
+    sample, reach = sample.closed()
+    if not sample.pair.counts[0]:
         return
     pyramid, levels = stacked(sample, reach)
     urns = urns_by_level(sample.by_block(pyramid.tallies, -reach, reach), pyramid.n_levels)

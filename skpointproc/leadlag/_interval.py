@@ -25,7 +25,7 @@ BIAS = 1.25
 
 def lag_interval(sample: Sample, kernel: Kernel, lag: float, level: float) -> tuple[float, float]:
     """In ticks and in the caller's order. It holds ``lag``, the estimate."""
-    edge, n_blocks = sample.max_lag.ticks, sample.cuts.size - 1
+    edge, n_blocks = sample.max_lag.ticks, sample.n_blocks
     if n_blocks < MIN_BLOCKS:
         return -edge, edge
     # The fit has given these warnings.

@@ -6,9 +6,9 @@ from ..events._durations import Duration
 from ..events._pair import StreamPair
 from ..events._reach import Length
 from ._ladder import climb
-from ._sample import Sample
 from ._search import Candidates, find_candidates, lepski_choice, resolve_bandwidths
 from ._smoother import KernelSmoother
+from ._tally import sample_of
 
 
 class KernelLeadLag(KernelSmoother):
@@ -51,12 +51,21 @@ class KernelLeadLag(KernelSmoother):
         The closed intervals, often single points, on which the maximum is reached.
     bandwidth_, max_lag_ : float
         The values used.
+    lag_rounding_ : float
+        The most by which `partial_fit` has moved a pair's lag to save memory; 0 if all are exact.
     streams_ : tuple
         The labels of the first and second stream.
     windows_ : ndarray of shape (n_windows, 2)
         The observation windows used, as in `Events.windows`.
     time_unit_ : "s" or None
         The unit of all results; None if it is that of plain stamps.
+
+    Notes
+    -----
+    `partial_fit` needs a fixed ``max_lag``. Its lag and curve are exactly those of one fit while
+    at most 4,194,304 distinct lags lie within twice ``max_lag``. Beyond that, as on a continuous
+    clock, each lag may move by ``lag_rounding_``, under two millionths of ``max_lag``. The
+    automatic bandwidth rests on blocks of time, and may differ as it would on other blocks.
 
     References
     ----------
@@ -99,17 +108,18 @@ class KernelLeadLag(KernelSmoother):
             )
         return self.bandwidth
 
-    def _finest(self, ruler: Ruler) -> float:
-        return 0.0 if self._rule() else self._curve["bandwidth"]
+    def _given_widths(self, ruler: Ruler) -> list[Length]:
+        return [] if self._rule() else resolve_bandwidths([self.bandwidth], "bandwidth", ruler)
 
     def _choose(self, pair: StreamPair, kernel: Kernel, max_lag: Length) -> tuple[Candidates, int]:
         if self._rule() == "auto":
-            sample = Sample.of(pair, max_lag, 0.0, self.n_jobs)
+            sample = sample_of(pair, max_lag, 0.0, self.n_jobs)
             ladder = climb(sample, kernel)
             found = ladder.candidates
             return found if sample.sign > 0 else found.mirrored(), ladder.chosen
         if self._rule() == "lepski":
             candidates = find_candidates(pair, kernel, max_lag, None, self.n_jobs)
             return candidates, lepski_choice(candidates, None, pair.n_events)
-        fixed = resolve_bandwidths([self.bandwidth], "bandwidth", pair.ruler)
-        return find_candidates(pair, kernel, max_lag, fixed, self.n_jobs), 0
+        return find_candidates(
+            pair, kernel, max_lag, self._given_widths(pair.ruler), self.n_jobs
+        ), 0

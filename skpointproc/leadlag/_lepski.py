@@ -51,7 +51,7 @@ class LepskiCV(KernelSmoother):
 
     Attributes
     ----------
-    lag_, leader_, maximizers_, bandwidth_, max_lag_, streams_, windows_, time_unit_
+    lag_, leader_, maximizers_, bandwidth_, max_lag_, lag_rounding_, streams_, windows_, time_unit_
         As for `KernelLeadLag`.
     bandwidths_ : ndarray of shape (n_bandwidths,)
         The grid, ascending.
@@ -59,6 +59,11 @@ class LepskiCV(KernelSmoother):
         The lag at each bandwidth.
     cv_losses_ : ndarray of shape (n_bandwidths,) or None
         The mean held-out loss of each bandwidth; None for ``"lepski"``.
+
+    Notes
+    -----
+    `partial_fit` needs a fixed ``max_lag`` and ``criterion="lepski"``. It is exact as far as that
+    of `KernelLeadLag` is.
 
     References
     ----------
@@ -102,15 +107,7 @@ class LepskiCV(KernelSmoother):
         check_count(self.cv, "cv", at_least=2)
         if self.threshold is not None:
             check_positive(self.threshold, "threshold")
-        grid = None
-        if self.bandwidths is not None:
-            given = np.asarray(self.bandwidths, dtype=object)
-            if given.ndim != 1 or not given.size:
-                raise ValueError(
-                    f"bandwidths must be a list of durations; got {self.bandwidths!r}. For one "
-                    "fixed bandwidth use KernelLeadLag."
-                )
-            grid = resolve_bandwidths(list(self.bandwidths), "bandwidths", pair.ruler)
+        grid = self._given_widths(pair.ruler) or None
         n_fits = 1 if self.criterion == "lepski" else 1 + self.cv
         if n_fits > pair.n_events:
             raise ValueError(
@@ -128,8 +125,19 @@ class LepskiCV(KernelSmoother):
         self.lag_path_ = lag_values(candidates.lags(), max_lag, pair.ruler)
         return candidates, chosen
 
-    def _finest(self, ruler: Ruler) -> float:
-        return 0.0 if self.bandwidths is None else float(ruler.to_ticks(self.bandwidths_[0]))
+    def _given_widths(self, ruler: Ruler) -> list[Length]:
+        if self.bandwidths is None:
+            return []
+        given = np.asarray(self.bandwidths, dtype=object)
+        if given.ndim != 1 or not given.size:
+            raise ValueError(
+                f"bandwidths must be a list of durations; got {self.bandwidths!r}. For one fixed "
+                "bandwidth use KernelLeadLag."
+            )
+        return resolve_bandwidths(list(self.bandwidths), "bandwidths", ruler)
+
+    def _unfixed(self) -> str:
+        return super()._unfixed() or "criterion='lepski'" * (self.criterion != "lepski")
 
     def _held_out_losses(
         self, pair: StreamPair, kernel: Kernel, max_lag: float, bandwidths: list[Length]

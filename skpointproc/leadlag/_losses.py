@@ -19,7 +19,7 @@ def held_out_score(
     """Minus the nearest-range loss, with all lengths in the unit of results."""
     ruler = pair.ruler
     edge = search_edge(max_lag, ruler)
-    pairs = PairLags.within(pair.first, pair.second, edge, n_jobs)
+    pairs = pair.lags(edge, n_jobs)
     loss = nearest_range_loss(pairs, ruler.to_ticks(maximizers), edge, trim, ruler.rounded)
     return -2 * max_lag if loss >= 2 * edge else -float(ruler.from_ticks(loss))
 

@@ -225,10 +225,12 @@ class LeadLagNetwork(EventEstimator):
             ends = np.array(lag_interval(sample, kernel, link.lag, 0.95))
             return lag_values(ends, sample.max_lag, sample.pair.ruler)
 
+        return interval_frame(self._estimates(), self._over_pairs(interval, np.full(2, np.nan)))
+
+    def _estimates(self) -> dict[str, float]:
+        """Those of `summary`, without the cost of their intervals."""
         names = [f"lag[{first}, {second}]" for first, second in combinations(self.streams_, 2)]
-        lags = self.lags_[np.triu_indices(len(self.streams_), 1)]
-        ends = self._over_pairs(interval, np.full(2, np.nan))
-        return interval_frame(dict(zip(names, lags, strict=True)), ends)
+        return dict(zip(names, self.lags_[np.triu_indices(len(self.streams_), 1)], strict=True))
 
     def predict(self, X: Any) -> np.ndarray:
         """The delay of each event's stream. Subtracting it from the times aligns the streams.

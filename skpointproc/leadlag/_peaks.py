@@ -16,7 +16,7 @@ from .._core.lags import LagTable
 from .._core.tails import Urns, log_tail
 from ._curve import Curve
 from ._sample import Sample
-from ._scan import corrected, on_circles, stacked
+from ._scan import corrected, stacked
 
 # The boxes on each side: one parts close peaks, and many give a lone peak more power.
 FLANKS = (1, 2, 8)
@@ -65,7 +65,7 @@ class Summit(NamedTuple):
 
 def find_summits(sample: Sample, alpha: float, curve: Curve, lag: float) -> list[Summit]:
     """``curve`` and ``lag`` are the fit's, and the curve reaches to any lag."""
-    closed, reach = on_circles(sample)
+    closed, reach = sample.closed()
     bumps = _screen(closed, reach, alpha)
     proofs = [(b, p) for b, p in zip(bumps, _pvalues(closed, bumps), strict=True) if p <= alpha]
     proofs.sort(key=lambda proof: (proof[0].reach, -proof[0].evidence))

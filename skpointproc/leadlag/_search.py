@@ -93,7 +93,7 @@ def find_candidates(
     reach = max_lag.ticks + grid[-1].ticks
     parameter = "max_lag" if grid[-1].ticks <= max_lag.ticks else "the bandwidth"
     sweeps = math.ceil(n_fits * len(grid))
-    pairs = PairLags.within(pair.first, pair.second, reach, n_jobs, parameter, sweeps)
+    pairs = pair.lags(reach, n_jobs, parameter, sweeps)
     n_pairs = pairs.count(-max_lag.ticks, max_lag.ticks)
     if not n_pairs:
         raise no_pairs(pair, max_lag)

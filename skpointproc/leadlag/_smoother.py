@@ -154,14 +154,20 @@ class KernelSmoother(LeadLagEstimator):
         """
         sample = self._sample()
         pair = sample.pair if sample.sign > 0 else sample.pair.swapped()
-        pairs = PairLags(None, (pair.first, pair.second), self.n_jobs)
-        curve = replace(self._fitted_curve(), pairs=pairs)
+        curve = replace(self._fitted_curve(), pairs=pair.lags(None, self.n_jobs))
         alpha = check_positive(alpha, "alpha", at_most=0.5)
         found = find_summits(sample, alpha, curve, self._data["lag"])
         frame = pd.DataFrame(found, columns=Summit._fields, dtype=float)
         for name in ("lag", "width", "bandwidth"):
             frame[name] = pair.ruler.from_ticks(frame[name]) + 0.0
         return frame.sort_values("height", ascending=False, kind="stable", ignore_index=True)
+
+    def _curve_on_cells(self, edges: np.ndarray, ruler: Ruler) -> np.ndarray:
+        """Between edges in the ticks of other data; 1 beyond the lags that were fitted."""
+        middles = ruler.from_ticks((edges[1:] + edges[:-1]) / 2)
+        curve, fitted = np.ones(middles.size), np.abs(middles) <= self.max_lag_
+        curve[fitted] = self.pair_correlation(middles[fitted])
+        return curve
 
     def _points(self, lags: Any) -> tuple[np.ndarray, np.ndarray]:
         """The distinct lags in ticks, ascending, and where each given one is among them."""

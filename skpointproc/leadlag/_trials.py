@@ -25,6 +25,7 @@ class Trials:
 
     @classmethod
     def of(cls, sample: Sample) -> "Trials":
+        sample.require_trials()
         pair = sample.pair
         trial_of_window, begins, ends, origins = find_trials(pair)
         n_trials = begins.size

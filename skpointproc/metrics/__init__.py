@@ -1,6 +1,14 @@
-"""Model-free summaries of the lags between two streams, and of the distances in a pattern."""
+"""Model-free summaries of lags and distances, and scorers that compare estimators."""
 
 from ._correlogram import cross_correlogram, cross_k_function
 from ._distances import k_function, pair_correlation
+from ._scorers import lag_scorer, pair_likelihood_scorer
 
-__all__ = ["cross_correlogram", "cross_k_function", "k_function", "pair_correlation"]
+__all__ = [
+    "cross_correlogram",
+    "cross_k_function",
+    "k_function",
+    "lag_scorer",
+    "pair_correlation",
+    "pair_likelihood_scorer",
+]

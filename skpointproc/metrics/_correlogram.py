@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_n_jobs
-from .._core.lags import PairLags
 from ..events._clock import bins_per_side
 from ..events._durations import Duration, parse_lags
 from ..events._inputs import as_events
@@ -70,7 +69,7 @@ def cross_correlogram(
     reach = bins_per_side(ruler.parse(max_lag, "max_lag"), width)
     offsets = np.arange(-reach, reach + 1)
     edges = ruler.to_ticks((np.append(offsets, offsets[-1] + 1) - 0.5) * width)
-    pairs = PairLags.within(pair.first, pair.second, edges[-1] + 0.5, check_n_jobs(n_jobs))
+    pairs = pair.lags(edges[-1] + 0.5, check_n_jobs(n_jobs))
     counts = np.zeros(offsets.size)
     for table in pairs.tables(edges[0] - 0.5, edges[-1] + 0.5):
         counts += np.diff(table.cumulative(edges, ruler.rounded))
@@ -125,7 +124,7 @@ def cross_k_function(
     if ticks.min(initial=0) < 0 or reach >= pair.lengths.max():
         longest = ruler.format(ruler.from_ticks(pair.lengths.max()))
         raise ValueError(f"radii must be at least 0 and below the longest window, {longest}.")
-    pairs = PairLags.within(pair.first, pair.second, reach, check_n_jobs(n_jobs), "radii")
+    pairs = pair.lags(reach, check_n_jobs(n_jobs), "radii")
     total = np.zeros(ticks.shape)
     for table in pairs.tables(-reach, reach):
         corrected = table._replace(weights=table.weights / overlap(pair.lengths, table.lags))

@@ -1,5 +1,6 @@
 """Displays of fitted estimators. Drawing needs matplotlib, the ``plot`` extra."""
 
+from ._estimates import EstimateDisplay
 from ._hawkes import KernelMatrixDisplay, ProductDensityDisplay
 from ._leadlag import LeadLagDisplay
 from ._marks import HillDisplay, MarkCurveDisplay
@@ -9,6 +10,7 @@ from ._palm import PalmDisplay
 from ._residuals import ResidualDisplay
 
 __all__ = [
+    "EstimateDisplay",
     "HillDisplay",
     "KernelMatrixDisplay",
     "LeadLagDisplay",

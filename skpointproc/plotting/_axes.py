@@ -4,10 +4,10 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import listing
+from .._compose import chain_of
 from ..events._columns import as_labels
 from ..events._durations import readable_unit
 
@@ -44,11 +44,14 @@ def get_grid(ax: Any, n_rows: int, n_columns: int) -> np.ndarray:
     return given[0].get_subplotspec().subgridspec(n_rows, n_columns).subplots(squeeze=False)
 
 
+def unit_for(seconds: float) -> tuple[str, float]:
+    return next((unit for unit in _LONG_UNITS if seconds >= 3 * unit[1]), readable_unit(seconds))
+
+
 def lag_unit(ax: Any, longest: float, in_seconds: bool, days: bool = True) -> tuple[str, float]:
     """The name and size of a readable unit. A second curve on the same axes keeps theirs."""
     if not (ax.lines and hasattr(ax, "_skpointproc_unit")):
-        long_units = [unit for unit in _LONG_UNITS if days and longest >= 3 * unit[1]]
-        unit = long_units[0] if long_units else readable_unit(longest)
+        unit = unit_for(longest) if days else readable_unit(longest)
         ax._skpointproc_unit = unit if in_seconds else ("unit of the stamps", 1.0)
     return ax._skpointproc_unit
 
@@ -65,15 +68,6 @@ def chosen_streams(known: tuple, streams: Any, most: float = np.inf) -> tuple[li
 
 def label_of(stream: Hashable) -> str:
     return stream if isinstance(stream, str) else f"stream {stream}"
-
-
-def chain_of(estimator: Any) -> list[Any]:
-    """The fitted steps that data pass through, inside any pipelines and searches."""
-    if isinstance(estimator, Pipeline):
-        steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
-        return [inner for step in steps for inner in chain_of(step)]
-    best = getattr(estimator, "best_estimator_", None)
-    return [estimator] if best is None else chain_of(best)
 
 
 def final_estimator(estimator: Any, kinds: tuple[type, ...]) -> Any:

@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import kolmogi
 
+from .._compose import as_seen_by_last
 from ..hawkes import CumulantHawkes, ParametricHawkes
-from ._axes import chain_of, chosen_streams, final_estimator, get_grid, label_of
+from ._axes import chosen_streams, final_estimator, get_grid, label_of
 
 _MOST_POINTS, _MOST_LABELS = 1000, 9
 
@@ -67,8 +68,7 @@ class ResidualDisplay:
         ResidualDisplay
         """
         model = final_estimator(estimator, (CumulantHawkes, ParametricHawkes))
-        for step in chain_of(estimator)[:-1]:
-            X = step.transform(X)
+        _, X = as_seen_by_last(estimator, X)
         codes, names = chosen_streams(model.streams_, streams)
         if len(model.streams_) > 1:
             codes, names = [*codes, -1], (*names, "pooled")

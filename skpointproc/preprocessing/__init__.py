@@ -1,7 +1,23 @@
-"""Transformers from events to events, for the early steps of a pipeline."""
+"""Transformers from events to events, for the early steps of a pipeline, and then to features."""
 
 from ._diurnal import DiurnalAdjuster
+from ._features import EventFeatures
+from ._hours import TimeOfDay
+from ._jitter import Jitter
+from ._marks import MarkFilter
 from ._returns import LogReturns
+from ._streams import SelectStreams
 from ._ties import MergeTies
+from ._windows import SplitWindows
 
-__all__ = ["DiurnalAdjuster", "LogReturns", "MergeTies"]
+__all__ = [
+    "DiurnalAdjuster",
+    "EventFeatures",
+    "Jitter",
+    "LogReturns",
+    "MarkFilter",
+    "MergeTies",
+    "SelectStreams",
+    "SplitWindows",
+    "TimeOfDay",
+]

@@ -5,15 +5,20 @@ from typing import Any, Self
 from sklearn.base import TransformerMixin
 
 from .._base import EventEstimator
-from ..events._inputs import as_events
+from ..events import Events
+from ..events._inputs import as_events, is_list_of_events
 
 
 class EventTransformer(TransformerMixin, EventEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Takes any form of event data, and returns `Events`."""
 
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Do nothing: the output stays `Events`, whatever a pipeline asks of its later steps."""
+        return self
+
 
 class StatelessTransformer(EventTransformer):
-    """Learns nothing, so ``transform`` needs no ``fit``."""
+    """Learns nothing, so ``transform`` needs no ``fit``. A list of `Events` gives a list."""
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -25,16 +30,41 @@ class StatelessTransformer(EventTransformer):
 
         Parameters
         ----------
-        X : Events, DataFrame, array or one array per stream
+        X : Events, DataFrame, array, one array per stream, or list of Events
         y : ignored
         """
         self._checked()
-        as_events(X)
+        if not is_list_of_events(X):
+            self._check_training(as_events(X))
         return self
 
+    def transform(self, X: Any) -> Any:
+        """The events as the class describes. Rows that remain keep their order.
+
+        Parameters
+        ----------
+        X : Events, DataFrame, array, one array per stream, or list of Events
+
+        Returns
+        -------
+        Events, or a list of them
+        """
+        settings = self._checked()
+        if is_list_of_events(X):
+            return [self._transform(events, settings) for events in X]
+        return self._transform(as_events(X), settings)
+
     def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """The same as ``transform``; ``y`` is ignored."""
-        return self.transform(X)
+        """``fit``, then ``transform``; ``y`` is ignored."""
+        X = X if is_list_of_events(X) else as_events(X)
+        return self.fit(X).transform(X)
 
     def _checked(self) -> Any:
+        """The parameters, as `_transform` takes them."""
         raise NotImplementedError
+
+    def _transform(self, events: Events, settings: Any) -> Events:
+        raise NotImplementedError
+
+    def _check_training(self, events: Events) -> None:
+        """Refuse what a held-out fold may do, but the data of a fit must not."""

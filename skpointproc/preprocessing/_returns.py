@@ -1,18 +1,15 @@
 """From prices to returns."""
 
-from typing import Any
-
 import numpy as np
 
 from .._checks import check_number
 from ..events import Events
-from ..events._inputs import as_events
 from ..events._marked import marked_stream, refuse_ties
 from ._base import StatelessTransformer
 
 
 class LogReturns(StatelessTransformer):
-    r"""Replace prices by their log returns, within each stream and window.
+    r"""Replace positive prices by their log returns, within each stream and window.
 
     .. math:: r_i = \log(p_i / p_{i-1}) / (t_i - t_{i-1})^\mathrm{power}
 
@@ -37,9 +34,7 @@ class LogReturns(StatelessTransformer):
     def __init__(self, *, power: float = 0.0) -> None:
         self.power = power
 
-    def transform(self, X: Any) -> Events:
-        """The rows of X, whose marks must be positive prices, with returns as their marks."""
-        power, events = self._checked(), as_events(X)
+    def _transform(self, events: Events, power: float) -> Events:
         prices = events.marks
         if prices is None:
             raise ValueError(

@@ -1,12 +1,9 @@
 """One event for each run of tied stamps."""
 
-from typing import Any
-
 import numpy as np
 
 from .._checks import check_choice
 from ..events import Events
-from ..events._inputs import as_events
 from ..events._windows import tied_with_next, time_order
 from ._base import StatelessTransformer
 
@@ -33,9 +30,7 @@ class MergeTies(StatelessTransformer):
     def __init__(self, *, marks: str = "sum") -> None:
         self.marks = marks
 
-    def transform(self, X: Any) -> Events:
-        """X with one row for each stamp of each stream."""
-        rule, events = self._checked(), as_events(X)
+    def _transform(self, events: Events, rule: str) -> Events:
         if not len(events):
             return events
         groups = events._index.astype(np.int64) * len(events.stream_names) + events._streams.codes

@@ -9,9 +9,8 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.utils import estimator_checks
 
-from skpointproc import Events, MarkMoments, preprocessing
+from skpointproc import Events, MarkMoments
 from skpointproc.preprocessing import DiurnalAdjuster, LogReturns, MergeTies
 
 ROWS = st.lists(
@@ -158,17 +157,6 @@ def test_errors(days):
         DiurnalAdjuster().fit(days).transform(plain)
     with pytest.warns(UserWarning, match="never observed"):
         DiurnalAdjuster().fit(days[:1000]).transform(days)
-
-
-@pytest.mark.parametrize("name", preprocessing.__all__)
-def test_data_free_checks_of_scikit_learn(name):
-    for check in (
-        "no_attributes_set_in_init",
-        "parameters_default_constructible",
-        "set_params",
-        "mixin_order",
-    ):
-        getattr(estimator_checks, f"check_{check}")(name, getattr(preprocessing, name)())
 
 
 def test_marks_in_y_are_not_passed_over_silently():

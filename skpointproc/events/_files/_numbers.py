@@ -37,7 +37,7 @@ class Numbers(NamedTuple):
     def floats(self) -> tuple[np.ndarray, np.ndarray]:
         """The nearest floats, and which are further off than the last digit written."""
         values, misses = to_floats(self.digits, self.places)
-        for row in np.flatnonzero(np.isnan(values) | (self.kinds == LONG)):
+        for row in np.flatnonzero(np.isnan(values) | (self.kinds == LONG)).tolist():
             number = self.exact(row)
             values[row] = value = float(number)
             last = Decimal(1).scaleb(int(number.as_tuple().exponent))

@@ -1,0 +1,140 @@
+"""Fitting one batch of windows at a time, from sums that add over windows."""
+
+from abc import ABCMeta, abstractmethod
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+
+from ._base import EventEstimator
+from ._checks import listing, warn
+from .events import Events
+from .events._batches import joined, on_clock, settles_the_clock, shows_a_clock, to_arrays
+from .events._clock import Ruler
+from .events._inputs import as_events
+from .events._pair import NoPairsError
+
+Totals = dict[str, Any]
+
+
+class IncrementalEstimator(EventEstimator, metaclass=ABCMeta):
+    """Subclasses reduce a batch to totals of plain arrays, and fit those."""
+
+    streams: Any
+
+    @abstractmethod
+    def _unfixed(self) -> str:
+        """What must be set for totals to add, because `fit` would take it from all the data."""
+
+    @abstractmethod
+    def _batch_streams(self, events: Events) -> tuple:
+        """The labels, given the first batch, in which some may be silent."""
+
+    @abstractmethod
+    def _add_batch(self, totals: Totals | None, events: Events, names: tuple) -> Totals:
+        """New totals; the old ones stay as they are."""
+
+    @abstractmethod
+    def _fit_totals(self, totals: Totals, events: Events, names: tuple) -> None:
+        """Set the fitted attributes, or raise NoPairsError; ``events`` are the last batch."""
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add whole windows to the fit, in memory that does not grow with the events.
+
+        After each call the estimates are those of one `fit` to all windows so far, within the
+        bounds that the class states under Notes. Standard errors come from other blocks of time,
+        and so differ a little. No pair of events crosses between two calls, and clocks may restart.
+        While the data are too few for a fit, a warning says so and the estimator stays unfitted.
+
+        The first 256 distinct stamps settle the clock, and later ones must not be finer. `fit`
+        starts afresh, and cannot be continued.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+            One window or several. A stream may be silent in it.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        events = as_events(X)
+        state = self._state_for(events)
+        names, is_settled = state["names"], state["ruler"] is not None
+        if is_settled:
+            batch = on_clock(events, Ruler(**state["ruler"]))
+        else:
+            batch = events if state["held"] is None else joined(state["held"], events, names)
+            settles = settles_the_clock(batch)
+            state["held"] = None if settles else to_arrays(batch, names)
+            state["ruler"] = asdict(batch._clock.ruler) if settles else None
+        state |= _with_windows(state, events)
+        try:
+            state["totals"] = self._add_batch(state["totals"] if is_settled else None, batch, names)
+            self._fit_totals(state["totals"], batch, names)
+        except ValueError as error:
+            # On the accidental grid of a few stamps, sound parameters can look wrong.
+            if not isinstance(error, NoPairsError) and (is_settled or shows_a_clock(batch)):
+                raise
+            warn(f"The windows so far are kept, but are too few to fit. {error}")
+        else:
+            self.windows_, self.time_unit_ = state["windows"], state["time_unit"]
+            self._streams_seen = state["seen"]
+        self._partial = state
+        return self
+
+    def _state_for(self, events: Events) -> dict[str, Any]:
+        """A copy of what the earlier calls left, if these events can follow theirs."""
+        if unfixed := self._unfixed():
+            raise ValueError(
+                f"partial_fit needs {unfixed}, since it never sees all the data at once. A fit to "
+                "one batch shows what suits them."
+            )
+        if not len(events.windows):
+            raise ValueError("X has neither events nor a window. State when it was observed.")
+        settings = {k: np.asarray(v, object).tolist() for k, v in self.get_params().items()}
+        settings = {name: repr(value) for name, value in settings.items() if name != "n_jobs"}
+        time_unit = "s" if events._clock.ruler.in_seconds else None
+        if not hasattr(self, "_partial"):
+            if hasattr(self, "windows_"):
+                raise ValueError(
+                    "This estimator was fitted by fit, which keeps no sums to add to. Take a "
+                    "sklearn.base.clone of it, and pass every batch to partial_fit."
+                )
+            names = self._batch_streams(events)
+            return {
+                "settings": settings,
+                "time_unit": time_unit,
+                "names": names,
+                "seen": tuple(dict.fromkeys((*events.stream_names, *names))),
+                "windows": np.empty((0, 2), events.windows.dtype),
+            } | dict.fromkeys(("held", "ruler", "totals", "origin"))
+        state = dict(self._partial)
+        if changed := [name for name in settings if settings[name] != state["settings"][name]]:
+            raise ValueError(
+                f"{listing(changed)} changed since the first call of partial_fit. Set it back, or "
+                "start again with a sklearn.base.clone of the estimator."
+            )
+        if time_unit != state["time_unit"]:
+            raise ValueError("Either X or the earlier batches have a unit. State it for all.")
+        active = [
+            n for n, count in zip(events.stream_names, events._counts(), strict=True) if count
+        ]
+        if self.streams is None and (new := [n for n in active if n not in state["names"]]):
+            raise ValueError(
+                f"X has the streams {listing(new)}, but the first batch had "
+                f"{listing(state['names'])}. Start again, with streams= set to those of the fit."
+            )
+        return state
+
+
+def _with_windows(state: dict[str, Any], events: Events) -> dict[str, Any]:
+    """All windows count from the origin of the first batch that has an event, as in one fit."""
+    own = events._clock.origin * events._clock.notation.scale
+    earlier, origin = state["windows"], state["origin"]
+    if origin is None and len(events):
+        earlier, origin = earlier - float(own) if own else earlier, own
+    shift = own - (origin or 0)
+    later = events.windows + float(shift) if shift else events.windows
+    return {"windows": np.concatenate((earlier, later)), "origin": origin}

@@ -1,0 +1,121 @@
+"""Batches of events that arrive one after another, on one clock.
+
+Each batch finds its own grid, and a small one finds too coarse a grid. So the first batches are
+held until they settle the clock between them, and later ones are put on that clock.
+"""
+
+from dataclasses import asdict, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .._checks import noted_warnings
+from ._clock import MIN_EVENTS_FOR_ROUNDING, Clock, Ruler, read_clock
+from ._columns import Labels
+from ._events import Events
+from ._stamps import Notation, Stamps, concatenate
+from ._windows import Windows
+
+# The distinct stamps that settle a clock, and the most events that are held to find them.
+ENOUGH_STAMPS, MOST_HELD = 256, 100_000
+_LONGEST = 2**60
+# Of a tick: how far float stamps may miss a grid that their own batch was too small to show.
+_FLOAT_SLACK = 1e-4
+
+
+def n_stamps(events: Events) -> int:
+    """The number of distinct stamps, as far as it matters."""
+    return np.unique(events._ticks[:MOST_HELD]).size
+
+
+def settles_the_clock(events: Events) -> bool:
+    return len(events) >= MOST_HELD or n_stamps(events) >= ENOUGH_STAMPS
+
+
+def shows_a_clock(events: Events) -> bool:
+    return len(events) >= MOST_HELD or n_stamps(events) >= MIN_EVENTS_FOR_ROUNDING
+
+
+def to_arrays(events: Events, names: tuple) -> dict[str, Any]:
+    """As plain values. All streams but those named get one further code."""
+    recode = [names.index(name) if name in names else len(names) for name in events.stream_names]
+    return {
+        "values": events._values,
+        "notation": asdict(events._clock.notation),
+        "codes": np.array(recode, np.int32)[events._streams.codes],
+        "index": events._index,
+        "bounds": events._windows.bounds,
+    }
+
+
+def joined(held: dict[str, Any], events: Events, names: tuple) -> Events:
+    """The events held and the new ones, each window a realization, on the clock of them all."""
+    parts = held, to_arrays(events, names)
+    notations = [Notation(**part["notation"]) for part in parts]
+
+    def stacked(key: str) -> Stamps:
+        # Each part has a window, so that both columns come out in the same unit.
+        columns = [
+            np.append(part["bounds"].flat[0].astype(part[key].dtype), part[key]) for part in parts
+        ]
+        stamps = [
+            Stamps(*pair, np.finfo(float).eps) for pair in zip(columns, notations, strict=True)
+        ]
+        both = concatenate(stamps, ["an earlier batch", "X"])
+        return both._replace(values=np.delete(both.values, [0, columns[0].size]))
+
+    stamps, bounds = stacked("values"), stacked("bounds").values.reshape(-1, 2)
+    # Each batch has warned of its own precision.
+    with noted_warnings():
+        clock, ticks = read_clock(stamps, float(np.abs(bounds).max()))
+    return events._replace(
+        _values=stamps.values,
+        _ticks=ticks,
+        _clock=clock,
+        _streams=Labels(np.concatenate([part["codes"] for part in parts]), (*names, None)),
+        _marks=None,
+        _index=np.append(held["index"], events._index + len(held["bounds"])),
+        _windows=Windows(bounds, np.arange(len(bounds))),
+        _realization_names=tuple(range(len(bounds))),
+    )
+
+
+def on_clock(events: Events, ruler: Ruler) -> Events:
+    """In the ticks of ``ruler``; they count from an event of each window if the tick changes."""
+    clock = events._clock
+    factor = clock.ruler.tick / ruler.tick
+    if factor == 1:
+        return events._replace(_clock=replace(clock, ruler=ruler))
+    whole, rest = clock.locate(events._windows.bounds)
+    origins = whole[:, 0].copy()
+    origins[events._index] = events._ticks
+    bounds = (whole - origins[:, None] + rest) * float(factor.numerator) / float(factor.denominator)
+    if np.abs(bounds).max() >= _LONGEST:
+        raise ValueError(
+            "A window of X is too long for the clock of the first batches. Begin with the longest "
+            "window, or round the stamps to a grid."
+        )
+    ticks = _rescaled(events._ticks - origins[events._index], factor, events, ruler)
+    return events._replace(
+        _values=ticks,
+        _ticks=ticks,
+        _clock=Clock(Notation(), Fraction(1), 0, 1e-9, 0, ruler),
+        _windows=Windows(bounds, np.arange(len(bounds))),
+    )
+
+
+def _rescaled(ticks: np.ndarray, factor: Fraction, events: Events, ruler: Ruler) -> np.ndarray:
+    divisor = int(np.gcd.reduce(ticks))
+    if (multiple := divisor * factor).denominator == 1:
+        return ticks // max(divisor, 1) * int(multiple)
+    scaled = ticks * float(factor)
+    nearest = np.rint(scaled)
+    is_float = events._values.dtype.kind == "f"
+    if ruler.gridded and not (is_float and np.abs(scaled - nearest).max() <= _FLOAT_SLACK):
+        raise ValueError(
+            f"The stamps of X are finer than the grid of {ruler.format(float(ruler.tick))} that "
+            "the first batches had, on which the sums are kept. Round them to it, or begin with a "
+            "batch of the finest clock."
+        )
+    return nearest.astype(np.int64)

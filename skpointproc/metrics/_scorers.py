@@ -1,0 +1,173 @@
+"""Scorers that hold different estimators to one standard on the same held-out data."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import check_choice, check_positive
+from .._compose import as_seen_by_last
+from ..events import Events
+from ..events._durations import Duration
+from ..events._inputs import as_events
+from ..events._pair import StreamPair, choose_pair
+from ..events._reach import search_edge
+from ..leadlag._losses import held_out_score, squared_loss
+from ._pair_likelihood import pair_gain
+
+
+def pair_likelihood_scorer(max_lag: Duration) -> Any:
+    r"""A scorer of any estimator with a ``pair_correlation``, for ``scoring=``; higher is better.
+
+    With :math:`n` held-out pairs at lags :math:`|u| \le r`, and :math:`m(u)` the pairs per unit of
+    lag that independent streams of the held-out rates and windows would give, the score is
+
+    .. math:: \frac{1}{n} \Big( \sum_u \log g(u) - \int_{-r}^r m(u) \, (g(u) - 1) \, du \Big).
+
+    It is the gain of a Poisson likelihood of the pairs over independence, which scores 0. It
+    compares `KernelLeadLag`, `LepskiCV` and `NBNSPGammaQMLE` with each other, and all their
+    parameters but ``streams``. The curve is taken as constant on fine cells, as at least 0.001, and
+    as 1 beyond the range of a kernel estimate. For `PalmLikelihood` the lags are distances, and it
+    compares every parameter, also ``radius`` and ``edge_correction``.
+
+    Parameters
+    ----------
+    max_lag : duration
+        :math:`r`, the same for all estimators, and in their unit.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X)``, where the estimator may be a pipeline or a search.
+
+    Examples
+    --------
+    >>> from skpointproc import KernelLeadLag, NBNSPGammaQMLE, simulate
+    >>> from skpointproc.metrics import pair_likelihood_scorer
+    >>> events = simulate.scenario("ns_gamma_1", 8000, random_state=0)
+    >>> train, test = events[:4000], events[4000:]
+    >>> scorer = pair_likelihood_scorer(max_lag=1)
+    >>> models = NBNSPGammaQMLE(max_lag=1), KernelLeadLag(bandwidth=0.1, max_lag=1)
+    >>> parametric, smoothed = (scorer(model.fit(train), test) for model in models)
+    >>> parametric > smoothed > 0
+    True
+    """
+    return _PairLikelihoodScorer(max_lag)
+
+
+def lag_scorer(max_lag: Duration, loss: str = "nearest", *, trim: float = 0.025) -> Any:
+    """A scorer of any estimator with a lag, for ``scoring=``: minus a loss on held-out lags.
+
+    It compares `DSEstimator`, `KernelLeadLag`, `LepskiCV` and `NBNSPGammaQMLE` with each other,
+    also across their own ``max_lag``. For `LeadLagNetwork` it is the mean over the pairs. A lag
+    that is undefined or beyond ``max_lag``, or too few held-out pairs, give the worst loss.
+
+    Parameters
+    ----------
+    max_lag : duration
+        The held-out lags within this are used. It is the same for all estimators, and in their
+        unit.
+    loss : {"nearest", "mse"}, default="nearest"
+        ``"nearest"`` is that of `KernelLeadLag.score`, at worst ``2 * max_lag``. ``"mse"`` is the
+        mean squared distance to the maximisers, times the square of their number, and
+        ``4 * max_lag**2`` for no lag. It rewards the mean of the lags rather than their peak.
+    trim : float, default=0.025
+        The share of the lags that ``"nearest"`` looks at.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X)``, where the estimator may be a pipeline or a search.
+
+    References
+    ----------
+    Shiotani, Hayashi and Koike (2026), "On lead-lag estimation of non-synchronously observed
+    point processes", appendix C.
+
+    Examples
+    --------
+    >>> from skpointproc import DSEstimator, KernelLeadLag, simulate
+    >>> from skpointproc.metrics import lag_scorer
+    >>> events = simulate.scenario("ns_gamma_1", 8000, shift=0.053, random_state=0)
+    >>> train, test = events[:4000], events[4000:]
+    >>> models = KernelLeadLag(max_lag=1), DSEstimator(bin_width=0.1, max_lag=2)
+    >>> fine, coarse = (lag_scorer(max_lag=1)(model.fit(train), test) for model in models)
+    >>> fine > coarse
+    True
+    """
+    check_choice(loss, "loss", ("nearest", "mse"))
+    return _LagScorer(max_lag, loss, check_positive(trim, "trim", at_most=1))
+
+
+@dataclass(frozen=True, repr=False)
+class _PairLikelihoodScorer:
+    max_lag: Duration
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+        model, X = _unwrapped(estimator, X, ("pair_correlation",))
+        if hasattr(model, "_pair_gain"):
+            return model._pair_gain(X, self.max_lag)
+        events, names = _held_out(model, X)
+        pair = StreamPair.of(events, names)
+        return pair_gain(model, pair, pair.ruler.parse(self.max_lag, "max_lag"))
+
+    def __repr__(self) -> str:
+        return f"pair_likelihood_scorer({self.max_lag!r})"
+
+
+@dataclass(frozen=True, repr=False)
+class _LagScorer:
+    max_lag: Duration
+    loss: str
+    trim: float
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+        model, X = _unwrapped(estimator, X, ("lag_", "qvalues_"))
+        events, names = _held_out(model, X)
+        if hasattr(model, "lag_"):
+            peaks = [getattr(model, "maximizers_", np.full((1, 2), model.lag_))]
+        else:
+            peaks = [link.maximizers for link in model._links()]
+        pairs = (StreamPair.of(events, two) for two in combinations(names, 2))
+        return float(np.mean([*map(self._score, pairs, peaks)]))
+
+    def _score(self, pair: StreamPair, pieces: np.ndarray) -> float:
+        ruler = pair.ruler
+        max_lag = ruler.parse(self.max_lag, "max_lag")
+        is_inside = pieces.size and (np.abs(pieces) <= max_lag).all()
+        if self.loss == "nearest":
+            return (
+                held_out_score(pair, pieces, max_lag, self.trim, None)
+                if is_inside
+                else -2 * max_lag
+            )
+        edge = search_edge(max_lag, ruler)
+        lags = pair.lags(edge)
+        if not (is_inside and lags.count(-edge, edge)):
+            return -4 * max_lag**2
+        return -squared_loss(lags, ruler.to_ticks(pieces), edge) * float(ruler.tick) ** 2
+
+    def __repr__(self) -> str:
+        return f"lag_scorer({self.max_lag!r}, {self.loss!r}, trim={self.trim!r})"
+
+
+def _unwrapped(estimator: Any, X: Any, needed: tuple[str, ...]) -> tuple[Any, Any]:
+    model, X = as_seen_by_last(estimator, X)
+    check_is_fitted(model)
+    if not any(hasattr(type(model), name) or hasattr(model, name) for name in needed):
+        raise TypeError(
+            f"{type(model).__name__} has no {needed[0]}, which this scorer needs. Use another "
+            "scorer, or leave scoring out for the estimator's own."
+        )
+    return model, X
+
+
+def _held_out(model: Any, X: Any) -> tuple[Events, tuple]:
+    """The events, and the streams that the model is about."""
+    if hasattr(model, "_read_new"):
+        names = model.streams_
+        return model._read_new(X, names, any_streams=model.streams is not None), names
+    events = as_events(X)
+    return events, choose_pair(events, getattr(model, "streams_", None))

@@ -1,0 +1,195 @@
+"""A table of estimates, with one fit for each part of the data."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.parallel import Parallel, delayed
+
+from .._checks import check_count, check_n_jobs, noted_warnings, warn
+from .._compose import Extra, Job, Outcome, anchored, is_files, trouble_in
+from ..events import Events, read_events
+from ..events._columns import is_frame
+from ._groups import Group, groups_of, is_labels, stamp_of
+
+
+class Row(NamedTuple):
+    label: dict[Any, Any]
+    extent: dict[str, Any]
+    outcome: Outcome
+    unit: str | None = None
+
+
+def fit_by(
+    estimator: Any,
+    X: Any,
+    by: Any = None,
+    *,
+    step: Any = None,
+    reader: Callable = read_events,
+    intervals: bool = True,
+    extra: Extra = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> pd.DataFrame:
+    """Fit a copy of an estimator to each file, window, span of time or group, and tabulate them.
+
+    A group that cannot be read or fitted keeps its row, with the reason. One warning stands for
+    the errors and warnings of all groups.
+
+    Parameters
+    ----------
+    estimator : estimator, pipeline or search
+        The estimates are the ``summary`` of its last step.
+    X : event data; a path; or a list, or a mapping from labels, of paths or of Events
+        Each worker reads its own paths. An entry may also be several paths, to be read together.
+        Labels that are tuples give several levels of the index.
+    by : None, "window", "realization", duration, column name(s) or array of labels
+        By default each entry of a list or mapping, else each realization, else each window. A
+        duration gives spans that start on its multiples, counted from midnight or 0. Labels are
+        one per row, or one per path, and names are those of a frame's columns. Any other choice
+        is applied to each entry in turn.
+
+        Groups of `Events` by labels keep the windows in which they have events, or, if the labels
+        take turns within a window rather than mix, the time that their rows cover.
+    step : duration, optional
+        Between the starts of rolling spans. By default ``by``, so that they do not overlap.
+    reader : callable, default=read_events
+        Turns an entry's path, or paths, into `Events`: ``functools.partial(read_events, ...)``.
+    intervals : bool, default=True
+        Add the standard error and the 95% interval of each estimate.
+    extra : callable, optional
+        From the fitted last step to a dict of further columns.
+    n_jobs : int, optional
+        Groups, or entries, fitted at once. Within ``joblib.parallel_config(backend="dask")`` they
+        go to the cluster. The table does not depend on it.
+    verbose : int, default=0
+        Report progress, as in ``joblib.Parallel``.
+
+    Returns
+    -------
+    DataFrame
+        One row per group. ``start`` and ``end``, written like the stamps, and ``n_events`` describe
+        it before any step of a pipeline. Each estimate ``x`` has the columns ``x``,
+        ``x_std_error``, ``x_lower`` and ``x_upper``, in the estimator's units. ``param_...`` are
+        what a search chose. ``error`` and ``warnings`` are empty strings where all went well.
+
+    Examples
+    --------
+    >>> from skpointproc import KernelLeadLag, simulate
+    >>> from skpointproc.model_selection import fit_by
+    >>> events = simulate.scenario("ns_gamma_1", 8000, shift=0.05, random_state=0)
+    >>> fit_by(KernelLeadLag(max_lag=1), events, by=4000)[["end", "lag"]].round(3)
+               end   lag
+    time
+    0.0     4000.0  0.05
+    4000.0  8000.0  0.05
+    """
+    job = Job(estimator, reader, bool(intervals), extra).checked()
+    parallel = Parallel(
+        n_jobs=check_n_jobs(n_jobs), verbose=check_count(int(verbose), "verbose", 0)
+    )
+    entries = _entries(X, by)
+    if entries is None:
+        rows = parallel(delayed(_fit_group)(job, group) for group in groups_of(X, by, step))
+    else:
+        by = None if is_labels(by) else by
+        tasks = (delayed(_fit_entry)(job, entry, by, step) for entry in entries)
+        rows = [row for own in parallel(tasks) for row in own]
+    if not rows:
+        raise ValueError("X has neither events nor a window. Select at least one row.")
+    if trouble := trouble_in([row.outcome for row in rows], "groups"):
+        warn(f"{trouble} (See the columns 'error' and 'warnings'.)")
+    return _table(rows)
+
+
+def _entries(X: Any, by: Any) -> list[Group] | None:
+    """The data sets of a collection; None if X is one data set."""
+    X = [X] if isinstance(X, str | os.PathLike) else X
+    X = list(X) if isinstance(X, Iterator) else X
+    items: Any
+    if isinstance(X, Mapping | pd.Series):
+        keys, items = list(X.keys()), [item for _, item in X.items()]
+    elif isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.ndim == 1):
+        keys, items = None, X
+    else:
+        return None
+    if not len(items):
+        raise ValueError("X is empty. If it lists files, check the folder and the pattern.")
+    if not all(isinstance(item, Events) or is_frame(item) or is_files(item) for item in items):
+        return None
+    are_paths = all(isinstance(item, str | os.PathLike) for item in items)
+    if is_labels(by):
+        if not are_paths or len(by) != len(items):
+            raise ValueError(
+                f"Beside a list, by must have one label for each of {len(items)} paths. To group "
+                "the rows of each file, read that column with realization= and use "
+                "by='realization'."
+            )
+        grouped: dict[Any, list] = {}
+        for label, path in zip(by, items, strict=True):
+            grouped.setdefault(label, []).append(path)
+        keys, items = list(grouped), list(grouped.values())
+    if keys is not None:
+        labels = [dict(enumerate(k)) if isinstance(k, tuple) else {"group": k} for k in keys]
+    elif are_paths:
+        labels = [{"path": os.fspath(path)} for path in items]
+    else:
+        labels = [{"sample": k} for k in range(len(items))]
+    return [Group(label, anchored(item)) for label, item in zip(labels, items, strict=True)]
+
+
+def _fit_entry(job: Job, entry: Group, by: Any, step: Any) -> list[Row]:
+    with noted_warnings() as notes:
+        try:
+            data = job.read(entry.data)
+            is_whole = by is None and step is None
+            groups = [Group({}, data)] if is_whole else groups_of(data, by, step)
+            rows = [_fit_group(job, Group(entry.label | own, part)) for own, part in groups]
+        except Exception as error:
+            return [Row(entry.label, {}, Outcome.failed(error, notes))]
+    for row in rows:
+        row.outcome.notes[:0] = notes
+    return rows
+
+
+def _fit_group(job: Job, group: Group) -> Row:
+    data = group.data
+    extent = {"n_events": len(data)}
+    if isinstance(data, Events) and (bounds := data._windows.bounds).size:
+        extent = {
+            "start": stamp_of(data, bounds.min()),
+            "end": stamp_of(data, bounds.max()),
+        } | extent
+    unit = data._clock.notation.unit if isinstance(data, Events) else None
+    return Row(group.label, extent, job.run(data), unit)
+
+
+def _table(rows: list[Row]) -> pd.DataFrame:
+    outcomes = [row.outcome for row in rows]
+    parts = (
+        [row.extent for row in rows],
+        [outcome.values for outcome in outcomes],
+        [outcome.chosen for outcome in outcomes],
+        [{"error": o.error, "warnings": "\n".join(dict.fromkeys(o.notes))} for o in outcomes],
+    )
+    columns = {name: _column(part, name) for part in parts for row in part for name in row}
+    levels = [*{level: 0 for row in rows for level in row.label}]
+    arrays = [_column([row.label for row in rows], level) for level in levels]
+    index = pd.MultiIndex.from_arrays(
+        arrays, names=[n if isinstance(n, str) else None for n in levels]
+    )
+    table = pd.DataFrame(columns).set_axis(index if len(levels) > 1 else index.get_level_values(0))
+    table.attrs["time_unit"] = "s" if any(o.time_unit for o in outcomes) else None
+    table.attrs["stamp_unit"] = next((row.unit for row in rows if row.unit), None)
+    return table
+
+
+def _column(rows: list[dict], name: Any) -> pd.Series:
+    """Integers stay exact beside the gaps that failed groups leave."""
+    values = [row.get(name) for row in rows]
+    given = [value for value in values if value is not None]
+    are_whole = len(given) < len(values) and all(type(value) is int for value in given)
+    return pd.Series(values, dtype="Int64" if given and are_whole else None)

@@ -1,0 +1,186 @@
+"""One data set cut into windows, realizations, spans of time or labelled groups."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listing
+from ..events import Events
+from ..events._columns import find_column, fold, frame_column, is_frame, parse_labels, plain
+from ..events._cutting import in_windows, numbered, on_the_clock, stored_length, within
+from ..events._indexing import MIN_ROWS_PER_CUT
+from ..events._inputs import ROLES, as_events, is_by_stream
+from ..events._windows import time_order
+
+
+class Group(NamedTuple):
+    """``label`` has one entry for each level of the table's index."""
+
+    label: dict[Any, Any]
+    data: Any
+
+
+def is_labels(by: Any) -> bool:
+    return np.iterable(by) and not isinstance(by, str)
+
+
+def groups_of(X: Any, by: Any, step: Any) -> Iterator[Group]:
+    """Bad arguments are refused at once, and groups are then made one at a time."""
+    columns = _columns(X, by)
+    is_span = not (columns or is_labels(by) or by in (None, "window", "realization"))
+    if step is not None and not is_span:
+        raise ValueError("step is for rolling spans. Leave it out, or give by as a duration.")
+    if columns:
+        levels = {X.columns[k]: frame_column(X, k) for k in columns}
+        unused = [name for name in levels if fold(name) not in ROLES]
+        rest = X.drop(columns=unused) if isinstance(X, pd.DataFrame) else X.drop(unused)
+        return _by_labels(rest, levels)
+    if is_labels(by):
+        return _by_labels(as_events(X) if is_by_stream(X) else X, {"group": by})
+    if isinstance(by, str) and by.isidentifier() and is_span:
+        raise ValueError(
+            f"by must be 'window', 'realization', a duration, labels or a column of a frame; got "
+            f"{by!r}."
+        )
+    events = as_events(X)
+    if by == "realization" and events.realizations is None:
+        raise ValueError("X has no realizations. Give it some, or use by='window'.")
+    runs = _Runs(events)
+    if is_span:
+        return runs.spans(by, by if step is None else step)
+    return runs.windows() if by == "window" or events.realizations is None else runs.realizations()
+
+
+def stamp_of(events: Events, bound: Any) -> Any:
+    """A stored bound, written like the stamps."""
+    notation = events._clock.notation
+    if notation.kind == "number":
+        return (bound / 10**notation.decimals if notation.decimals else bound).item()
+    whole = np.floor(bound).astype(np.int64) if bound.dtype.kind == "f" else bound
+    stamp = notation.restore(np.array([whole]))[0]
+    return stamp + pd.Timedelta(float(bound - whole), notation.unit) if bound != whole else stamp
+
+
+class _Runs:
+    """Groups that are runs of rows in time order."""
+
+    def __init__(self, events: Events) -> None:
+        self.events, self.order = events, time_order(events._ticks, events._groups())
+        n_windows = len(events._windows.bounds)
+        self.offsets = np.append(0, np.cumsum(np.bincount(events._index, minlength=n_windows)))
+        starts = np.flatnonzero(np.diff(events._windows.realizations, prepend=-1)).tolist()
+        self.days = list(zip(starts, [*starts[1:], n_windows], strict=False))
+
+    def windows(self) -> Iterator[Group]:
+        for first, stop in self.days:
+            for window in range(first, stop):
+                label = self._label(window) | {"window": int(window - first)}
+                yield Group(label, self._between(window, window + 1))
+
+    def realizations(self) -> Iterator[Group]:
+        return (Group(self._label(first), self._between(first, stop)) for first, stop in self.days)
+
+    def spans(self, length: Any, step: Any) -> Iterator[Group]:
+        events = self.events
+        sizes = stored_length(events, length, "by"), stored_length(events, step, "step")
+        bounds, (size, stride) = on_the_clock(events._windows.bounds, *sizes)
+        if stride > size:
+            raise ValueError(
+                f"step={step!r} would skip time between spans. Lower it to {length!r}."
+            )
+        origin = events._clock.origin
+        # Float noise in a window's ends must not add a span.
+        noise = 0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(initial=0))
+        earliest = (bounds[:, 0] - origin + noise - size) // stride + 1
+        latest = np.maximum(-((origin + noise - bounds[:, 1]) // stride) - 1, earliest)
+        for first, stop in self.days:
+            # Spans roll from the one that the data open to the first that reaches their end.
+            opening = (bounds[first, 0] - origin + noise) // stride
+            closing = max(-((origin + noise + size - bounds[stop - 1, 1]) // stride), opening)
+            for numbers in (earliest, latest):
+                numbers[first:stop] = numbers[first:stop].clip(opening, closing)
+        windows, number = numbered(latest - earliest + 1, "Raise by or step.")
+        numbers = (earliest[windows] + number).astype(np.int64)
+        touched = pd.Series(windows).groupby([events._windows.realizations[windows], numbers])
+
+        def generate() -> Iterator[Group]:
+            ticks = events._ticks[self.order]
+            for (_, k), own in touched:
+                chosen, start = own.to_numpy(), origin + k * stride
+                end = origin + (k + size // stride) * stride if not size % stride else start + size
+                pieces = bounds[chosen].clip(start, end)
+                whole, rest = events._clock.locate(pieces)
+                # An event where two spans meet goes to the later one.
+                is_closed = pieces[:, 1] >= bounds[chosen, 1] - noise
+                limits = whole + (rest > 0)
+                limits[is_closed, 1] = np.iinfo(np.int64).max
+                rows = [
+                    np.arange(*a + ticks[a:b].searchsorted(limit))
+                    for a, b, limit in zip(
+                        self.offsets[chosen], self.offsets[chosen + 1], limits, strict=True
+                    )
+                ]
+                part = in_windows(events, self.order[np.concatenate(rows)], chosen)
+                part = within(part, pieces, np.arange(chosen.size))
+                time = stamp_of(events, bounds.dtype.type(start))
+                yield Group(self._label(chosen[0]) | {"time": time}, part)
+
+        return generate()
+
+    def _between(self, first: int, stop: int) -> Events:
+        rows = self.order[self.offsets[first] : self.offsets[stop]]
+        return in_windows(self.events, rows, np.arange(first, stop))
+
+    def _label(self, window: int) -> dict[str, Any]:
+        names = self.events._realization_names
+        return {} if names is None else {"realization": names[self.events._windows[1][window]]}
+
+
+def _columns(X: Any, by: Any) -> list[int]:
+    """The columns of a frame that ``by`` names, if it does."""
+    names = [by] if isinstance(by, str) else by
+    if not is_frame(X) or not isinstance(names, list | tuple) or len(names) > len(X.columns):
+        return []
+    known = [fold(name) for name in X.columns]
+    if not any(isinstance(name, str) and fold(name) in known for name in names):
+        return []
+    return [find_column(list(X.columns), name, "by") or 0 for name in names]
+
+
+def _by_labels(X: Any, levels: dict[Any, Any]) -> Iterator[Group]:
+    n_rows = len(X)
+    if any(np.ndim(labels) != 1 or len(labels) != n_rows for labels in levels.values()):
+        shown = listing([*next(iter(levels.values()))], 3)
+        raise ValueError(f"by must have one label for each of the {n_rows} rows; got {shown}.")
+    coded = [parse_labels(labels, n_rows, "by") for labels in levels.values()]
+    grouped = pd.Series(np.arange(n_rows)).groupby([labels.codes for labels in coded])
+    are_stretches = isinstance(X, Events) and _are_stretches(X, grouped.ngroup().to_numpy())
+
+    def take(rows: np.ndarray) -> Any:
+        if not isinstance(X, Events):
+            return (
+                X.iloc[rows] if hasattr(X, "iloc") else (X if is_frame(X) else np.asarray(X))[rows]
+            )
+        own = in_windows(X, rows, np.unique(X._index[rows]))
+        return X[rows] if are_stretches else own
+
+    return (
+        Group(
+            {n: plain(c.names[k]) for n, c, k in zip(levels, coded, key, strict=True)},
+            take(rows.to_numpy()),
+        )
+        for key, rows in grouped
+    )
+
+
+def _are_stretches(events: Events, codes: np.ndarray) -> bool:
+    """Whether the labels take turns within windows, like hours, rather than mix, like symbols."""
+    order = time_order(events._ticks, events._groups())
+    codes, windows = codes[order], events._index[order]
+    opens = np.flatnonzero((np.diff(codes, prepend=-1) != 0) | (np.diff(windows, prepend=-1) != 0))
+    if opens.size == np.unique(windows).size:
+        return False
+    is_once = len(set(zip(codes[opens], windows[opens], strict=True))) == opens.size
+    return is_once or np.quantile(np.diff(opens, append=codes.size), 0.1) >= MIN_ROWS_PER_CUT

@@ -1,0 +1,131 @@
+"""Moving events at random."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..events import Events
+from ..events._clock import read_clock
+from ..events._columns import as_labels
+from ..events._cutting import stored_length
+from ..events._durations import Duration
+from ..events._stamps import Notation, Stamps
+from ..simulate._run import make_generator
+from ._base import StatelessTransformer
+
+# Stored integers stay below this, with room for their sums.
+_LARGEST = 2**61
+
+
+class Jitter(StatelessTransformer):
+    r"""Move each event by an independent, uniform amount, within its window.
+
+    With a ``width`` :math:`w` the move lies between :math:`-w / 2` and :math:`w / 2`, and is
+    reflected at the window's ends. That blurs all timing finer than :math:`w` and keeps slow
+    changes of the rates, as a surrogate for data without a sharp lag. Without one, each event goes
+    to a time in the tick that its stamp opens, which parts tied stamps.
+
+    Rows keep their order, so they may no longer be sorted. Datetimes come back in nanoseconds, and
+    integers with up to nine decimals, as far as 64 bits hold them.
+
+    Parameters
+    ----------
+    width : duration, optional
+        In seconds (or a timedelta, or a string such as ``"5ms"``) for datetimes and for `Events`
+        with a unit; otherwise in the unit of the stamps.
+    streams : label or list of labels, optional
+        The streams to move. By default all.
+    random_state : int, Generator or RandomState, optional
+        With an integer, the result does not depend on the order of the rows.
+
+    Examples
+    --------
+    >>> from skpointproc import Events
+    >>> from skpointproc.preprocessing import Jitter
+    >>> events = Events([3, 3, 3, 4], window=(0, 10))
+    >>> parted = Jitter(random_state=0).fit_transform(events).times
+    >>> len(set(parted)), parted.astype(int).tolist()
+    (4, [3, 3, 3, 4])
+    """
+
+    def __init__(
+        self, width: Duration | None = None, *, streams: Any = None, random_state: Any = None
+    ) -> None:
+        self.width = width
+        self.streams = streams
+        self.random_state = random_state
+
+    def _checked(self) -> np.random.Generator:
+        # A generator of its own, so that a seed shared with a simulator repeats none of its draws.
+        is_seed = isinstance(self.random_state, int | np.integer)
+        return make_generator([self.random_state, 0x717] if is_seed else self.random_state)
+
+    def _check_training(self, events: Events) -> None:
+        if self.streams is not None:
+            events._codes_of(as_labels(self.streams))
+
+    def _transform(self, events: Events, rng: np.random.Generator) -> Events:
+        clock, codes = events._clock, events._streams.codes
+        if not len(events) or (self.width is None and not clock.ruler.gridded):
+            return events
+        notation, factor = _finer(events)
+        values, bounds = events._values * factor, events._windows.bounds * factor
+        length = clock.step if self.width is None else stored_length(events, self.width, "width")
+        width, is_whole = float(length * factor), values.dtype.kind == "i"
+        if is_whole and width < 2:
+            raise ValueError(
+                "These stamps cannot hold a move so small. Raise width, or subtract an origin from "
+                "the stamps and pass them as numbers."
+            )
+        low, high = bounds[events._index].T
+        if is_whole and bounds.dtype.kind == "f":
+            low, high = np.ceil(low).astype(np.int64), np.floor(high).astype(np.int64)
+        before, after = (values - low).astype(float), (high - values).astype(float)
+
+        keys = [codes, events._ticks, events._index]
+        draws = np.empty(len(events))
+        draws[np.lexsort(keys if events.marks is None else [events.marks, *keys])] = rng.random(
+            len(events)
+        )
+        if self.width is None:
+            # A tick that would outlast its window is moved back into it.
+            first = np.maximum(np.minimum(after - width, 0), -before)
+            moves = first + draws * np.minimum(width, after - first)
+        else:
+            moves = _reflected((draws - 0.5) * width, before, after)
+            moves += 0.5 * is_whole
+        if self.streams is not None:
+            moves *= np.array([name in as_labels(self.streams) for name in events.stream_names])[
+                codes
+            ]
+        moved = np.clip(values + (np.floor(moves).astype(int) if is_whole else moves), low, high)
+        stamps = Stamps(moved, notation, 0.0 if is_whole else float(np.finfo(float).eps))
+        new_clock, ticks = read_clock(stamps, float(np.abs(bounds).max()))
+        return events._replace(
+            _values=moved,
+            _ticks=ticks,
+            _clock=replace(new_clock, origin=clock.origin * factor),
+            _windows=events._windows._replace(bounds=bounds),
+        )
+
+
+def _finer(events: Events) -> tuple[Notation, int]:
+    """The finest notation that holds the stamps, and the stored values' factor."""
+    notation = events._clock.notation
+    if events._values.dtype.kind == "f":
+        return notation, 1
+    room = _LARGEST / max(float(np.abs(events._windows.bounds).max()), 1)
+    options = [replace(notation, unit=unit) for unit in ("ns", "us", "ms")]
+    if notation.kind == "number":
+        options = [replace(notation, decimals=decimals) for decimals in range(9, 0, -1)]
+    finer = next((o for o in options if 1 < notation.scale / o.scale <= room), notation)
+    return finer, int(notation.scale / finer.scale)
+
+
+def _reflected(moves: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Folded back into ``[-before, after]``, so that an even spread stays even."""
+    length = before + after
+    place = np.mod(moves + before, 2 * length, out=np.zeros(moves.size), where=length > 0)
+    folded = np.minimum(place, 2 * length - place) - before
+    return np.where((moves < -before) | (moves > after), folded, moves)

@@ -1,0 +1,66 @@
+"""Picking, ordering and pooling streams."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._checks import listing, warn
+from ..events import Events
+from ..events._columns import Labels, as_labels, code_type, plain
+from ._base import StatelessTransformer
+
+
+class SelectStreams(StatelessTransformer):
+    """Keep some streams, in the order given, and all windows.
+
+    ``fit`` refuses a label that the data do not have. ``transform`` warns, and takes that stream
+    as silent.
+
+    Parameters
+    ----------
+    streams : label, list of labels, or mapping from a new label to either
+        A mapping renames streams, and pools those that it lists together. By default all are kept.
+
+    Examples
+    --------
+    >>> from skpointproc import Events
+    >>> from skpointproc.preprocessing import SelectStreams
+    >>> messages = Events([1, 2, 3, 4], [1, 4, 3, 5])
+    >>> step = SelectStreams({"executions": [4, 5], "orders": 1})
+    >>> step.fit_transform(messages).streams.tolist()
+    ['orders', 'executions', 'executions']
+    """
+
+    def __init__(self, streams: Any = None) -> None:
+        self.streams = streams
+
+    def _checked(self) -> dict[Any, Any]:
+        """The new label of each old one."""
+        given = self.streams
+        if given is None:
+            return {}
+        groups = given if isinstance(given, Mapping) else None
+        pairs = [(name, name) for name in as_labels(given)]
+        if groups is not None:
+            pairs = [(old, plain(new)) for new, own in groups.items() for old in as_labels(own)]
+        if isinstance(given, set) or not 0 < len(dict(pairs)) == len(pairs):
+            raise ValueError(f"streams must list distinct labels, in order; got {given!r}.")
+        return dict(pairs)
+
+    def _check_training(self, events: Events) -> None:
+        events._codes_of(tuple(self._checked()) or events.stream_names)
+
+    def _transform(self, events: Events, renamed: dict[Any, Any]) -> Events:
+        if not renamed:
+            return events
+        if absent := [name for name in renamed if name not in events.stream_names]:
+            warn(f"X has no stream {listing(absent)}, so it is taken as silent. Check the labels.")
+        names = tuple(dict.fromkeys(renamed.values()))
+        places = {old: names.index(new) for old, new in renamed.items()}
+        recode: np.ndarray = np.array(
+            [places.get(name, -1) for name in events.stream_names], code_type(len(names))
+        )
+        codes = recode[events._streams.codes]
+        rows = np.flatnonzero(codes >= 0)
+        return events._take(rows, _streams=Labels(codes[rows], names))

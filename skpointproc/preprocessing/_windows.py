@@ -1,0 +1,74 @@
+"""Cutting windows into shorter ones."""
+
+import numpy as np
+
+from ..events import Events
+from ..events._cutting import numbered, on_the_clock, stored_length, within
+from ..events._durations import Duration
+from ..events._windows import time_order
+from ._base import StatelessTransformer
+
+
+class SplitWindows(StatelessTransformer):
+    """Cut the windows at long silences, into equal lengths, or both. Every row stays.
+
+    No pair of events then crosses a cut, and each piece can be a fold or a row of `fit_by`.
+    Durations are in seconds (or a timedelta, or a string such as ``"30min"``) for datetimes and for
+    `Events` with a unit; otherwise in the unit of the stamps.
+
+    Parameters
+    ----------
+    length : duration, optional
+        Counted from the start of each window, whose last piece may be shorter. An event on a cut
+        goes to the later piece.
+    max_gap : duration, optional
+        A longer silence between two events of any streams is taken as unobserved, like a trading
+        halt. This is applied first.
+
+    Examples
+    --------
+    >>> from skpointproc import Events
+    >>> from skpointproc.preprocessing import SplitWindows
+    >>> SplitWindows(4).fit_transform(Events([1, 5, 9], window=(0, 10))).windows.tolist()
+    [[0, 4], [4, 8], [8, 10]]
+    """
+
+    def __init__(self, length: Duration | None = None, *, max_gap: Duration | None = None) -> None:
+        self.length = length
+        self.max_gap = max_gap
+
+    def _checked(self) -> None:
+        if self.length is None and self.max_gap is None:
+            raise ValueError("SplitWindows has nothing to cut by. Set length or max_gap.")
+
+    def _transform(self, events: Events, _: None) -> Events:
+        if self.max_gap is not None:
+            events = _at_silences(events, self.max_gap)
+        return events if self.length is None else _into_lengths(events, self.length)
+
+
+def _at_silences(events: Events, max_gap: Duration) -> Events:
+    ruler, (bounds, _) = events._clock.ruler, events._windows
+    longest = ruler.to_ticks(ruler.parse(max_gap, "max_gap"))
+    order = time_order(events._ticks, events._groups())
+    cuts = np.flatnonzero(
+        (np.diff(events._ticks[order]) > longest) & (np.diff(events._index[order]) == 0)
+    )
+    before, after = order[cuts], order[cuts + 1]
+    windows = events._index[before]
+    starts = np.insert(bounds[:, 0], windows + 1, events._values[after])
+    ends = np.insert(bounds[:, 1], windows, events._values[before])
+    parents = np.insert(np.arange(len(bounds)), windows, windows)
+    return within(events, np.column_stack((starts, ends)), parents)
+
+
+def _into_lengths(events: Events, length: Duration) -> Events:
+    bounds, (step,) = on_the_clock(events._windows.bounds, stored_length(events, length, "length"))
+    spans = bounds[:, 1] - bounds[:, 0]
+    # Float noise in a window's length must not add a piece.
+    noise = 0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(axis=1))
+    counts = np.maximum(-((noise - spans) // step), 1)
+    parents, number = numbered(counts, "Raise length.")
+    starts = bounds[parents, 0] + number * step
+    ends = np.where(number + 1 < counts[parents], np.roll(starts, -1), bounds[parents, 1])
+    return within(events, np.column_stack((starts, ends)), parents)
