@@ -17,7 +17,7 @@ from skpointproc.plotting import EstimateDisplay
 from skpointproc.preprocessing import MergeTies, SelectStreams, TimeOfDay
 
 DAYS = pd.bdate_range("2024-03-04", periods=10)  # the clocks change after the first week
-IS_CONGESTED = DAYS.dayofweek.isin([1, 4])
+IS_CONGESTED = DAYS.day_of_week.isin([1, 4])
 
 
 def write_files(folder: Path) -> dict[tuple, Path]:

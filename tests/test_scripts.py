@@ -32,7 +32,7 @@ def test_the_example_from_files_to_a_classifier(tmp_path):
 
 def test_the_benchmarks_of_scale_in_quick_mode(tmp_path):
     output = run("benchmarks/reading.py", tmp_path, "--quick")
-    assert output.count("True") == 9
+    assert output.count("True") == 10
     assert run("benchmarks/scaling.py", tmp_path, "--quick").count("CumulantHawkes") == 3
 
 

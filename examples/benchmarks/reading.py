@@ -46,6 +46,7 @@ def layouts(n_rows: int) -> dict[str, tuple[pd.DataFrame, dict]]:
         "seconds, nine decimals": (frame.assign(time=nanos / 1e9), {}),
         "floats of 17 digits": (frame.assign(**floats), {}),
         "ISO 8601": (frame.assign(time=stamps), {}),
+        "newest first": (frame[::-1], {}),
         "rows in random order": (frame.sample(frac=1, random_state=0), {}),
     }
 

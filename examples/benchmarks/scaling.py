@@ -27,6 +27,7 @@ from skpointproc import (
     NBNSPGammaQMLE,
 )
 from skpointproc.model_selection import fit_by
+from skpointproc.preprocessing import MergeTies, TimeOfDay
 
 ESTIMATORS = [
     KernelLeadLag(bandwidth=1e-4, max_lag=0.01),
@@ -75,13 +76,8 @@ def cost(job: Callable) -> np.ndarray:
     return np.array([min(times), peak_megabytes(job)])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="days of 2,000 events, one process")
-    quick = parser.parse_args().quick
-    size, run = (2000, lambda task, *a: task(*a)) if quick else (10**6, in_a_new_process)
-    few, many = (1, 10) if quick else (10, 100)
-
+def in_batches(size: int, few: int, run: Callable) -> None:
+    many = 10 * few
     for is_whole in (True, False):
         print(f"partial_fit on a {'1 us' if is_whole else 'continuous'} clock")
         print(f"{'events':>26}{few * size:10.0e}{'':8}{many * size:10.0e}{'':8}  growth")
@@ -92,18 +88,31 @@ def main() -> None:
             columns = "".join(f"{seconds:8.1f} s{peak:5.2f} GB" for seconds, peak in (small, large))
             print(f"{type(estimator).__name__:26}{columns}{large[0] / small[0]:8.1f}", flush=True)
 
+
+def at_once(size: int) -> None:
     print(f"one call on {size:.0e} and {10 * size:.0e} events: s, MB and their growth")
     warnings.simplefilter("ignore", UserWarning)
-    samples = [
-        Events.from_streams([*map(np.concatenate, zip(*days(n, size), strict=True))], unit="us")
-        for n in (1, 10)
-    ]
+    samples = [Events.from_streams(next(days(1, n)), unit="us") for n in (size, 10 * size)]
     jobs = {type(e).__name__: clone(e).fit for e in ESTIMATORS}
-    jobs["fit_by, each day"] = lambda events: fit_by(ESTIMATORS[0], events)
+    jobs["fit_by, spans of 6 h"] = lambda events: fit_by(ESTIMATORS[0], events, "6h")
+    jobs["TimeOfDay"] = TimeOfDay("00:30", "00:00", breaks=[("03:00", "03:30")]).transform
+    jobs["MergeTies"] = MergeTies().transform
     for name, job in jobs.items():
         small, large = (cost(lambda job=job, X=X: job(X)) for X in samples)
         growth = large / small
         print(f"{name:26}{small[0]:8.3f} s{small[1]:5.0f} MB{growth[0]:8.1f}{growth[1]:8.1f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="days of 2,000 events, one process")
+    parser.add_argument("--only", choices=["partial_fit", "fit"])
+    options = parser.parse_args()
+    size = 2000 if options.quick else 10**6
+    if options.only != "fit":
+        in_batches(size, *((1, lambda f, *a: f(*a)) if options.quick else (10, in_a_new_process)))
+    if options.only != "partial_fit":
+        at_once(size)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
-"""Numbers and dates in a column of text, laid out as in `rows`, read without losing a digit."""
+"""Numbers and dates in a column of text, read without losing a digit.
+
+The column is laid out as in `rows`, and ``words`` are its ``data`` through `rows.as_words`.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from .runtime import jit
+from .runtime import jit, uncounted
 
 # A number is LONG if its digits do not fit 63 bits.
 INVALID, WHOLE, DECIMAL, LONG = range(4)
@@ -13,67 +16,90 @@ HAS_DATE, HAS_TIME, HAS_ZONE, YEAR_LAST, SUBMICRO = (1 << k for k in range(5))
 
 _ZERO, _PLUS, _MINUS, _POINT, _COMMA, _SLASH, _COLON, _SPACE = b"0+-.,/: "
 _A, _E, _M, _P, _T, _Z, _U, _C = b"aemptzuc"
-_LOWER = 0x20
+_LOWER, _ONES = 0x20, np.int64(0x0101010101010101)
 _POWERS = 10.0 ** np.arange(23)
+_WHOLE_POWERS = 10 ** np.arange(19)
 _MONTHS = np.array([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _BEFORE_MONTH = np.cumsum(_MONTHS)
-_ROOM = 9 * 10**17
+# With any fraction added, this still fits 63 bits.
+_ROOM = 8.2e18
 
 
-@jit
+@uncounted
 def _run(data: np.ndarray, at: int, end: int, most: int) -> tuple[int, int]:
     """The value of up to ``most`` digits, and where they stop."""
     value, end = 0, min(end, at + most)
-    while at < end and _ZERO <= data[at] <= _ZERO + 9:
-        value = 10 * value + data[at] - _ZERO
+    while at < end:
+        # Unsigned indices spare numba's check for negative ones.
+        digit = data[np.uint64(at)] - _ZERO
+        if np.uint64(digit) > np.uint64(9):
+            break
+        value = 10 * value + digit
         at += 1
     return value, at
 
 
-@jit
+@uncounted
+def _long_run(data: np.ndarray, words: np.ndarray, at: int, end: int) -> tuple[int, int]:
+    """As `_run` without a limit, eight digits at a time."""
+    value = 0
+    while at + 8 <= end:
+        word = np.int64(words[np.uint64(at)]) - _ZERO * _ONES
+        if (word | (word + 0x76 * _ONES)) & (_ONES << 7):
+            break
+        word = (10 * word + (word >> 8)) & 0x00FF00FF00FF00FF
+        word = (100 * word + (word >> 16)) & 0x0000FFFF0000FFFF
+        value, at = 10**8 * value + ((10_000 * word + (word >> 32)) & 0xFFFFFFFF), at + 8
+    rest, stop = _run(data, at, end, 8)
+    return value * _WHOLE_POWERS[np.uint64(stop - at)] + rest, stop
+
+
+@uncounted
 def _peek(data: np.ndarray, at: int, end: int) -> Any:
     """The byte there, in lower case if a letter; 0 past the end."""
-    byte = np.int64(data[at]) if at < end else 0
-    return byte | _LOWER if byte > 64 else byte
+    byte = np.int64(data[np.uint64(at)]) if at < end else 0
+    return byte | _LOWER * (byte > 64)
 
 
 @jit
 def read_numbers(
-    data: np.ndarray, ends: np.ndarray, point: int
+    data: np.ndarray, words: np.ndarray, ends: np.ndarray, point: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's kind, and its value as ``digits / 10**places`` without trailing decimal zeros."""
     size = ends.size - 1
     kinds, digits = np.zeros(size, np.int8), np.zeros(size, np.int64)
     places = np.zeros(size, np.int32)
     for row in range(size):
-        at, end = ends[row], ends[row + 1]
-        sign = _peek(data, at, end)
-        at += sign in (_PLUS, _MINUS)
-        kind, value, count, decimals, zeros, is_long = WHOLE, 0, 0, 0, 0, False
-        while at < end:
-            digit: Any = np.int64(data[np.uint64(at)]) - _ZERO
-            if 0 <= digit <= 9:
-                count += 1
-                if kind == DECIMAL and not digit:
-                    zeros += 1
-                else:
-                    for _ in range(zeros + 1):
-                        is_long |= value >= _ROOM
-                        value *= 10
-                    value += digit
-                    decimals += (zeros + 1) * (kind == DECIMAL)
-                    zeros = 0
-            elif data[at] == point and kind == WHOLE:
-                kind = DECIMAL
-            else:
-                break
-            at += 1
+        begin, end = ends[row], ends[row + 1]
+        sign = _peek(data, begin, end)
+        begin += (sign == _PLUS) | (sign == _MINUS)
+        value, at = _long_run(data, words, begin, end)
+        kind, count, decimals, is_long = WHOLE, at - begin, 0, False
+        if count > 18:
+            first = begin
+            while first < at and data[first] == _ZERO:
+                first += 1
+            # Nineteen digits that overflow wrap round to a negative value.
+            is_long = at - first > 19 or value < 0
+        if at < end and data[np.uint64(at)] == point:
+            first = at + 1
+            fraction, at = _long_run(data, words, first, end)
+            last = at
+            while last > first and data[np.uint64(last - 1)] == _ZERO:
+                last -= 1
+            if last < at:
+                fraction, _ = _long_run(data, words, first, last)
+            kind, count, decimals = DECIMAL, count + at - first, last - first
+            while last - first > 18 and data[first] == _ZERO:
+                first += 1
+            is_long |= last - first > 18 or value * _POWERS[min(decimals, 22)] > _ROOM
+            value = value * _WHOLE_POWERS[min(decimals, 18)] + fraction
         if _peek(data, at, end) == _E:
             exponent_sign = _peek(data, at + 1, end)
-            begin = at + 1 + (exponent_sign in (_PLUS, _MINUS))
-            exponent, at = _run(data, begin, end, 4)
+            first = at + 1 + (exponent_sign in (_PLUS, _MINUS))
+            exponent, at = _run(data, first, end, 4)
             decimals += exponent if exponent_sign == _MINUS else -exponent
-            kind, count = DECIMAL, count * (at > begin)
+            kind, count = DECIMAL, count * (at > first)
         if count and at == end:
             kinds[row], places[row] = LONG if is_long else kind, decimals
             digits[row] = -value if sign == _MINUS else value
@@ -112,7 +138,7 @@ def to_floats(digits: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.nd
     return values, misses
 
 
-@jit
+@uncounted
 def _date(data: np.ndarray, begin: int, end: int, dayfirst: bool) -> tuple[int, int, int]:
     """Its bits, its days since 1970 and where it stops."""
     year, at = _run(data, begin, end, 8)
@@ -140,7 +166,7 @@ def _date(data: np.ndarray, begin: int, end: int, dayfirst: bool) -> tuple[int, 
     return bits, days + _BEFORE_MONTH[month - 1] + (is_leap and month > 2) + day, at
 
 
-@jit
+@uncounted
 def _time(data: np.ndarray, begin: int, end: int) -> tuple[int, int]:
     """The bits of a time that runs to the end, and its nanoseconds from midnight, in UTC."""
     hours, at = _run(data, begin, end, 2)
@@ -154,7 +180,7 @@ def _time(data: np.ndarray, begin: int, end: int) -> tuple[int, int]:
             return 0, 0
         if _peek(data, at, end) in (_POINT, _COMMA):
             fraction, at = _run(data, stop + 4, end, 9)
-            fraction *= int(_POWERS[stop + 13 - at])
+            fraction *= _WHOLE_POWERS[stop + 13 - at]
             bits |= SUBMICRO * (at > stop + 10)
             while _peek(data, at, end) == _ZERO:
                 at += 1
@@ -183,14 +209,20 @@ def _time(data: np.ndarray, begin: int, end: int) -> tuple[int, int]:
 
 @jit
 def read_stamps(
-    data: np.ndarray, ends: np.ndarray, dayfirst: bool
+    data: np.ndarray, words: np.ndarray, ends: np.ndarray, dayfirst: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's bits, days and nanoseconds, from a date, a time of day or both."""
     size = ends.size - 1
     flags, days, nanos = np.zeros(size, np.int8), np.zeros(size, np.int64), np.zeros(size, np.int64)
+    of_date, day, length, known = 0, 0, 0, -1
     for row in range(size):
-        end = ends[row + 1]
-        of_date, days[row], at = _date(data, ends[row], end, dayfirst)
+        begin, end = ends[row], ends[row + 1]
+        # A date is mostly that of the row before: ten bytes at most, and the one after them.
+        is_known = known >= 0 and end - begin > 10 and words[begin] == words[known]
+        if not (is_known and words[begin + 3] == words[known + 3]):
+            of_date, day, at = _date(data, begin, end, dayfirst)
+            length, known = at - begin, begin if end - begin > 10 else -1
+        days[row], at = day, begin + length
         if of_date and at == end:
             flags[row] = of_date
         elif not of_date or _peek(data, at, end) in (_T, _SPACE):

@@ -13,16 +13,21 @@ T = TypeVar("T")
 MIN_WORK_PER_THREAD = 2_000_000
 
 
-def jit(function: F) -> F:
+def jit(function: F, **options: bool) -> F:
     """Compile on first use, serially and without the GIL.
 
     ``parallel=True`` is avoided: its thread pools do not survive a fork or two calling threads.
     The cache misses changes to callees in other files, so a kernel calls only its own file.
     """
     try:
-        return numba.njit(nogil=True, cache=True)(function)
+        return numba.njit(nogil=True, cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder
-        return numba.njit(nogil=True)(function)
+        return numba.njit(nogil=True, **options)(function)
+
+
+def uncounted(function: F) -> F:
+    """As `jit`, for a kernel that makes no array, and would spend its time on reference counts."""
+    return jit(function, _nrt=False)
 
 
 def thread_count(n_jobs: int | None, work: float) -> int:

@@ -1,11 +1,16 @@
 """Sums that grow batch by batch in bounded memory: blocks that merge, and tables that thin out."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from .lags import LagTable
+from .runtime import jit
+
+Arrays = tuple[np.ndarray, np.ndarray]
+EMPTY = LagTable(np.zeros(0), np.zeros(0))
 
 
 def regroup(sizes: np.ndarray, most: int) -> np.ndarray:
@@ -19,13 +24,36 @@ def regroup(sizes: np.ndarray, most: int) -> np.ndarray:
     return np.array(starts, np.intp)
 
 
-def merged(tables: Iterable[LagTable]) -> LagTable:
+@jit
+def _merge(one: Arrays, other: Arrays, lags: np.ndarray, weights: np.ndarray) -> int:
+    i = j = size = 0
+    while i < one[0].size or j < other[0].size:
+        if j == other[0].size or (i < one[0].size and one[0][i] <= other[0][j]):
+            lag, weight, i = one[0][i], one[1][i], i + 1
+        else:
+            lag, weight, j = other[0][j], other[1][j], j + 1
+        if size and lags[size - 1] == lag:
+            weights[size - 1] += weight
+        else:
+            lags[size], weights[size], size = lag, weight, size + 1
+    return size
+
+
+def _filled(kernel: Callable, most: int, *arguments: Any) -> LagTable:
+    """The table that a kernel writes, without the room that it left."""
+    lags, weights = np.empty(most), np.empty(most)
+    size = kernel(*arguments, lags, weights)
+    for array in (lags, weights):
+        array.resize(size, refcheck=False)
+    return LagTable(lags, weights)
+
+
+def merged(tables: Sequence[LagTable]) -> LagTable:
     """One entry for each distinct lag."""
-    lags, weights = (np.concatenate(parts) for parts in zip(*tables, strict=True))
-    order = lags.argsort(kind="stable")
-    lags = lags[order]
-    firsts = np.flatnonzero(np.diff(lags, prepend=-np.inf))
-    return LagTable(lags[firsts], np.add.reduceat(weights[order], firsts))
+    if len(tables) > 2:
+        tables = merged(tables[: len(tables) // 2]), merged(tables[len(tables) // 2 :])
+    one, other = (*tables, EMPTY)[:2]
+    return _filled(_merge, one.lags.size + other.lags.size, tuple(one), tuple(other))
 
 
 def cell_width(reach: float, budget: int) -> float:
@@ -41,8 +69,20 @@ def thinned(table: LagTable, reach: float, budget: int, rng: np.random.Generator
     """
     if table.lags.size <= budget:
         return table
-    cells = np.floor(table.lags / cell_width(reach, budget))
-    firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
-    running, weights = np.cumsum(table.weights), np.add.reduceat(table.weights, firsts)
-    drawn = np.cumsum(weights) - np.floor(rng.random(weights.size) * weights)
-    return LagTable(table.lags[running.searchsorted(drawn)], weights)
+    return _filled(_thin, budget, tuple(table), cell_width(reach, budget), rng)
+
+
+@jit
+def _thin(
+    table: Arrays, width: float, rng: np.random.Generator, lags: np.ndarray, weights: np.ndarray
+) -> int:
+    size, last = 0, -np.inf
+    for k in range(table[0].size):
+        lag, weight, cell = table[0][k], table[1][k], np.floor(table[0][k] / width)
+        if cell > last:
+            lags[size], weights[size], size, last = lag, weight, size + 1, cell
+        else:
+            weights[size - 1] += weight
+            if rng.random() * weights[size - 1] < weight:
+                lags[size - 1] = lag
+    return size

@@ -257,7 +257,10 @@ class Events:
 
     def sort(self) -> Self:
         """The same events ordered by realization, then time. Tied rows keep their order."""
-        return self._take(time_order(self._ticks, self._groups()))
+        groups = self._groups()
+        return (
+            self if is_sorted(self._ticks, groups) else self._take(time_order(self._ticks, groups))
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """A new DataFrame of ``time`` (the stamps as given), ``stream`` and any other columns.

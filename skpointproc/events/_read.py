@@ -21,6 +21,7 @@ from ._files._parquet import read_parquet
 from ._files._request import Column, Request
 from ._files._text import join_labels
 from ._stamps import SECONDS, concatenate
+from ._windows import is_sorted, time_order
 
 PathLike = str | os.PathLike
 
@@ -132,10 +133,25 @@ def read_events(
         if "realization" in columns:
             _check_trials_differ(columns["realization"], sources)
         columns.setdefault("realization", sources)
+    if window is None:
+        # Inferring the windows would sort the rows a second time.
+        columns = _in_time_order(columns)
     optional = (columns.get(role) for role in ("stream", "mark", "realization"))
     # Beside dates, the unit has done its work.
     unit = None if date is not None else unit
     return Events(columns["time"], *optional, window=window, unit=unit, max_gap=max_gap).sort()
+
+
+def _in_time_order(columns: dict[str, Any]) -> dict[str, Any]:
+    """The first field of stamps and labels has their rows."""
+    values, trials = columns["time"].values, columns.get("realization", [None])[0]
+    if is_sorted(values, trials):
+        return columns
+    order = time_order(values, trials)
+    return {
+        role: column[order] if role == "mark" else column._make((column[0][order], *column[1:]))
+        for role, column in columns.items()
+    }
 
 
 def _labelled(given: Any) -> dict[Hashable, str]:

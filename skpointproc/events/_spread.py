@@ -59,20 +59,25 @@ def _put_leaders_first(
     """
     # Lags beyond two ticks do not matter, so longer gaps and those between windows shrink to three.
     strides = np.where(np.diff(windows), 3, np.minimum(np.diff(steps) // tick, 3))
-    stamps = np.cumsum(np.append(0, strides))
-    sizes = [rows.size for rows in members]
+    by_chance = np.outer(*[[rows.size for rows in members]] * 2) / max(n_ticks, 1)
+    # An event with no other that close takes no part.
+    is_close = np.append(strides < 3, False) | np.append(False, strides < 3)
+    if not is_close.any():
+        return
+    close, members = np.flatnonzero(is_close), [rows[is_close[rows]] for rows in members]
+    stamps = np.zeros(steps.size, np.int64)
+    stamps[close[1:]] = np.cumsum(strides[close[:-1]])
+    last, sizes = stamps[close[-1]], [rows.size for rows in members]
     places = stamps[np.concatenate(members)], np.repeat(np.arange(len(members)), sizes)
-    counts = sparse.csr_array((np.ones(steps.size), places), (stamps[-1] + 3, len(members)))
-    pairs = np.array(
-        [(counts[:-2].T @ counts[lag:][: stamps[-1] + 1]).toarray() for lag in range(3)]
-    )
-    leans = _leans(pairs, np.outer(sizes, sizes) / max(n_ticks, 1))
+    counts = sparse.csr_array((np.ones(close.size), places), (last + 3, len(members)))
+    pairs = np.array([(counts[:-2].T @ counts[lag:][: last + 1]).toarray() for lag in range(3)])
+    leans = _leans(pairs, by_chance)
 
-    crowds = np.convolve(np.bincount(stamps), np.ones(3)) - 1
+    crowds = np.convolve(np.bincount(stamps[close]), np.ones(3)) - 1
     leaning = [(members[a], members[b], leans[a, b]) for a, b in np.argwhere(leans > 0)]
     # Ordering one pair of streams disturbs the others, so each is set right a few times.
     for first, second, lean in leaning * _ROUNDS:
-        shared = np.bincount(stamps[first], minlength=stamps[-1] + 1) > 0
+        shared = np.bincount(stamps[first], minlength=last + 1) > 0
         shared &= np.bincount(stamps[second], minlength=shared.size) > 0
         rows = np.concatenate((first, second))
         is_first = np.arange(rows.size) < first.size

@@ -132,7 +132,9 @@ def find_windows(
     whole, rest = clock.locate(windows.bounds)
     first, last = whole[:, 0] + (rest[:, 0] > 0), whole[:, 1]
     index = owners.astype(np.int32)
-    if len(first) > n_owners:
+    if len(first) > n_owners == 1:
+        index[:] = first[1:].searchsorted(ticks, "right")
+    elif len(first) > n_owners:
         own = np.searchsorted(windows.realizations, np.arange(n_owners + 1))
         order = np.argsort(index, kind="stable")
         groups = np.split(order, np.cumsum(np.bincount(index, minlength=n_owners))[:-1])

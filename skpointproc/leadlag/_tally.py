@@ -11,7 +11,7 @@ import numpy as np
 from .._core import lags as lag_tables
 from .._core.blocks import N_BLOCKS, over_blocks
 from .._core.lags import LagTable, PairLags
-from .._core.tally import cell_width, merged, regroup, thinned
+from .._core.tally import EMPTY, cell_width, merged, regroup, thinned
 from .._core.walk import Stream
 from ..events._clock import Ruler
 from ..events._pair import StreamPair, overlap
@@ -19,7 +19,6 @@ from ..events._reach import Length
 from ._sample import Sample
 
 T = TypeVar("T")
-_EMPTY = np.zeros(0), np.zeros(0)
 # The standard errors by which the windows' ends may thin out the pairs of a test.
 MOST_FADING = 2
 
@@ -31,7 +30,7 @@ def add_lags(totals: dict | None, sample: Sample, reach: float) -> dict[str, Any
         "ruler": asdict(pair.ruler),
         "counts": (0, 0),
         "meet": False,
-        "table": _EMPTY,
+        "table": tuple(EMPTY),
         "rounding": 0.0,
         "blocks": [],
     } | dict.fromkeys(("lengths", "sizes", "shares"), np.zeros(0))
@@ -117,7 +116,7 @@ class TalliedSample(Sample):
     def closed(self) -> tuple[Sample, float]:
         """Windows that are long beside the lags are as good as circles."""
         totals, reach = self.pair.totals, max(2 * self.max_lag.ticks, 1)
-        table = merged(LagTable(*block) for block in totals["blocks"])
+        table = merged([LagTable(*block) for block in totals["blocks"]])
         near, far = overlap(self.pair.lengths, np.array([0, reach]))
         if far < near / 2 or (1 - far / near) * math.sqrt(table.weights.sum()) > MOST_FADING:
             raise _needs_events("In windows so short beside max_lag, this")

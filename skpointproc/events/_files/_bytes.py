@@ -14,7 +14,8 @@ from typing import IO, Any
 
 from ..._checks import listing
 
-PIECE = 2**21
+# Small enough for the processor's cache.
+PIECE = 2**19
 _DAMAGE = EOFError, OSError, zipfile.BadZipFile, lzma.LZMAError, zlib.error
 
 
@@ -73,23 +74,27 @@ def likely_encodings(file: IO[bytes], path: Path) -> list[str]:
     return ["utf-8", "cp1252"]
 
 
-def pieces(file: IO[bytes], path: Path, encoding: str) -> Iterator[str]:
-    """Whole lines that end in a plain newline. Raises UnicodeError for another encoding."""
+def pieces(file: IO[bytes], path: Path, encoding: str) -> Iterator[bytes]:
+    """Whole lines of UTF-8 that end in a plain newline; UnicodeError for another encoding."""
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
-    source, rest, is_first = _unpacked(file, path), "", True
+    source, rest, is_first = _unpacked(file, path), b"", True
     while True:
         try:
             data = source.read(PIECE)
         except _DAMAGE as error:
             raise _damaged(path, error) from None
-        text = rest + decoder.decode(data, final=not data)
-        if is_first and text:
-            text, is_first = text.removeprefix("\ufeff"), False
-        if "\0" in text:
+        is_last = not data
+        is_plain = encoding == "utf-8" and data.isascii() and b"\r" not in data
+        if not is_plain or decoder.getstate() != (b"", 0):
+            data = decoder.decode(data, final=is_last).encode()
+        if is_first and data:
+            data, is_first = data.removeprefix(codecs.BOM_UTF8), False
+        if b"\0" in data:
             raise UnicodeError
-        if not data:
-            yield text + "\n"
+        if is_last:
+            yield rest + data + b"\n"
             return
-        cut = text.rfind("\n") + 1
-        rest = text[cut:]
-        yield text[:cut]
+        cut = data.rfind(b"\n") + 1
+        if cut:
+            yield b"".join((rest, memoryview(data)[:cut]))
+        rest = data[cut:] if cut else rest + data

@@ -57,13 +57,15 @@ class Moments(NamedTuple):
                 "time zone or stamps with dates. Add it, or name a column of dates with date=."
             )
         unit, size = ("ns", 1) if self.has(SUBMICRO).any() else ("us", 1000)
-        if size == 1 and (far := np.abs(self.days) > _MOST_DAYS).any():
+        if size == 1 and max(self.days.max(), -self.days.min()) > _MOST_DAYS:
             raise ValueError(
-                f"The time in {place(int(far.argmax()))} lies outside the years 1678 to 2261, "
+                f"The time in {place(int(np.abs(self.days).argmax()))} lies outside the years 1678 to 2261, "
                 "which nanoseconds can reach. Correct it, or round the stamps to microseconds."
             )
         kind, zone = "datetime" if dated.all() else "timedelta", dt.UTC if zoned.any() else None
-        return Stamps(self.days * (_DAY // size) + self.nanos // size, Notation(kind, unit, zone))
+        values = self.days * (_DAY // size)
+        values += self.nanos if size == 1 else self.nanos // size
+        return Stamps(values, Notation(kind, unit, zone))
 
 
 def looks_like_dates(text: Text) -> bool:
@@ -73,9 +75,9 @@ def looks_like_dates(text: Text) -> bool:
 def text_to_moments(text: Text, dayfirst: bool | None, place: Place, what: str) -> Moments:
     """Unless ``dayfirst`` is given, only a day beyond the 12th settles the order."""
     text = text.trimmed()
-    moments = Moments(*read_stamps(*text, bool(dayfirst)))
+    moments = Moments(*read_stamps(*text.for_digits(), bool(dayfirst)))
     if dayfirst is None and (moments.has(YEAR_LAST).any() or not moments.flags.all()):
-        other = Moments(*read_stamps(*text, True))
+        other = Moments(*read_stamps(*text.for_digits(), True))
         if moments.flags.all() and other.flags.all() and (other.days != moments.days).any():
             row = int((other.days != moments.days).argmax())
             raise ValueError(

@@ -29,7 +29,9 @@ class Numbers(NamedTuple):
     @classmethod
     def of(cls, text: Text, decimal: str | None, place: Place) -> "Numbers":
         text = text.trimmed()
-        return cls(text, *read_numbers(*text, ord(decimal or _decimal_mark(text, place))))
+        return cls(
+            text, *read_numbers(*text.for_digits(), ord(decimal or _decimal_mark(text, place)))
+        )
 
     def exact(self, row: int) -> Decimal:
         return Decimal(self.text.at(row).replace(",", "."))
@@ -104,4 +106,5 @@ def text_to_marks(text: Text, decimal: str | None, place: Place) -> np.ndarray:
         invalid = missing.copy()
         invalid[missing] = np.array([w.lower() not in _MISSING for w in words.names])[words.codes]
         numbers.refuse(invalid, place, "mark")
-    return np.where(missing, np.nan, marks)
+        marks[missing] = np.nan
+    return marks

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._core.rows import words
+from ..._core.rows import as_words, words
 from .._columns import Labels, code_type
 from .._stamps import Place
 
@@ -26,15 +26,12 @@ class Text(NamedTuple):
         ends = np.cumsum([0, *map(len, rows)], dtype=np.int64)
         return cls(np.frombuffer(b"".join(rows), np.uint8).copy(), ends)
 
-    @classmethod
-    def joined(cls, parts: Sequence["Text"]) -> "Text":
-        starts = np.cumsum([0, *(part.data.size for part in parts)])
-        ends = [part.ends[1:] + start for part, start in zip(parts, starts, strict=False)]
-        return cls(np.concatenate([part.data for part in parts]), np.concatenate(([0], *ends)))
-
     @property
     def size(self) -> int:
         return self.ends.size - 1
+
+    def for_digits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.data, as_words(self.data), self.ends
 
     def at(self, row: int) -> str:
         return self.data[self.ends[row] : self.ends[row + 1]].tobytes().decode()
@@ -54,13 +51,42 @@ class Text(NamedTuple):
 
     def distinct(self) -> Labels:
         """The rows as codes of their trimmed strings, in order of appearance."""
-        codes, _ = pd.factorize(words(*self, 0))
+        codes, _ = pd.factorize(words(*self, 0), size_hint=1024)
         for skipped in range(7, int(np.diff(self.ends).max(initial=0)), 7):
             more, seen = pd.factorize(words(*self, skipped))
             codes, _ = pd.factorize(codes * seen.size + more)
         examples = np.empty(codes.max(initial=-1) + 1, int)
         examples[codes] = np.arange(codes.size)
         return _merged(codes, [self.at(row).strip() for row in examples])
+
+
+class Growing:
+    """An array that is added to. Its spare room is never touched, and so takes no memory."""
+
+    def __init__(self, first: np.ndarray) -> None:
+        self._buffer, self.size = first, first.size
+
+    def extend(self, values: np.ndarray) -> None:
+        end = self.size + values.size
+        if end > self._buffer.size:
+            filled, self._buffer = self.array(), np.empty(max(2 * end, 2**22), values.dtype)
+            self._buffer[: self.size] = filled
+        self._buffer[self.size : end], self.size = values, end
+
+    def array(self) -> np.ndarray:
+        return self._buffer[: self.size]
+
+
+class GrowingText:
+    def __init__(self) -> None:
+        self.data, self.ends = map(Growing, Text.of([]))
+
+    def extend(self, text: Text) -> None:
+        self.ends.extend(text.ends[1:] + self.data.size)
+        self.data.extend(text.data)
+
+    def text(self) -> Text:
+        return Text(self.data.array(), self.ends.array())
 
 
 def _merged(codes: np.ndarray, names: list) -> Labels:
