@@ -44,7 +44,7 @@ def _long_run(data: np.ndarray, words: np.ndarray, at: int, end: int) -> tuple[i
     """As `_run` without a limit, eight digits at a time."""
     value = 0
     while at + 8 <= end:
-        word = np.int64(words[np.uint64(at)]) - _ZERO * _ONES
+        word: Any = np.int64(words[np.uint64(at)]) - _ZERO * _ONES
         if (word | (word + 0x76 * _ONES)) & (_ONES << 7):
             break
         word = (10 * word + (word >> 8)) & 0x00FF00FF00FF00FF

@@ -80,7 +80,7 @@ def split_rows(
         while True:
             # Unsigned indices spare numba's check for negative ones.
             byte = source[np.uint64(at)]
-            while byte == _SPACE or byte == padding:
+            while (byte == _SPACE) | (byte == padding):
                 at += 1
                 byte = source[np.uint64(at)]
             if is_spaced and byte == _NEWLINE:

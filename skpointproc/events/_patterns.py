@@ -204,7 +204,8 @@ def _coordinates(X: Any, name: str) -> np.ndarray:
 def _numbers(values: Any, name: str) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind == "O":
-        array = pd.Series(array.ravel()).fillna(np.nan).infer_objects().values.reshape(array.shape)
+        flat = pd.Series(array.ravel()).fillna(np.nan).infer_objects()
+        array = flat.to_numpy().reshape(array.shape)
     if array.dtype.kind not in "iuf":
         raise ValueError(
             f"{name} does not hold plain numbers, as coordinates must. Leave out other columns, "

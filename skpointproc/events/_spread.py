@@ -59,7 +59,8 @@ def _put_leaders_first(
     """
     # Lags beyond two ticks do not matter, so longer gaps and those between windows shrink to three.
     strides = np.where(np.diff(windows), 3, np.minimum(np.diff(steps) // tick, 3))
-    by_chance = np.outer(*[[rows.size for rows in members]] * 2) / max(n_ticks, 1)
+    totals = [rows.size for rows in members]
+    by_chance = np.outer(totals, totals) / max(n_ticks, 1)
     # An event with no other that close takes no part.
     is_close = np.append(strides < 3, False) | np.append(False, strides < 3)
     if not is_close.any():

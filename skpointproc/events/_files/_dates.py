@@ -58,8 +58,9 @@ class Moments(NamedTuple):
             )
         unit, size = ("ns", 1) if self.has(SUBMICRO).any() else ("us", 1000)
         if size == 1 and max(self.days.max(), -self.days.min()) > _MOST_DAYS:
+            row = int(np.abs(self.days).argmax())
             raise ValueError(
-                f"The time in {place(int(np.abs(self.days).argmax()))} lies outside the years 1678 to 2261, "
+                f"The time in {place(row)} lies outside the years 1678 to 2261, "
                 "which nanoseconds can reach. Correct it, or round the stamps to microseconds."
             )
         kind, zone = "datetime" if dated.all() else "timedelta", dt.UTC if zoned.any() else None
