@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from ._checks import noted_warnings
+from ._checks import listing, noted_warnings, warn
 
 Extra = Callable[[Any], Mapping[str, Any]] | None
 
@@ -53,17 +53,23 @@ def anchored(item: Any) -> Any:
 
 
 class Outcome(NamedTuple):
-    """The estimates of one fit, or why there are none; ``chosen`` are a search's parameters."""
+    """The estimates of one fit, or why there are none.
+
+    ``chosen`` are a search's parameters, and ``pair`` the streams that give a lag its sign.
+    """
 
     values: dict[str, Any]
     chosen: dict[str, Any]
     time_unit: str | None
+    pair: tuple | None
     error: str
     notes: list[str]
 
     @classmethod
     def failed(cls, error: Exception, notes: list[str]) -> "Outcome":
-        return cls({}, {}, None, f"{type(error).__name__}: {' '.join(str(error).split())}", notes)
+        return cls(
+            {}, {}, None, None, f"{type(error).__name__}: {' '.join(str(error).split())}", notes
+        )
 
 
 class Job(NamedTuple):
@@ -104,7 +110,8 @@ class Job(NamedTuple):
             except Exception as error:
                 return Outcome.failed(error, notes)
         chosen = {f"param_{k}": v for s in searches for k, v in s.best_params_.items()}
-        return Outcome(values, chosen, getattr(model, "time_unit_", None), "", notes)
+        pair = getattr(model, "streams_", None) if hasattr(model, "lag_") else None
+        return Outcome(values, chosen, getattr(model, "time_unit_", None), pair, "", notes)
 
     def _values(self, model: Any) -> dict[str, Any]:
         values = {}
@@ -124,6 +131,22 @@ class Job(NamedTuple):
         if not isinstance(more, Mapping | pd.Series):
             raise TypeError(f"extra must return a dict of named values; got {more!r}.")
         return values | dict(more)
+
+
+def meanings(outcomes: list[Outcome]) -> list[tuple]:
+    """The distinct units and pairs of streams in which the estimates are given."""
+    return [*{(o.time_unit, o.pair): 0 for o in outcomes if not o.error}]
+
+
+def warn_if_mixed(found: list[tuple]) -> None:
+    units, pairs = ([*dict.fromkeys(meaning[k] for meaning in found)] for k in (0, 1))
+    if units[1:]:
+        warn("Some estimates are in seconds and some in the unit of plain stamps. State all units.")
+    if pairs[1:]:
+        warn(
+            f"The lags are between different streams, or in different orders: {listing(pairs, 4)}. "
+            "Set streams= on the estimator, so that their signs agree."
+        )
 
 
 def trouble_in(outcomes: list[Outcome], noun: str) -> str:

@@ -126,6 +126,11 @@ class IncrementalEstimator(EventEstimator, metaclass=ABCMeta):
                 f"X has the streams {listing(new)}, but the first batch had "
                 f"{listing(state['names'])}. Start again, with streams= set to those of the fit."
             )
+        if active and not set(state["names"]) & set(events.stream_names):
+            warn(
+                f"X has none of the streams {listing(state['names'])}, so its time counts as "
+                f"silence. Check its labels, {listing(active)}."
+            )
         return state
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from distributed import Client, LocalCluster
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -32,3 +33,10 @@ def small_budget(monkeypatch):
 @pytest.fixture
 def eager_threads(monkeypatch):
     monkeypatch.setattr(runtime, "MIN_WORK_PER_THREAD", 1)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
+        yield client

@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import re
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -301,6 +302,29 @@ def test_float32_epoch_seconds_warn(case):
     X = (np.asarray(case.X) + np.array([1.7e9, 0, 0])[: case.X.shape[1]]).astype(np.float32)
     with pytest.raises(UserWarning, match="lost their precision"):
         case.estimator.fit(X)
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        (LeadLagNetwork, {}),
+        (ParametricHawkes, {"decay": 5}),
+        (PalmLikelihood, {"variance": "simulation", "n_simulations": 10}),
+        (MarkTailIndex, {"n_permutations": 19}),
+        (MarkMoments, {"n_permutations": 19}),
+    ],
+    indirect=["case"],
+)
+def test_progress_bars(case, options, capsys, monkeypatch):
+    X, model = case.X[: len(case.X) // 3], case.estimator.set_params(**options)
+    del model.verbose  # as in an estimator that was stored without it
+    model.fit(X)
+    assert not capsys.readouterr().err
+    model.set_params(verbose=True).fit(X)
+    assert "100%" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="'progress' extra"):
+        model.fit(X)
 
 
 def test_summary(case):

@@ -207,6 +207,27 @@ def test_ties_are_spread_as_well_as_in_one_fit():
     np.testing.assert_allclose(streamed(estimator, [whole]).kernels_, one.kernels_)
 
 
+@pytest.mark.parametrize("tied_day", [0, 4, None])
+def test_one_tie_in_any_batch_has_all_events_spread(tied_day):
+    rng, days = np.random.default_rng(0), []
+    for day in range(5):
+        first = 20 * rng.choice(10**5, 500, replace=False) + rng.integers(10, size=500)
+        second = np.append(first[:250] + 3, first[: int(day == tied_day)])
+        days.append(pd.DataFrame({"time": np.r_[first, second], "realization": day}))
+        days[-1]["stream"] = np.arange(len(days[-1])) >= 500
+    whole, *batches = (Events.from_frame(f, window=(0, 2e6 + 20)) for f in (pd.concat(days), *days))
+    estimator = CumulantHawkes(support=8, n_bins=8)
+    one, many = clone(estimator).fit(whole), streamed(estimator, batches)
+    assert (np.abs(many.kernels_ - one.kernels_) <= 4 * one.kernels_se_)[1, 0].all()
+    assert (one.kernels_[1, 0, 3] > 0.1) == (tied_day is not None)
+
+
+def test_a_batch_of_other_streams_warns():
+    model = KernelLeadLag(bandwidth=0.02, max_lag=1, streams=(0, 1)).partial_fit(SOURCE)
+    with pytest.warns(UserWarning, match="none of the streams 0, 1"):
+        model.partial_fit(Events(SOURCE.times, SOURCE.streams + 2))
+
+
 @every_model
 def test_too_few_events_are_kept_until_more_come(name):
     _, (first, second) = in_batches([0, 0.5, 3000])

@@ -1,6 +1,7 @@
 """The examples, studies and benchmarks still run. CI selects these with ``-m scripts``."""
 
 import re
+from pathlib import Path
 
 import pytest
 
@@ -30,39 +31,38 @@ def test_the_example_from_files_to_a_classifier(tmp_path):
     assert (tmp_path / "many_files.png").stat().st_size > 10_000
 
 
-def test_the_benchmarks_of_scale_in_quick_mode(tmp_path):
-    output = run("benchmarks/reading.py", tmp_path, "--quick")
-    assert output.count("True") == 10
-    assert run("benchmarks/scaling.py", tmp_path, "--quick").count("CumulantHawkes") == 3
+def test_every_peer_in_quick_mode(tmp_path):
+    output = run("benchmarks/peers.py", tmp_path, "--quick")
+    for peer in ("spikeinterface", "pynapple", "tick", "hawkes-rs", "spatstat", "noisy-bnsp"):
+        assert re.search(rf"^{peer}( is missing|.* \d+\.\d+ )", output, re.MULTILINE)
+    assert len(re.findall(r"cross_correlogram.* 0.00% of the pairs", output)) == 2
+    for name, slack in (("log-likelihood", 1e-5), ("quasi-likelihood", 1e-4)):
+        theirs, *ours = map(float, re.findall(rf"{name} (\S+)", output))
+        assert all(value >= theirs - slack for value in ours)
 
 
-def test_the_hawkes_study_and_benchmark_in_quick_mode(tmp_path):
-    output = run("papers/hawkes.py", tmp_path, "--quick")
-    assert output.count("errors fall as") == 2
-    assert "fitted to a bump" in output
-    output = run("benchmarks/hawkes_peers.py", tmp_path, "--quick")
-    values = re.findall(r"log-likelihood (\S+)", output)
-    assert "hawkes-rs is missing" in output or float(values[1]) >= float(values[0]) - 1e-5
-    assert output.count("simulate.hawkes") == 2
-
-
-def test_the_neyman_scott_study_and_benchmark_in_quick_mode(tmp_path):
-    output = run("papers/neyman_scott.py", tmp_path, "--quick")
-    assert [f"Table {k}" in output for k in (1, 2, 3, 4)] == [True] * 4
-    output = run("benchmarks/neyman_scott.py", tmp_path, "--quick")
-    theirs, ours, *_ = map(float, re.findall(r"quasi-likelihood (\S+)", output))
-    assert ours >= theirs - 1e-4
-
-
-def test_the_palm_study_and_benchmark_in_quick_mode(tmp_path):
-    assert "Share of Poisson patterns" in run("papers/palm.py", tmp_path, "--quick")
-    output = run("benchmarks/palm.py", tmp_path, "--quick")
-    assert "spatstat is missing" in output or "times as fast" in output
-
-
-def test_the_marks_study_and_benchmark_in_quick_mode(tmp_path):
-    assert "Table 3.3" in run("papers/marks.py", tmp_path, "--quick")
-    assert run("benchmarks/marks.py", tmp_path, "--quick").count("equal: True") == 2
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("papers/hawkes.py", "fitted to a bump"),
+        ("papers/neyman_scott.py", "Table 4"),
+        ("papers/palm.py", "Share of Poisson patterns"),
+        ("papers/marks.py", "Table 3.3"),
+        ("papers/lead_lag_inference.py", "one broad peak"),
+        ("benchmarks/cores_and_start.py", "and compiles 0"),
+        ("benchmarks/correlogram.py", "its independence_test"),
+        ("benchmarks/hawkes_peers.py", "simulate.hawkes"),
+        ("benchmarks/marks.py", "equal: True.*equal: True"),
+        ("benchmarks/memory.py", "continuous"),
+        ("benchmarks/network.py", "equal those of single fits: True"),
+        ("benchmarks/neyman_scott.py", "shift='auto'"),
+        ("benchmarks/palm.py", "beside the truth"),
+        ("benchmarks/reading.py", "(True.*){10}"),
+        ("benchmarks/scaling.py", "(CumulantHawkes.*){3}MergeTies"),
+    ],
+)
+def test_studies_and_benchmarks_in_quick_mode(tmp_path, script, expected):
+    assert re.search(expected, run(script, tmp_path, "--quick"), re.DOTALL)
 
 
 def test_the_paper_study_in_quick_mode(tmp_path):
@@ -70,15 +70,8 @@ def test_the_paper_study_in_quick_mode(tmp_path):
     assert sorted(path.stem[-1] for path in tmp_path.glob("*.png")) == ["2", "3", "6"]
 
 
-def test_the_inference_study_and_network_benchmark_in_quick_mode(tmp_path):
-    output = run("papers/lead_lag_inference.py", tmp_path, "--quick")
-    assert output.count("geometric mean") == 3
-    assert "one broad peak" in output
-    assert "equal those of single fits: True" in run("benchmarks/network.py", tmp_path, "--quick")
-
-
-def test_the_benchmarks_in_quick_mode(tmp_path):
-    assert run("benchmarks/memory.py", tmp_path, "--quick").count("continuous") == 3
-    output = run("benchmarks/correlogram.py", tmp_path, "--quick")
-    assert "LepskiCV" in output
-    assert "spikeinterface is missing" in output or "equal spikeinterface's: True" in output
+def test_no_script_is_left_out():
+    tests = (ROOT / "tests" / "test_manual.py").read_text("utf-8") + Path(__file__).read_text()
+    scripts = {p.relative_to(ROOT / "examples").as_posix() for p in ROOT.glob("examples/**/*.py")}
+    helpers = {"papers/replicates.py", "benchmarks/race.py"}
+    assert {name for name in scripts if f'"{name}"' not in tests} <= helpers

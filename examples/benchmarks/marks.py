@@ -10,7 +10,7 @@ import tracemalloc
 from collections.abc import Callable
 
 import numpy as np
-from correlogram import best_times
+from race import best_times
 from threadpoolctl import threadpool_limits
 
 from skpointproc import Events, MarkMoments, MarkTailIndex, simulate

@@ -4,21 +4,12 @@ Workload: two Poisson streams of 100,000 events over 1,000 s; only max_lag chang
 """
 
 import argparse
-import tracemalloc
 import warnings
-from collections.abc import Callable
 from functools import partial
 
+from race import traced_megabytes
+
 from skpointproc import KernelLeadLag, simulate
-
-
-def peak_megabytes(job: Callable) -> float:
-    """The most that NumPy and Python allocate at once during the job."""
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def main() -> None:
@@ -33,7 +24,7 @@ def main() -> None:
         KernelLeadLag(bandwidth=0.01, max_lag=0.1).fit(events)  # compiles
         for max_lag in (0.1, 1, 10):
             model = KernelLeadLag(bandwidth=0.01, max_lag=max_lag)
-            peak = peak_megabytes(partial(model.fit, events))
+            peak = traced_megabytes(partial(model.fit, events))
             print(f"{clock:12}{2 * max_lag * rate**2 * 1000:8.0e}{peak:10.1f}")
 
 

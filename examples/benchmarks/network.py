@@ -8,8 +8,8 @@ import argparse
 from functools import partial
 
 import numpy as np
-from correlogram import best_times, peer_histograms
-from memory import peak_megabytes
+from correlogram import peer_histograms
+from race import Entry, race
 
 from skpointproc import Events, KernelLeadLag, LeadLagNetwork
 
@@ -34,13 +34,7 @@ def main() -> None:
         jobs[f"LeadLagNetwork, n_jobs={n_jobs}"] = partial(
             LeadLagNetwork(estimator, n_jobs).fit, events
         )
-    times = best_times(jobs, 1 if quick else 5)
-    reference = times.get("spikeinterface, 100 us bins", np.nan)
-    print(f"{'':32}{'s':>8}{'ratio':>8}{'peak MB':>10}")
-    for name, job in jobs.items():
-        print(
-            f"{name:32}{times[name]:8.2f}{times[name] / reference:8.2f}{peak_megabytes(job):10.0f}"
-        )
+    race("100 streams", {name: Entry(job) for name, job in jobs.items()}, 1 if quick else 5)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,17 @@
 """Time NBNSPGammaQMLE beside the authors' package, noisy-bnsp, in one run on one thread.
 
-Workload: 48,000 events with gamma delays and as much Poisson noise as signal, lags within 1. The
+Workload: 16,000 and 48,000 events with gamma delays and as much Poisson noise, lags within 1. The
 peer starts at the truth. It needs Python 3.12 and the GNU Scientific Library; without it, a plain
 SciPy version of the likelihood stands in. Then our fit is timed on ever more events.
 """
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from correlogram import best_times
+from race import Entry, race
 from scipy import integrate, optimize, special
-from threadpoolctl import threadpool_limits
 
 from skpointproc import Events, NBNSPGammaQMLE, simulate
 
@@ -63,36 +63,41 @@ def peer_fit(streams: list[np.ndarray], duration: float) -> tuple[str, Callable]
     return "noisy-bnsp", lambda: Estimator(*streams, NSGammaModel(), config).estimate()
 
 
+def ours(events: Events, **options: float) -> np.ndarray:
+    model = NBNSPGammaQMLE(max_lag=1, **options).fit(events)
+    return np.array([model.amplitude_, *model.shapes_, *model.rates_])
+
+
+def races(quick: bool) -> None:
+    ours(draw(800))  # compiles
+    for duration in (800,) if quick else (13_333, 40_000):
+        events = draw(duration)
+        streams = [np.array(events.select(name).times) for name in (0, 1)]
+        (name, theirs), loss = peer_fit(streams, duration), plain_loss(*streams, duration)
+        jobs = {
+            name: theirs,
+            "NBNSPGammaQMLE, shift=0": partial(ours, events, shift=0),
+            "the same, shift='auto'": partial(ours, events),
+        }
+        entries = {
+            name: Entry(job, lambda found, loss=loss: f"quasi-likelihood {-loss(found):.6f}")
+            for name, job in jobs.items()
+        }
+        race(f"Neyman-Scott, {len(events):,} events", entries, 0 if quick else 3)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a fiftieth of the workload")
     quick = parser.parse_args().quick
-    duration = 800 if quick else 40_000
-    events = draw(duration)
-    streams = [np.array(events.select(name).times) for name in (0, 1)]
-    name, peer = peer_fit(streams, duration)
-
-    def ours(events: Events, **options: float) -> np.ndarray:
-        model = NBNSPGammaQMLE(max_lag=1, **options).fit(events)
-        return np.array([model.amplitude_, *model.shapes_, *model.rates_])
-
-    found: dict[str, np.ndarray] = {}
-    fits = {
-        name: peer,
-        "ours, shift=0": lambda: ours(events, shift=0),
-        "ours, shift='auto'": lambda: ours(events),
-    }
-    jobs = {key: lambda key=key: found.update({key: fits[key]()}) for key in fits}
-    with threadpool_limits(1):
-        times, loss = best_times(jobs, 0 if quick else 3), plain_loss(*streams, duration)
-        print(f"{f'{len(events):,} events':24}{'s':>8}{'speed-up':>10}")
-        for key, seconds in times.items():
-            quality = f"quasi-likelihood {-loss(found[key]):.6f}"
-            print(f"{key:24}{seconds:8.3f}{times[name] / seconds:10.0f}  {quality}")
-        for factor in () if quick else (0.1, 10, 100):
-            more = draw(factor * duration)
-            (seconds,) = best_times({"": lambda more=more: ours(more, shift=0)}, 3).values()
-            print(f"{f'ours, {len(more):,} events':24}{seconds:8.3f}")
+    races(quick)
+    if not quick:
+        samples = [draw(duration) for duration in (4e3, 4e5, 4e6)]
+        race(
+            "Ours alone",
+            {f"{len(X):,} events": Entry(partial(ours, X, shift=0)) for X in samples},
+            3,
+        )
 
 
 if __name__ == "__main__":

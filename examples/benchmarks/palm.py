@@ -2,19 +2,19 @@
 
 Workload: a Thomas process with 100 parents per unit of area, 10 offspring and a scale of 0.02,
 fitted within a radius of 0.1. Our times include standard errors, which spatstat's do not. The peer
-needs Rscript with the package spatstat. Memory is that of a whole new process, on Linux.
+needs Rscript with the package spatstat.
 """
 
 import argparse
-import re
 import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from correlogram import best_times
+from race import best_times, measured, resident_megabytes, show, show_title
 from threadpoolctl import threadpool_limits
 
 from skpointproc import PalmLikelihood, simulate
@@ -26,10 +26,15 @@ arguments <- commandArgs(trailingOnly = TRUE)
 xy <- matrix(scan(arguments[1], quiet = TRUE), ncol = 2, byrow = TRUE)
 X <- ppp(xy[, 1], xy[, 2], window = square(as.numeric(arguments[2])))
 flat <- function(d) rep(1, length(d))
+resident <- function(field) {
+    status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else ""
+    c(as.numeric(gsub("[^0-9]", "", grep(field, status, value = TRUE))), NaN)[1] * 1024 / 1e6
+}
+before <- resident("VmRSS")
 seconds <- replicate(3, system.time(
     fit <<- kppm(X, ~1, "Thomas", method = "palm", rmax = 0.1, weightfun = flat)
 )[["elapsed"]])
-cat(min(seconds), fit$clustpar)
+cat(min(seconds), resident("VmHWM") - before, fit$clustpar)
 """
 
 
@@ -46,7 +51,7 @@ def has_peer() -> bool:
 
 
 def peer(points: np.ndarray, side: float) -> list[float]:
-    """Seconds, the parent intensity and the scale."""
+    """Seconds, megabytes, the parent intensity and the scale."""
     with tempfile.TemporaryDirectory() as folder:
         script, table = Path(folder, "fit.R"), Path(folder, "points.txt")
         script.write_text(PEER)
@@ -56,20 +61,28 @@ def peer(points: np.ndarray, side: float) -> list[float]:
         )
 
 
-def show(name: str, n: int, seconds: float, parents: float, scale: float, note: str) -> None:
-    print(f"{name:10}{n:12,}{seconds:9.3f}{parents:9.2f}{scale:9.5f}  {note}", flush=True)
+def races(quick: bool) -> None:
+    if not (is_installed := has_peer()):
+        print("spatstat is missing, so it is left out. Install R and that package.")
+    show_title("Palm likelihood")
+    for n_points in (1e3,) if quick else (1e3, 1e4, 1e5):
+        points, model = draw(n_points)
+        with threadpool_limits(1):
+            (seconds,) = best_times({"": partial(model.fit, points)}, 10).values()
+            found = seconds, measured(partial(model.fit, points))[2], *estimates(model)
+        rows = {"spatstat": peer(points, model.window[0][1])} if is_installed else {}
+        rows |= {"PalmLikelihood": found}
+        for name, (seconds, megabytes, *values) in rows.items():
+            reference = next(iter(rows.values()))[0]
+            show(f"{name}, {n_points:.0e} points", seconds, reference, megabytes, errors(*values))
 
 
-def ours(points: np.ndarray, model: PalmLikelihood, repeats: int) -> list[float]:
-    with threadpool_limits(1):
-        (seconds,) = best_times({"": lambda: model.fit(points)}, repeats).values()
-    return [seconds, model.params_["parent_intensity"], model.params_["scale"]]
+def estimates(model: PalmLikelihood) -> tuple[float, float]:
+    return model.params_["parent_intensity"], model.params_["scale"]
 
 
-def peak_memory() -> str:
-    status = Path("/proc/self/status")
-    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return f"peak {int(found[1]) * 1024 / 1e9:.2f} GB, with simulating them" if found else ""
+def errors(parents: float, scale: float) -> str:
+    return f"parents {parents / 100 - 1:+.1%}, scale {scale / 0.02 - 1:+.1%} beside the truth"
 
 
 def main() -> None:
@@ -79,19 +92,12 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.alone:
         points, model = draw(arguments.alone)
-        show("ours", len(points), *ours(points, model, 0), peak_memory())
+        with threadpool_limits(1):
+            (seconds,) = best_times({"": partial(model.fit, points)}, 0).values()
+        name = f"{arguments.alone:.0e} points; memory of the whole process"
+        show(name, seconds, np.nan, resident_megabytes(), errors(*estimates(model)))
         return
-    if not (is_installed := has_peer()):
-        print("spatstat is missing, so no ratios are shown. Install R and that package.")
-    print(f"{'':10}{'points':>12}{'s':>9}{'parents':>9}{'scale':>9}")
-    for n_points in (1e3,) if arguments.quick else (1e3, 1e4, 1e5):
-        points, model = draw(n_points)
-        found, note = ours(points, model, 10), ""
-        if is_installed:
-            theirs = peer(points, model.window[0][1])
-            show("spatstat", len(points), *theirs, "")
-            note = f"{theirs[0] / found[0]:.0f} times as fast"
-        show("ours", len(points), *found, note)
+    races(arguments.quick)
     for n_points in () if arguments.quick else (1e6, 1e7):
         subprocess.run([sys.executable, __file__, "--alone", str(n_points)], check=True)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from correlogram import best_times
+from race import best_times
 
 from skpointproc import read_events
 

@@ -6,8 +6,6 @@ resident memory includes Python, the libraries and the data.
 """
 
 import argparse
-import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
-from memory import peak_megabytes
+from race import resident_megabytes, traced_megabytes
 from sklearn.base import BaseEstimator, clone
 
 from skpointproc import (
@@ -57,8 +55,7 @@ def stream_through(estimator: BaseEstimator, n_days: int, size: int, is_whole: b
         start = time.perf_counter()
         estimator.partial_fit(events)
         seconds += time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return seconds, resident_megabytes() / 1e3
 
 
 def in_a_new_process(task: Callable, *arguments: object) -> tuple:
@@ -73,7 +70,7 @@ def cost(job: Callable) -> np.ndarray:
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
-    return np.array([min(times), peak_megabytes(job)])
+    return np.array([min(times), traced_megabytes(job)])
 
 
 def in_batches(size: int, few: int, run: Callable) -> None:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .runtime import jit, run, thread_count
+from .runtime import jit, run, thread_count, uncounted
 
 # Ticks and lag bounds stay below this, so that their sum fits in int64.
 MAX_TICK = 2**62
+_QUEUE = 1024
 
 
 class Stream(NamedTuple):
@@ -23,32 +24,55 @@ class Stream(NamedTuple):
 
 
 @jit
+def of_stream(values: np.ndarray, codes: np.ndarray, code: int, count: int) -> np.ndarray:
+    """``values[codes == code]``, without a branch that mixed streams would mispredict."""
+    out, k = np.empty(count + 1, values.dtype), np.uint64(0)
+    for i in range(values.size):
+        out[k] = values[i]
+        k += np.uint64(codes[i] == code)
+    return out[:count]
+
+
+@uncounted
+def _advance(targets: np.ndarray, j: int, last: int, bound: int) -> int:
+    """From ``j``, the first target at or above the bound."""
+    # Four comparisons at a time: one branch per event would be mispredicted half the time.
+    while j + 4 <= last:
+        step = 0
+        for k in range(4):
+            # Unsigned indices spare numba's check for negative ones.
+            step += targets[np.uint64(j + k)] < bound
+        j += step
+        if step < 4:
+            return j
+    while j < last and targets[j] < bound:
+        j += 1
+    return j
+
+
+@uncounted
 def _rank(
     queries: np.ndarray,
     query_offsets: np.ndarray,
     targets: np.ndarray,
     target_offsets: np.ndarray,
-    shift: int,
+    shifts: tuple[int, int],
     begin: int,
     end: int,
     out: np.ndarray,
 ) -> None:
-    """For queries ``begin:end``, find the first target of their window at ``>= query + shift``."""
+    """For queries ``begin:end``, find the first target of their window at ``>= query + shift``.
+
+    ``out`` has a row for the first shift or for both, which cost little more than one.
+    """
     for window in range(query_offsets.size - 1):
-        j, last = target_offsets[window], target_offsets[window + 1]
+        j = k = target_offsets[window]
+        last = target_offsets[window + 1]
         for i in range(max(query_offsets[window], begin), min(query_offsets[window + 1], end)):
-            bound = queries[i] + shift
-            # Four comparisons at a time: one branch per event would be mispredicted half the time.
-            while j + 4 <= last:
-                step = (targets[j] < bound) + (targets[j + 1] < bound)
-                step += (targets[j + 2] < bound) + (targets[j + 3] < bound)
-                j += step
-                if step < 4:
-                    break
-            else:
-                while j < last and targets[j] < bound:
-                    j += 1
-            out[i] = j
+            query = queries[np.uint64(i)]
+            out[0, np.uint64(i)] = j = _advance(targets, j, last, query + shifts[0])
+            if len(out) > 1:
+                out[1, np.uint64(i)] = k = _advance(targets, k, last, query + shifts[1])
 
 
 @jit
@@ -60,11 +84,21 @@ def _add_counts(
     low: int,
     out: np.ndarray,
 ) -> None:
+    # A loop over a few partners would be mispredicted, so four are queued whether needed or not.
+    queue, size = np.empty(_QUEUE + 4, np.int64), 0
     for i in range(first.size):
-        base = first[i] + low
-        # Unsigned indices spare numba's check for negative ones.
-        for j in range(np.uint64(start[i]), np.uint64(stop[i])):
-            out[np.uint64(second[j] - base)] += 1
+        base, begin, count = first[i] + low, start[i], stop[i] - start[i]
+        if count <= 4 and begin + 4 <= second.size:
+            for k in range(4):
+                queue[np.uint64(size + k)] = second[np.uint64(begin + k)] - base
+            size += count
+        else:
+            for j in range(np.uint64(begin), np.uint64(stop[i])):
+                out[np.uint64(second[j] - base)] += 1
+        if size >= _QUEUE or i == first.size - 1:
+            for k in range(size):
+                out[np.uint64(queue[k])] += 1
+            size = 0
 
 
 @jit
@@ -80,12 +114,15 @@ def _write_lags(
 
 def ranks(first: Stream, second: Stream, shift: int = 0, n_jobs: int | None = None) -> np.ndarray:
     """For each first event, the earliest second one of its window at a lag >= ``shift``."""
-    out = np.empty(first.ticks.size, np.int64)
-    threads = thread_count(n_jobs, out.size + second.ticks.size)
-    cuts = [out.size * k // threads for k in range(threads + 1)]
-    run(
-        _rank, ((*first, *second, shift, begin, end, out) for begin, end in pairwise(cuts)), threads
-    )
+    return _ranks(first, second, [shift], n_jobs)[0]
+
+
+def _ranks(first: Stream, second: Stream, shifts: list[int], n_jobs: int | None) -> np.ndarray:
+    size, both = first.ticks.size, (int(shifts[0]), int(shifts[-1]))
+    out = np.empty((len(shifts), size), np.int64)
+    threads = thread_count(n_jobs, size + second.ticks.size)
+    cuts = [size * k // threads for k in range(threads + 1)]
+    run(_rank, ((*first, *second, both, begin, end, out) for begin, end in pairwise(cuts)), threads)
     return out
 
 
@@ -111,8 +148,7 @@ class Walk:
         self.first, self.second, self.n_jobs = first, second, n_jobs
         self.low, self.high = (min(max(lag, 1 - MAX_TICK), MAX_TICK - 1) for lag in (low, high))
         if reach is None:
-            self.start = ranks(first, second, self.low, n_jobs)
-            self.stop = ranks(first, second, self.high + 1, n_jobs)
+            self.start, self.stop = _ranks(first, second, [self.low, self.high + 1], n_jobs)
         else:
             self.start = ranks(first._replace(ticks=first.ticks - reach), second, 0, n_jobs)
             self.stop = ranks(first._replace(ticks=first.ticks + reach), second, 1, n_jobs)

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import refuse_sample_weight, summary_frame
 from .._checks import check_choice, check_count, check_n_jobs
+from .._progress import progress
 from ..events import Events
 from ..events._durations import Duration
 from ..events._patterns import (
@@ -76,6 +77,8 @@ class PalmLikelihood(BaseEstimator):
         For ``variance="simulation"``.
     n_jobs : int, optional
         Threads. The result does not depend on it.
+    verbose : bool, default=False
+        Show a progress bar over the simulations.
 
     Attributes
     ----------
@@ -118,6 +121,8 @@ class PalmLikelihood(BaseEstimator):
     (10, 0.02)
     """
 
+    verbose = False  # some stored estimators do not have it
+
     def __init__(
         self,
         *,
@@ -132,6 +137,7 @@ class PalmLikelihood(BaseEstimator):
         n_simulations: int = 200,
         random_state: Any = None,
         n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> None:
         self.model = model
         self.radius = radius
@@ -144,6 +150,7 @@ class PalmLikelihood(BaseEstimator):
         self.n_simulations = n_simulations
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -338,7 +345,8 @@ class PalmLikelihood(BaseEstimator):
                 Sampler(family, params, patterns.region),
                 make_generator(self.random_state),
             )
-            scores = by_simulation(fit, neighbours, sampler, self.n_simulations, rng)
+            rounds = progress(range(self.n_simulations), self.verbose, "simulation")
+            scores = by_simulation(fit, neighbours, sampler, rounds, rng)
         else:
             scores = by_subsampling(fit, neighbours)
         covariance, n_effective = covariance_of(fit, scores)

@@ -5,6 +5,7 @@ level's score, if the intensity is the observed one, is the relative excess of p
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -85,19 +86,19 @@ def by_subsampling(fit: Fit, neighbours: Neighbours) -> Variability:
 
 
 def by_simulation(
-    fit: Fit, neighbours: Neighbours, sampler: Sampler, n_simulations: int, rng: np.random.Generator
+    fit: Fit, neighbours: Neighbours, sampler: Sampler, rounds: Iterable, rng: np.random.Generator
 ) -> Variability:
     patterns, curve = neighbours.patterns, fit.composite.curve(fit.best.parameters)
     scores = []
     options = neighbours.radius, neighbours.edge, neighbours.shells.directional, neighbours.n_jobs
-    for _ in range(n_simulations):
+    for _ in rounds:
         drawn = Patterns.within(sampler.draw(rng), patterns.region)
         sums, ratio = Neighbours(drawn, *options).sums(), len(drawn) / len(patterns)
         # The sums take the sample's own intensity, as only the observed rule does.
         chance = sums.chance.ravel() / (ratio if fit.is_joint and ratio else 1)
         score = (sums.counts.ravel() - chance * np.exp(curve.log_values)) @ curve.slopes
         scores.append(score if fit.is_joint else np.append(score[:-1], ratio - 1))
-    return Variability(np.cov(np.transpose(scores)), n_simulations - 1)
+    return Variability(np.cov(np.transpose(scores)), len(scores) - 1)
 
 
 class _Cells:

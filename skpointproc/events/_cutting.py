@@ -1,11 +1,13 @@
 """Events in new windows that lie within the old ones. Bounds are in the stamps' stored unit."""
 
+import math
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from ._events import Events
+from ._grid import simplest_between
 from ._windows import Windows, find_windows
 
 MAX_WINDOWS = 10**7
@@ -14,7 +16,11 @@ MAX_WINDOWS = 10**7
 def stored_length(events: Events, duration: Any, name: str) -> Fraction:
     """A time-valued parameter, free of float noise."""
     clock = events._clock
-    return Fraction(f"{clock.ruler.parse(duration, name):.15g}") / clock.notation.scale
+    value = clock.ruler.parse(duration, name)
+    length = Fraction(f"{value:.12g}")
+    if not math.isclose(length, value, rel_tol=4e-16):
+        length = simplest_between(value * (1 - 4e-16), value * (1 + 4e-16))
+    return length / clock.notation.scale
 
 
 def on_the_clock(bounds: np.ndarray, *lengths: Fraction) -> tuple[np.ndarray, list[Any]]:

@@ -35,6 +35,34 @@ def clock_changes(zone: Any, first: float, last: float) -> tuple[np.ndarray, np.
     return grid[changed], shifts[np.append(0, changed)]
 
 
+class WallClock(NamedTuple):
+    """Stored values as a zone's clocks show them; ``midnight`` is one from before the events."""
+
+    changes: np.ndarray
+    shifts: np.ndarray
+    midnight: int
+
+    @classmethod
+    def of(cls, events: Events, is_followed: bool) -> "WallClock":
+        """One that shows the stored values, unless there is a zone that ``is_followed``."""
+        clock, bounds = events._clock, events._windows.bounds
+        if not (is_followed and clock.notation.zone is not None and bounds.size):
+            return cls(np.zeros(0, np.int64), np.zeros(1, np.int64), clock.origin)
+        second = int(1 / clock.notation.scale)
+        ends = bounds.min() / second - 86_400, bounds.max() / second
+        changes, shifts = (part * second for part in clock_changes(clock.notation.zone, *ends))
+        first = int(cls(changes, shifts, 0).show(bounds.min()))
+        return cls(changes, shifts, first - first % (86_400 * second))
+
+    def show(self, values: Any) -> Any:
+        return values + self.shifts[self.changes.searchsorted(values, "right")]
+
+    def when(self, shown: Any) -> Any:
+        """The first moment at which the clocks show this, or jump past it."""
+        era = (self.changes + self.shifts[:-1]).searchsorted(shown, "right")
+        return max([shown - self.shifts[era], *self.changes[:era][-1:]])
+
+
 def local_spans(events: Events) -> Spans:
     clock, bounds = events._clock, np.array(events.windows, float)
     zone, origin = clock.notation.zone, float(clock.origin * clock.notation.scale)

@@ -15,6 +15,7 @@ Duration: TypeAlias = float | str | dt.timedelta | np.timedelta64
 
 _MICRO = {"\N{MICRO SIGN}s": SECONDS["us"], "\N{GREEK SMALL LETTER MU}s": SECONDS["us"]}
 _UNITS = SECONDS | _MICRO | {"min": Fraction(60), "h": Fraction(3600), "d": Fraction(86400)}
+_UNITS["D"] = _UNITS["d"]  # as pandas spells it
 _TEXT = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)\s*(\w+)\s*")
 
 

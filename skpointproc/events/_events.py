@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._core.walk import Stream
+from .._core.walk import Stream, of_stream
 from ._clock import read_clock
 from ._columns import (
     Labels,
@@ -362,12 +362,14 @@ class Events:
         return rows[time_order(self._ticks[rows], self._index[rows])]
 
     def _sorted_stream(self, name: Hashable) -> Stream:
-        rows, groups = self._rows_of(name), self._groups()
-        ticks = self._ticks[rows]
+        codes, groups = self._streams.codes, self._groups()
+        code = self.stream_names.index(name) if name in self.stream_names else -1
+        own = codes, code, int(np.count_nonzero(codes == code))
+        ticks = of_stream(self._ticks, *own)
         if groups is None:
             if not is_sorted(ticks, None):
                 ticks.sort()
             return Stream(ticks, np.array([0, ticks.size]))
-        groups = groups[rows]
+        groups = of_stream(groups, *own)
         counts = np.bincount(groups, minlength=len(self._windows.bounds))
         return Stream(ticks[time_order(ticks, groups)], np.append(0, np.cumsum(counts)))

@@ -75,12 +75,12 @@ def _sampling_grid(values: np.ndarray, distinct: np.ndarray, tolerance: float) -
     finest = math.sqrt(1000 * tolerance * step)
     for distance in (*np.sort(probes).tolist(), span):
         slack = (error + doubt * distance / step) / step
-        ratio = _simplest_between(distance / step - slack, distance / step + slack)
+        ratio = simplest_between(distance / step - slack, distance / step + slack)
         if slack <= 1 / 4 and ratio:
             step, doubt = distance / ratio.numerator, error / ratio.numerator
         if step < finest:
             return None
-    exact = _simplest_between(step - doubt, step + doubt)
+    exact = simplest_between(step - doubt, step + doubt)
     for candidate in (exact, Fraction(step)):
         ticks = np.rint((values - phase) / float(candidate))
         if np.abs(ticks * float(candidate) + phase - values).max() <= 2 * error:
@@ -88,10 +88,10 @@ def _sampling_grid(values: np.ndarray, distinct: np.ndarray, tolerance: float) -
     return None
 
 
-def _simplest_between(low: float | Fraction, high: float | Fraction) -> Fraction:
+def simplest_between(low: float | Fraction, high: float | Fraction) -> Fraction:
     """The fraction of smallest denominator in a closed interval of positive numbers."""
     low, high = Fraction(low), Fraction(high)
     if math.ceil(low) <= high:
         return Fraction(round((low + high) / 2))
     whole = math.floor(low)
-    return whole + 1 / _simplest_between(1 / (high - whole), 1 / (low - whole))
+    return whole + 1 / simplest_between(1 / (high - whole), 1 / (low - whole))

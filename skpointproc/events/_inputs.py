@@ -1,5 +1,6 @@
 """Every form of ``X`` that a temporal estimator accepts."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,10 +32,16 @@ def as_events(X: Any) -> Events:
     """Read X as Events whose rows are in the caller's order."""
     if isinstance(X, Events):
         return X
-    if is_list_of_events(X):
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    if isinstance(first, os.PathLike) or (isinstance(first, str) and os.path.isfile(first)):
         raise ValueError(
-            "X is a list of Events, and one is needed. Fit each with fit_by or EventFeatures, "
-            "add them up with partial_fit, or read their files in one call."
+            "X holds paths. Read them with read_events, or give them to fit_by or EventFeatures "
+            "with this step inside."
+        )
+    if is_list_of_events(X) or (first is not X and is_frame(first)):
+        raise ValueError(
+            "X is a list of data sets, and one is needed. Give it to fit_by or EventFeatures with "
+            "this step inside, or add them up with partial_fit."
         )
     if is_frame(X):
         events = Events.from_frame(X)

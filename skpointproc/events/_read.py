@@ -3,6 +3,7 @@
 import codecs
 import io
 import os
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from ._files._convert import Converter
 from ._files._dates import PACKED
 from ._files._delimited import read_delimited
 from ._files._layout import Dialect, EmptyFileError
+from ._files._numbers import equally_exact
 from ._files._parquet import read_parquet
 from ._files._request import Column, Request
 from ._files._text import join_labels
@@ -74,9 +76,10 @@ def read_events(
     unit, window, max_gap
         As for `Events`.
     time_format : str, optional
-        ``"HHMMSS"`` for packed times of day followed by 0, 3, 6 or 9 decimals, which is assumed in
-        Daily TAQ files; ``"number"`` for plain numbers; or a pattern of ``strptime``, which is
-        slower, for the stamp or for the date, a space and the time.
+        ``"HHMMSSxxx"`` for packed times of day, with an x for each decimal; without any, the stamps
+        must all show 0, 3, 6 or 9, which is assumed in Daily TAQ files. ``"number"`` for plain
+        numbers. Or a pattern of ``strptime``, which is slower, for the stamp or for the date, a
+        space and the time.
     dayfirst : bool, optional
         Whether ``01/02/2024`` is in February. Needed where no day beyond the 12th tells.
     delimiter : str, optional
@@ -107,7 +110,8 @@ def read_events(
     """
     paths = _labelled(path_or_paths)
     are_streams = check_choice(files, "files", ("realizations", "streams")) == "streams"
-    dialect = _dialect(delimiter, decimal, encoding, skip_lines)
+    dialect = Dialect(delimiter, decimal, encoding, skip_lines, time_format, date is not None)
+    _check_dialect(dialect)
     converter = Converter(unit, decimal, dayfirst, time_format, date is not None)
     _check_spelling(converter)
     if not isinstance(where, Mapping | None) or None in (where or ()):
@@ -119,7 +123,11 @@ def read_events(
     sizes = [file["time"].values.size if file else 0 for file in read]
     filled = {path: file for path, file, n in zip(paths.values(), read, sizes, strict=True) if n}
     if not filled:
-        cause = f"matches where={where!r}. Check its values" if where else "is there. Check it"
+        cause = (
+            f"matches where={where!r}. Write them as the file does"
+            if where
+            else "is there. Check it"
+        )
         raise ValueError(f"No event of {listing(list(paths.values()))} {cause}.")
     columns = _joined(filled)
     sources = Labels.repeated(list(paths), sizes)
@@ -167,7 +175,8 @@ def _labelled(given: Any) -> dict[Hashable, str]:
     return dict(zip(map(plain, given) if isinstance(given, Mapping) else names, names, strict=True))
 
 
-def _dialect(delimiter: Any, decimal: Any, encoding: Any, skip_lines: Any) -> Dialect:
+def _check_dialect(dialect: Dialect) -> None:
+    delimiter, decimal, encoding, skip_lines, *_ = dialect
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
     is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '\r\n"'
@@ -177,7 +186,7 @@ def _dialect(delimiter: Any, decimal: Any, encoding: Any, skip_lines: Any) -> Di
         codecs.lookup(encoding or "utf-8")
     except (LookupError, TypeError):
         raise ValueError(f"encoding must name a codec, like 'latin-1'; got {encoding!r}.") from None
-    return Dialect(delimiter, decimal, encoding, check_count(skip_lines, "skip_lines", 0))
+    check_count(skip_lines, "skip_lines", 0)
 
 
 def _check_spelling(converter: Converter) -> None:
@@ -186,8 +195,10 @@ def _check_spelling(converter: Converter) -> None:
     if converter.dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst must be True, False or None; got {converter.dayfirst!r}.")
     given = converter.time_format
-    if given is not None and not (isinstance(given, str) and "%" in given):
-        check_choice(given, "time_format, unless it is like '%H:%M:%S',", (PACKED, "number"))
+    if given is not None and not re.search(f"%|^{PACKED}x{{0,9}}$|^number$", str(given)):
+        raise ValueError(
+            f"time_format must be like '%H:%M:%S' or '{PACKED}xxx', or 'number'; got {given!r}."
+        )
 
 
 def _read_file(
@@ -220,7 +231,7 @@ def _joined(files: dict[str, dict[str, Any]]) -> dict[str, Any]:
                 f"{listing(list(first))}. Give all files the same columns."
             )
     parts = {role: [file[role] for file in files.values()] for role in first}
-    columns: dict[str, Any] = {"time": concatenate(parts.pop("time"), list(files))}
+    columns: dict[str, Any] = {"time": concatenate(equally_exact(parts.pop("time")), list(files))}
     for role, own in parts.items():
         columns[role] = np.concatenate(own) if role == "mark" else join_labels(own)
     return columns

@@ -181,24 +181,23 @@ class CumulantHawkes(HawkesEstimator, IncrementalEstimator):
             options = self.support, self.n_bins, self.grid, self.min_width, self.n_jobs
             edges, grid = choose_edges(timeline, *options, is_all=False)
             totals = {"edges": edges, "grid": grid, "splits": timeline.splits, "longest": 0.0}
-            totals |= {"n_batches": 0, "is_tied": False}
+            totals |= {"n_batches": 0, "as_stamped": None}
+            totals |= {"spread": None} if self.ties == "spread" and timeline.ruler.rounded else {}
         edges, halvings = totals["edges"], totals["splits"] - timeline.splits
-        is_tied = totals["is_tied"] or timeline.twins is not None
-        if is_tied and self.ties == "spread" and timeline.ruler.rounded and timeline.steps.size:
-            timeline = timeline.spread(totals["n_batches"])
         own_edges = edges >> halvings if halvings > 0 else edges << -halvings
-        tallies = tally(timeline, own_edges, self.n_jobs).finer(halvings)
-        if "tallies" in totals:
-            tallies = tallies.after(Tallies(*totals["tallies"]), knots_of(edges))
-        return totals | {
-            "tallies": tuple(tallies),
-            "longest": max(totals["longest"], float(timeline.lengths.max()) * 2.0**halvings),
-            "n_batches": totals["n_batches"] + 1,
-            "is_tied": is_tied,
-        }
+        # One tie anywhere has all events spread, so both versions are kept until the first.
+        is_tied = "spread" in totals and timeline.twins is not None
+        added = {key: value for key, value in totals.items() if key != "as_stamped" or not is_tied}
+        for key in added.keys() & {"as_stamped", "spread"}:
+            is_moved = key == "spread" and timeline.steps.size
+            version = timeline.spread(totals["n_batches"]) if is_moved else timeline
+            new = tally(version, own_edges, self.n_jobs).finer(halvings)
+            added[key] = tuple(new.after(Tallies(*added[key]), edges) if added[key] else new)
+        longest = max(totals["longest"], float(timeline.lengths.max()) * 2.0**halvings)
+        return added | {"longest": longest, "n_batches": totals["n_batches"] + 1}
 
     def _fit_totals(self, totals: Totals, events: Events, names: tuple) -> None:
-        tallies, edges = Tallies(*totals["tallies"]), totals["edges"]
+        tallies, edges = Tallies(*totals.get("as_stamped") or totals["spread"]), totals["edges"]
         clock = replace(Timeline.of(events._take(np.arange(0)), (), False), splits=totals["splits"])
         if tallies.counts.sum() < 2:
             raise NoPairsError(TOO_FEW)

@@ -52,10 +52,10 @@ class Tallies(NamedTuple):
         factor = 2.0**halvings
         return self._replace(sums=self.sums * [1, factor], times=self.times * factor)
 
-    def after(self, earlier: "Tallies", knots: np.ndarray) -> "Tallies":
+    def after(self, earlier: "Tallies", edges: np.ndarray) -> "Tallies":
         """Both in no more blocks than one timeline of them all would get."""
         both = Tallies(*map(np.concatenate, zip(earlier, self, strict=True)))
-        most = _block_count(both.times[:, 0].sum(), knots, both.counts.shape[1])
+        most = _block_count(both.times[:, 0].sum(), knots_of(edges), both.counts.shape[1])
         starts = regroup(both.counts.sum(axis=1), most)
         return Tallies(*(np.add.reduceat(part, starts) for part in both))
 

@@ -73,6 +73,8 @@ class ParametricHawkes(HawkesEstimator):
         The streams to model, in this order. By default all.
     n_jobs : int, optional
         Threads, up to one per stream. The result does not depend on it.
+    verbose : bool, default=False
+        Show a progress bar over the streams, unless they share their decay.
 
     Attributes
     ----------
@@ -122,6 +124,8 @@ class ParametricHawkes(HawkesEstimator):
     2
     """
 
+    verbose = False  # some stored estimators do not have it
+
     def __init__(
         self,
         *,
@@ -132,6 +136,7 @@ class ParametricHawkes(HawkesEstimator):
         ties: str = "spread",
         streams: Any = None,
         n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> None:
         self.kernel = kernel
         self.order = order
@@ -140,6 +145,7 @@ class ParametricHawkes(HawkesEstimator):
         self.ties = ties
         self.streams = streams
         self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Search the time scales, then maximise the likelihood by Newton's method.
@@ -161,7 +167,8 @@ class ParametricHawkes(HawkesEstimator):
         if self.history == "steady":
             timeline = timeline.with_past(timeline.counts / timeline.from_steps(timeline.exposure))
         problem = self._pose(timeline, order, is_fixed)
-        fit = (fit_fixed if is_fixed else fit_shared if is_shared else fit_per_pair)(problem)
+        by_target = fit_fixed if is_fixed else fit_per_pair
+        fit = fit_shared(problem) if is_shared else by_target(problem, self.verbose)
         self._store(problem, fit, is_fixed)
         d, per_shape = len(names), problem.shape_bounds.shape[-1] - is_fixed
         n_shapes = problem.family.n_components * per_shape * (1 if is_shared else d * d)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.runtime import run
 from .._newton import Bounds, Point, maximise
+from .._progress import progress
 from ..events._timeline import Timeline
 from ..models._erlang import Terms
 from ..models._families import masses
@@ -141,7 +142,7 @@ def fit_shared(problem: Problem) -> Fit:
     return problem.climb({i: sample.kernels(shapes) for i, sample in enumerate(samples)}, True)
 
 
-def fit_per_pair(problem: Problem) -> Fit:
+def fit_per_pair(problem: Problem, verbose: bool) -> Fit:
     """Start from the shared fit, so that a pair of which the data say little stays near it."""
     common = fit_shared(problem)
 
@@ -153,10 +154,11 @@ def fit_per_pair(problem: Problem) -> Fit:
             return fit
         return max(fit, problem.climb({target: moved}, False), key=lambda fit: fit.value)
 
-    return Fit.join(run(fit_target, enumerate(common.kernels), problem.threads))
+    targets = progress([*enumerate(common.kernels)], verbose, "stream")
+    return Fit.join(run(fit_target, targets, problem.threads))
 
 
-def fit_fixed(problem: Problem) -> Fit:
+def fit_fixed(problem: Problem, verbose: bool) -> Fit:
     """The decays are given by their bounds."""
 
     def fit_target(target: int) -> Fit:
@@ -166,7 +168,7 @@ def fit_fixed(problem: Problem) -> Fit:
         return problem.climb({target: start}, False)
 
     targets = [(target,) for target in range(problem.timeline.n_streams)]
-    return Fit.join(run(fit_target, targets, problem.threads))
+    return Fit.join(run(fit_target, progress(targets, verbose, "stream"), problem.threads))
 
 
 def _ladder(problem: Problem) -> tuple[np.ndarray, int]:

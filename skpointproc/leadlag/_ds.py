@@ -63,7 +63,8 @@ class DSEstimator(LeadLagEstimator):
     Notes
     -----
     `partial_fit` needs a fixed ``max_lag`` and ``bin_width``. Its activities are exactly those of
-    one fit on any clock; ``lag_rounding_`` concerns only the interval and the test.
+    one fit, but for events within float noise of a bucket's edge on a continuous clock.
+    ``lag_rounding_`` concerns only the interval and the test.
 
     References
     ----------

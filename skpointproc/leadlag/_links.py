@@ -16,6 +16,7 @@ from .._core.merged import Merged
 from .._core.runtime import run
 from .._core.smoothing import KERNELS
 from .._core.walk import Stream
+from .._progress import progress
 from ..events import Events
 from ..events._clock import Ruler
 from ..events._comb import hidden_grid
@@ -73,18 +74,22 @@ class Streams:
         return StreamPair.within(self.layout, names, self.each[i], self.each[j])
 
 
-def find_links(streams: Streams, estimator: LeadLagEstimator, n_jobs: int | None) -> list[Link]:
+def find_links(
+    streams: Streams, estimator: LeadLagEstimator, n_jobs: int | None, verbose: bool
+) -> list[Link]:
     """In the order of ``itertools.combinations``."""
     estimator._check_parameters()
     size, threads = len(streams.each), effective_n_jobs(n_jobs)
     # A subclass may fit in its own way.
     if type(estimator) is KernelLeadLag and not estimator._rule() and estimator.max_lag is not None:
         step = math.ceil(size / N_PASSES)
-        groups = ((range(size - 1)[k : k + step],) for k in range(0, size - 1, step))
-        rows = run(_Together(streams, estimator).links_from, groups, threads)
+        groups = [(range(size - 1)[k : k + step],) for k in range(0, size - 1, step)]
+        rows = run(
+            _Together(streams, estimator).links_from, progress(groups, verbose, "pass"), threads
+        )
         return [link for row in rows for link in row]
-    pairs = ((streams, i, j, estimator) for i in range(size) for j in range(i + 1, size))
-    return run(_fit_one, pairs, threads)
+    pairs = [(streams, i, j, estimator) for i in range(size) for j in range(i + 1, size)]
+    return run(_fit_one, progress(pairs, verbose, "pair"), threads)
 
 
 def _fit_one(streams: Streams, i: int, j: int, estimator: LeadLagEstimator) -> Link:

@@ -14,6 +14,7 @@ from .._base import EventEstimator, refuse_sample_weight
 from .._checks import check_choice, check_n_jobs, check_positive, listing, noted_warnings, warn
 from .._core.runtime import run
 from .._core.smoothing import KERNELS
+from .._progress import progress
 from ..events._inputs import as_events
 from ..events._pair import NO_TIME, NoPairsError, StreamPair, layout_of
 from ..events._reach import Length
@@ -56,6 +57,8 @@ class LeadLagNetwork(EventEstimator):
         The false discovery rate among the significant pairs, by Benjamini and Hochberg's rule.
     n_jobs : int, optional
         Threads. The result does not depend on it.
+    verbose : bool, default=False
+        Show a progress bar over the pairs, in `fit` and in the tests.
 
     Attributes
     ----------
@@ -92,6 +95,8 @@ class LeadLagNetwork(EventEstimator):
     (('fast', 'middle', 'slow'), [4.0, 0.0, 1.0])
     """
 
+    verbose = False  # some stored estimators do not have it
+
     def __init__(
         self,
         estimator: LeadLagEstimator | None = None,
@@ -100,12 +105,14 @@ class LeadLagNetwork(EventEstimator):
         streams: Any = None,
         null: str | None = "shifts",
         fdr: float = 0.05,
+        verbose: bool = False,
     ) -> None:
         self.estimator = estimator
         self.n_jobs = n_jobs
         self.streams = streams
         self.null = null
         self.fdr = fdr
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the lag of every pair.
@@ -132,7 +139,7 @@ class LeadLagNetwork(EventEstimator):
             raise ValueError(NO_TIME)
         if self.null == "realizations":
             find_trials(streams.pair(0, 1))
-        links = find_links(streams, estimator, self.n_jobs)
+        links = find_links(streams, estimator, self.n_jobs, self.verbose)
         if all(np.isnan(link.lag) for link in links):
             raise ValueError(f"No two streams have a lag. {links[0].note}")
         # Warnings about noise are left to the tests, and to the notes.
@@ -317,7 +324,8 @@ class LeadLagNetwork(EventEstimator):
                     return missing, [str(error)]
 
         pairs = self._pairs(self._data["layout"], self._data["streams"])
-        results = run(one, zip(pairs, self._links(), strict=True), effective_n_jobs(self.n_jobs))
+        tasks = progress([*zip(pairs, self._links(), strict=True)], self.verbose, "pair")
+        results = run(one, tasks, effective_n_jobs(self.n_jobs))
         if notes := [note for _, own in results for note in own]:
             warn(notes[0])
         return np.array([result for result, _ in results])

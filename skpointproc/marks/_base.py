@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import EventEstimator, summary_frame
 from .._checks import check_choice, check_count, check_n_jobs, listing, warn
+from .._progress import progress
 from ..events import Events
 from ..events._inputs import as_events
 from ..events._marked import (
@@ -53,6 +54,7 @@ class MarkCurveEstimator(EventEstimator):
     n_permutations: int
     random_state: Any
     n_jobs: int | None
+    verbose = False  # some stored estimators do not have it
 
     def _read(self, X: Any, y: Any) -> Setting:
         kernel = check_choice(self.kernel, "kernel", KERNELS)
@@ -84,7 +86,7 @@ class MarkCurveEstimator(EventEstimator):
         """The p-value and the envelope of each curve; NaN without permutations."""
         rng, marks = make_generator(self.random_state), setting.design.marked.marks
         rows = {name: [curve.values[:-1]] for name, curve in curves.items()}
-        for _ in range(self.n_permutations):
+        for _ in progress(range(self.n_permutations), self.verbose, "permutation"):
             for name, curve in estimate(shuffled(marks, setting.cuts, rng)).items():
                 rows[name].append(curve.values[:-1])
         pvalues, envelopes = zip(

@@ -55,6 +55,8 @@ class MarkMoments(MarkCurveEstimator):
     ----------
     lags, bandwidth, kernel, weights, n_blocks, streams, n_permutations, random_state, n_jobs
         As for `MarkTailIndex`.
+    verbose : bool, default=False
+        Show a progress bar over the permutations.
     variance : {"subsampling", "model"}, default="subsampling"
         The source of the standard errors of :math:`E` and :math:`V`, as for `MarkTailIndex`. Those
         of :math:`C` and :math:`\theta` always come from the blocks. All but the last are too small
@@ -106,6 +108,7 @@ class MarkMoments(MarkCurveEstimator):
         n_permutations: int = 0,
         random_state: Any = None,
         n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> None:
         self.lags = lags
         self.bandwidth = bandwidth
@@ -119,6 +122,7 @@ class MarkMoments(MarkCurveEstimator):
         self.n_permutations = n_permutations
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the four curves.

@@ -67,6 +67,8 @@ class MarkTailIndex(MarkCurveEstimator):
     random_state : int, Generator or RandomState, optional
     n_jobs : int, optional
         Threads. The result does not depend on it.
+    verbose : bool, default=False
+        Show a progress bar over the permutations.
 
     Attributes
     ----------
@@ -122,6 +124,7 @@ class MarkTailIndex(MarkCurveEstimator):
         n_permutations: int = 0,
         random_state: Any = None,
         n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> None:
         self.lags = lags
         self.bandwidth = bandwidth
@@ -137,6 +140,7 @@ class MarkTailIndex(MarkCurveEstimator):
         self.n_permutations = n_permutations
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the index, its curve and the Pareto law of the exceedances.

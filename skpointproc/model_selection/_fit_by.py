@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._checks import check_count, check_n_jobs, noted_warnings, warn
-from .._compose import Extra, Job, Outcome, anchored, is_files, trouble_in
+from .._checks import check_n_jobs, noted_warnings, warn
+from .._compose import Extra, Job, Outcome, anchored, is_files, meanings, trouble_in, warn_if_mixed
+from .._progress import progress
 from ..events import Events, read_events
 from ..events._columns import is_frame
 from ._groups import Group, groups_of, is_labels, stamp_of
@@ -32,7 +33,7 @@ def fit_by(
     intervals: bool = True,
     extra: Extra = None,
     n_jobs: int | None = None,
-    verbose: int = 0,
+    verbose: bool = False,
 ) -> pd.DataFrame:
     """Fit a copy of an estimator to each file, window, span of time or group, and tabulate them.
 
@@ -46,11 +47,12 @@ def fit_by(
     X : event data; a path; or a list, or a mapping from labels, of paths or of Events
         Each worker reads its own paths. An entry may also be several paths, to be read together.
         Labels that are tuples give several levels of the index.
-    by : None, "window", "realization", duration, column name(s) or array of labels
+    by : None, "window", "realization", duration, column name(s), array of labels or mapping
         By default each entry of a list or mapping, else each realization, else each window. A
-        duration gives spans that start on its multiples, counted from midnight or 0. Labels are
-        one per row, or one per path, and names are those of a frame's columns. Any other choice
-        is applied to each entry in turn.
+        duration gives spans that start on its multiples, counted from midnight or 0; whole days
+        follow the wall clock. Labels are one per row, or one per path, and names are those of a
+        frame's columns. A mapping gives
+        each realization, even an empty one, a label. Any other choice is applied to each entry.
 
         Groups of `Events` by labels keep the windows in which they have events, or, if the labels
         take turns within a window rather than mix, the time that their rows cover.
@@ -65,8 +67,8 @@ def fit_by(
     n_jobs : int, optional
         Groups, or entries, fitted at once. Within ``joblib.parallel_config(backend="dask")`` they
         go to the cluster. The table does not depend on it.
-    verbose : int, default=0
-        Report progress, as in ``joblib.Parallel``.
+    verbose : bool, default=False
+        Show a progress bar.
 
     Returns
     -------
@@ -88,20 +90,23 @@ def fit_by(
     4000.0  8000.0  0.05
     """
     job = Job(estimator, reader, bool(intervals), extra).checked()
-    parallel = Parallel(
-        n_jobs=check_n_jobs(n_jobs), verbose=check_count(int(verbose), "verbose", 0)
-    )
+    parallel = Parallel(n_jobs=check_n_jobs(n_jobs))
     entries = _entries(X, by)
     if entries is None:
-        rows = parallel(delayed(_fit_group)(job, group) for group in groups_of(X, by, step))
+        groups = progress(groups_of(X, by, step), verbose, "group")
+        rows = parallel(delayed(_fit_group)(job, group) for group in groups)
     else:
         by = None if is_labels(by) else by
-        tasks = (delayed(_fit_entry)(job, entry, by, step) for entry in entries)
+        tasks = (
+            delayed(_fit_entry)(job, entry, by, step)
+            for entry in progress(entries, verbose, "entry")
+        )
         rows = [row for own in parallel(tasks) for row in own]
     if not rows:
         raise ValueError("X has neither events nor a window. Select at least one row.")
     if trouble := trouble_in([row.outcome for row in rows], "groups"):
         warn(f"{trouble} (See the columns 'error' and 'warnings'.)")
+    warn_if_mixed(meanings([row.outcome for row in rows]))
     return _table(rows)
 
 
@@ -124,9 +129,9 @@ def _entries(X: Any, by: Any) -> list[Group] | None:
     if is_labels(by):
         if not are_paths or len(by) != len(items):
             raise ValueError(
-                f"Beside a list, by must have one label for each of {len(items)} paths. To group "
-                "the rows of each file, read that column with realization= and use "
-                "by='realization'."
+                f"Labels in by pool the paths of a list, and need one label for each of "
+                f"{len(items)} paths. To name other entries, pass a mapping. To group the rows of "
+                "each file, read that column with realization= and use by='realization'."
             )
         grouped: dict[Any, list] = {}
         for label, path in zip(by, items, strict=True):

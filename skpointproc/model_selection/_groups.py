@@ -1,15 +1,16 @@
 """One data set cut into windows, realizations, spans of time or labelled groups."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._checks import listing
+from .._checks import listing, warn
 from ..events import Events
 from ..events._columns import find_column, fold, frame_column, is_frame, parse_labels, plain
 from ..events._cutting import in_windows, numbered, on_the_clock, stored_length, within
+from ..events._daytime import WallClock
 from ..events._indexing import MIN_ROWS_PER_CUT
 from ..events._inputs import ROLES, as_events, is_by_stream
 from ..events._windows import time_order
@@ -23,13 +24,14 @@ class Group(NamedTuple):
 
 
 def is_labels(by: Any) -> bool:
-    return np.iterable(by) and not isinstance(by, str)
+    return np.iterable(by) and not isinstance(by, str | Mapping)
 
 
 def groups_of(X: Any, by: Any, step: Any) -> Iterator[Group]:
     """Bad arguments are refused at once, and groups are then made one at a time."""
     columns = _columns(X, by)
-    is_span = not (columns or is_labels(by) or by in (None, "window", "realization"))
+    is_named = isinstance(by, Mapping) or is_labels(by) or by in (None, "window", "realization")
+    is_span = not (columns or is_named)
     if step is not None and not is_span:
         raise ValueError("step is for rolling spans. Leave it out, or give by as a duration.")
     if columns:
@@ -45,8 +47,10 @@ def groups_of(X: Any, by: Any, step: Any) -> Iterator[Group]:
             f"{by!r}."
         )
     events = as_events(X)
-    if by == "realization" and events.realizations is None:
+    if (by == "realization" or isinstance(by, Mapping)) and events.realizations is None:
         raise ValueError("X has no realizations. Give it some, or use by='window'.")
+    if isinstance(by, Mapping):
+        return _by_condition(events, by)
     runs = _Runs(events)
     if is_span:
         return runs.spans(by, by if step is None else step)
@@ -90,7 +94,9 @@ class _Runs:
             raise ValueError(
                 f"step={step!r} would skip time between spans. Lower it to {length!r}."
             )
-        origin = events._clock.origin
+        day = 86_400 / events._clock.notation.scale
+        wall = WallClock.of(events, is_followed=not any(size % day for size in sizes))
+        actual, bounds, origin = bounds, wall.show(bounds), wall.midnight
         # Float noise in a window's ends must not add a span.
         noise = 0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(initial=0))
         earliest = (bounds[:, 0] - origin + noise - size) // stride + 1
@@ -110,10 +116,11 @@ class _Runs:
             for (_, k), own in touched:
                 chosen, start = own.to_numpy(), origin + k * stride
                 end = origin + (k + size // stride) * stride if not size % stride else start + size
-                pieces = bounds[chosen].clip(start, end)
+                start, end = wall.when(start), wall.when(end)
+                pieces = actual[chosen].clip(start, end)
                 whole, rest = events._clock.locate(pieces)
                 # An event where two spans meet goes to the later one.
-                is_closed = pieces[:, 1] >= bounds[chosen, 1] - noise
+                is_closed = pieces[:, 1] >= actual[chosen, 1] - noise
                 limits = whole + (rest > 0)
                 limits[is_closed, 1] = np.iinfo(np.int64).max
                 rows = [
@@ -149,6 +156,23 @@ def _columns(X: Any, by: Any) -> list[int]:
     return [find_column(list(X.columns), name, "by") or 0 for name in names]
 
 
+def _by_condition(events: Events, conditions: Mapping) -> Iterator[Group]:
+    names, labels = events._realization_names or (), {plain(k): v for k, v in conditions.items()}
+    if missing := [name for name in names if name not in labels]:
+        raise ValueError(f"by has no label for the realizations {listing(missing)}. Add them.")
+    codes, kinds = parse_labels([labels[name] for name in names], len(names), "by")
+    codes = codes[events._windows.realizations]
+    return (
+        Group(
+            {"group": kinds[k]},
+            in_windows(
+                events, np.flatnonzero(codes[events._index] == k), np.flatnonzero(codes == k)
+            ),
+        )
+        for k in np.unique(codes)
+    )
+
+
 def _by_labels(X: Any, levels: dict[Any, Any]) -> Iterator[Group]:
     n_rows = len(X)
     if any(np.ndim(labels) != 1 or len(labels) != n_rows for labels in levels.values()):
@@ -180,7 +204,23 @@ def _are_stretches(events: Events, codes: np.ndarray) -> bool:
     order = time_order(events._ticks, events._groups())
     codes, windows = codes[order], events._index[order]
     opens = np.flatnonzero((np.diff(codes, prepend=-1) != 0) | (np.diff(windows, prepend=-1) != 0))
-    if opens.size == np.unique(windows).size:
+    if opens.size == (n_filled := np.unique(windows).size):
+        if n_empty := len(events.windows) - n_filled:
+            warn(
+                f"{n_empty:,} windows have no event, so no label, and add no time to any group. "
+                "Give by as a mapping from each realization to its label."
+            )
         return False
     is_once = len(set(zip(codes[opens], windows[opens], strict=True))) == opens.size
-    return is_once or np.quantile(np.diff(opens, append=codes.size), 0.1) >= MIN_ROWS_PER_CUT
+    if is_once or np.quantile(np.diff(opens, append=codes.size), 0.1) >= MIN_ROWS_PER_CUT:
+        return True
+    counts = pd.Series(codes).groupby([windows, codes]).size()
+    by_chance = (
+        codes.size - (counts**2 / np.bincount(windows)[counts.index.get_level_values(0)]).sum()
+    )
+    if opens.size - n_filled < by_chance / 4:
+        warn(
+            "The labels come in runs, but each group is taken as observed throughout its windows. "
+            "If they stand for times, rates come out too low: use TimeOfDay or a duration instead."
+        )
+    return False

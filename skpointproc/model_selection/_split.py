@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from .._checks import check_choice, check_count
+from .._checks import check_choice, check_count, listing, warn
 from ..events import Events
 from ..events._durations import Duration
 from ..events._inputs import as_events, is_by_stream
@@ -16,8 +16,9 @@ from ..events._pair import NO_TIME
 class EventSplit(BaseCrossValidator):
     """Folds of whole windows or of equal spans of observed time, with a gap around each test fold.
 
-    Windows are taken in order, by realization and then time. Each test fold is one run of them, so
-    the rows may be in any order. With `Events`, a fold keeps the time that its rows cover.
+    Windows are taken in the order of time or, if their clocks overlap, of their realizations'
+    sorted labels (files keep the order given). Each test fold is one run of them, so the rows may
+    be in any order. With `Events`, a fold keeps the time that its rows cover.
 
     Parameters
     ----------
@@ -83,7 +84,8 @@ class EventSplit(BaseCrossValidator):
         ruler, index = events._clock.ruler, events._index
         is_zero = self.gap is None or (np.isscalar(self.gap) and self.gap == 0)
         gap = 0 if is_zero else ruler.measure(ruler.parse(self.gap, "gap"))
-        parts, ends = self._parts(events, n_parts)
+        order = self._window_order(events)
+        parts, ends = self._parts(events, order, n_parts)
         owners = events._windows.realizations
         for part in range(bool(self.forward), n_parts):
             train, test = parts < part if self.forward else parts != part, parts == part
@@ -97,10 +99,27 @@ class EventSplit(BaseCrossValidator):
                 )
             yield np.flatnonzero(train), np.flatnonzero(test)
 
-    def _parts(self, events: Events, n_parts: int) -> tuple[np.ndarray, np.ndarray]:
+    def _window_order(self, events: Events) -> np.ndarray:
+        bounds, owners = events._windows
+        by_time = np.argsort(bounds[:, 0], kind="stable")
+        if (bounds[by_time[1:], 0] >= bounds[by_time[:-1], 1]).all():
+            return by_time
+        seen = owners[events._index]
+        seen = seen[np.diff(seen, prepend=-1) != 0]
+        names = events._realization_names or ()
+        is_grouped = seen.size == np.unique(seen).size and isinstance(names[0], str)
+        if self.forward and is_grouped and (np.diff(seen) < 0).any():
+            warn(
+                f"The realizations are taken in the order {listing(names, 4)}, which is not that "
+                "of the rows. If that is not their order in time, label them with numbers, dates "
+                "or an ordered categorical."
+            )
+        return np.arange(len(bounds))
+
+    def _parts(self, events: Events, order: np.ndarray, n_parts: int) -> tuple[np.ndarray, ...]:
         """The part of each row, and the window and tick at which each part starts and ends."""
-        index, clock = events._index, events._clock
-        whole, rest = clock.locate(events._windows.bounds)
+        index, clock = np.argsort(order)[events._index], events._clock
+        whole, rest = clock.locate(events._windows.bounds[order])
         filled = np.flatnonzero(np.bincount(index))
         if (
             self.by == "window"
@@ -115,9 +134,9 @@ class EventSplit(BaseCrossValidator):
             runs = np.array_split(filled, n_parts)
             windows = np.array([run[[0, -1]] for run in runs])
             parts = windows[:, 0].searchsorted(index, "right") - 1
-            return parts, np.stack((windows, whole[windows, [0, 1]]), axis=-1)
+            return parts, np.stack((order[windows], whole[windows, [0, 1]]), axis=-1)
 
-        lengths = events._windows.lengths(clock)
+        lengths = events._windows.lengths(clock)[order]
         before, total = np.cumsum(lengths) - lengths, lengths.sum()
         if not total:
             raise ValueError(NO_TIME)
@@ -129,7 +148,9 @@ class EventSplit(BaseCrossValidator):
         )
         windows -= 1
         ticks = whole[windows, 0] + np.rint(edges - before[windows] + rest[windows, 0]).astype(int)
-        return cuts[1:-1].searchsorted(observed, "right"), np.stack((windows, ticks), axis=-1)
+        return cuts[1:-1].searchsorted(observed, "right"), np.stack(
+            (order[windows], ticks), axis=-1
+        )
 
 
 def _read(X: Any) -> Events:

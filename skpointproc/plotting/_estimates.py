@@ -121,10 +121,13 @@ class EstimateDisplay:
         by: Any = None,
         parameter: str | None = None,
         ax: Any = None,
+        *,
+        label: str | None = None,
         **options: Any,
     ) -> Self:
         """Plot ``fit_by(estimator, X, by, **options)``, as `from_table` does."""
-        return cls.from_table(fit_by(estimator, X, by, **options), parameter, ax)
+        line = {} if label is None else {"label": label}
+        return cls.from_table(fit_by(estimator, X, by, **options), parameter, ax, **line)
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""

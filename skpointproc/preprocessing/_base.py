@@ -16,6 +16,10 @@ class EventTransformer(TransformerMixin, EventEstimator, auto_wrap_output_keys=N
         """Do nothing: the output stays `Events`, whatever a pipeline asks of its later steps."""
         return self
 
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Pass the names on, so that a pipeline can ask its later steps for theirs."""
+        return input_features
+
 
 class StatelessTransformer(EventTransformer):
     """Learns nothing, so ``transform`` needs no ``fit``. A list of `Events` gives a list."""

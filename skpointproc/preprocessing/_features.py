@@ -10,7 +10,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_n_jobs, listing, warn
-from .._compose import Extra, Job, Outcome, anchored, is_files, trouble_in
+from .._compose import Extra, Job, Outcome, anchored, is_files, meanings, trouble_in, warn_if_mixed
+from .._progress import progress
 from ..events import Events, read_events
 from ..events._columns import is_frame
 
@@ -33,6 +34,8 @@ class EventFeatures(TransformerMixin, BaseEstimator):
         Turns a sample that is a path, or several, into `Events`.
     n_jobs : int, optional
         Samples fitted at once, by joblib.
+    verbose : bool, default=False
+        Show a progress bar over the samples.
 
     Attributes
     ----------
@@ -56,11 +59,13 @@ class EventFeatures(TransformerMixin, BaseEstimator):
         extra: Extra = None,
         reader: Callable = read_events,
         n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> None:
         self.estimator = estimator
         self.extra = extra
         self.reader = reader
         self.n_jobs = n_jobs
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -85,6 +90,7 @@ class EventFeatures(TransformerMixin, BaseEstimator):
         if all(outcome.error for outcome in outcomes):
             raise ValueError(f"No sample could be fitted. The first gave {outcomes[0].error}")
         self.feature_names_ = tuple({name: 0 for outcome in outcomes for name in outcome.values})
+        self._meaning = meanings(outcomes)[0]
         return self._matrix(outcomes)
 
     def transform(self, X: Any) -> np.ndarray:
@@ -99,8 +105,9 @@ class EventFeatures(TransformerMixin, BaseEstimator):
 
     def _outcomes(self, X: Any) -> list[Outcome]:
         job = Job(self.estimator, self.reader, False, self.extra).checked()
+        samples = progress(_samples(X), self.verbose, "sample")
         parallel = Parallel(n_jobs=check_n_jobs(self.n_jobs))
-        return parallel(delayed(job.run)(anchored(sample)) for sample in _samples(X))
+        return parallel(delayed(job.run)(anchored(sample)) for sample in samples)
 
     def _matrix(self, outcomes: list[Outcome]) -> np.ndarray:
         names = self.feature_names_
@@ -114,6 +121,7 @@ class EventFeatures(TransformerMixin, BaseEstimator):
             matrix = np.array(rows, float).reshape(len(rows), len(names))
         except (TypeError, ValueError) as error:
             raise ValueError(f"extra must return single numbers ({error}).") from None
+        warn_if_mixed([self._meaning, *meanings(outcomes)])
         if trouble := trouble_in(outcomes, "samples"):
             warn(f"{trouble} (A sample that failed has NaN for its features.)")
         return matrix

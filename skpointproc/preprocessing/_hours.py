@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import warn
 from ..events import Events
 from ..events._cutting import numbered, on_the_clock, within
 from ..events._daytime import EPOCH, clock_changes
@@ -74,7 +75,7 @@ class TimeOfDay(StatelessTransformer):
         return [(start + a, start + b) for a, b in zip(edges[::2], edges[1::2], strict=True)]
 
     def _check_training(self, events: Events) -> None:
-        if len(events) and not len(self._transform(events, self._checked())):
+        if len(events) and not len(self._cut(events, self._checked())):
             show, values = events._clock.show, events._values
             raise ValueError(
                 f"No event lies between {self.start} and {self.end}; the stamps run from "
@@ -82,6 +83,15 @@ class TimeOfDay(StatelessTransformer):
             )
 
     def _transform(self, events: Events, sessions: Sessions) -> Events:
+        kept = self._cut(events, sessions)
+        if len(events) and not len(kept):
+            warn(
+                f"No event of X lies between {self.start} and {self.end}. Check the unit and "
+                "timezone; if X is a fold, put this step before the search."
+            )
+        return kept
+
+    def _cut(self, events: Events, sessions: Sessions) -> Events:
         if not len(events.windows):
             return events
         zone, second = self._zone(events), 1 / events._clock.notation.scale
@@ -102,7 +112,7 @@ class TimeOfDay(StatelessTransformer):
                 "The stamps are plain numbers, so their time of day is unknown. State their unit, "
                 "as in Events(..., unit='ms')."
             )
-        is_epoch = notation.kind == "number" and bounds.max() * float(notation.scale) > EPOCH
+        is_epoch = notation.kind == "number" and np.abs(bounds).max() > EPOCH / notation.scale
         if self.timezone is None:
             if is_epoch or str(notation.zone) in ("UTC", "Etc/UTC"):
                 raise ValueError(
@@ -113,7 +123,8 @@ class TimeOfDay(StatelessTransformer):
         if not is_epoch and notation.zone is None:
             raise ValueError(
                 f"timezone={self.timezone!r} needs stamps with a zone or from 1970, but these show "
-                "a wall clock already. Leave it out, or give them their zone with tz_localize."
+                "a wall clock already, or lie near 1970. Leave it out, or pass datetimes with a "
+                "zone."
             )
         try:
             return pd.Timestamp(0, tz=self.timezone).tz

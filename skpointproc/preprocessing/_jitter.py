@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import warn
 from ..events import Events
 from ..events._clock import read_clock
 from ..events._columns import as_labels
@@ -24,7 +25,7 @@ class Jitter(StatelessTransformer):
     With a ``width`` :math:`w` the move lies between :math:`-w / 2` and :math:`w / 2`, and is
     reflected at the window's ends. That blurs all timing finer than :math:`w` and keeps slow
     changes of the rates, as a surrogate for data without a sharp lag. Without one, each event goes
-    to a time in the tick that its stamp opens, which parts tied stamps.
+    to a time in the tick that its stamp opens, which parts tied stamps; that needs 20 events.
 
     Rows keep their order, so they may no longer be sorted. Datetimes come back in nanoseconds, and
     integers with up to nine decimals, as far as 64 bits hold them.
@@ -43,10 +44,10 @@ class Jitter(StatelessTransformer):
     --------
     >>> from skpointproc import Events
     >>> from skpointproc.preprocessing import Jitter
-    >>> events = Events([3, 3, 3, 4], window=(0, 10))
+    >>> events = Events([3, 4] * 10, window=(0, 10))
     >>> parted = Jitter(random_state=0).fit_transform(events).times
-    >>> len(set(parted)), parted.astype(int).tolist()
-    (4, [3, 3, 3, 4])
+    >>> len(set(parted)), parted[:4].astype(int).tolist()
+    (20, [3, 4, 3, 4])
     """
 
     def __init__(
@@ -68,6 +69,9 @@ class Jitter(StatelessTransformer):
     def _transform(self, events: Events, rng: np.random.Generator) -> Events:
         clock, codes = events._clock, events._streams.codes
         if not len(events) or (self.width is None and not clock.ruler.gridded):
+            return events
+        if self.width is None and not clock.ruler.rounded:
+            warn(f"{len(events)} stamps are too few to show their tick, and stay put. Set width.")
             return events
         notation, factor = _finer(events)
         values, bounds = events._values * factor, events._windows.bounds * factor

@@ -50,6 +50,9 @@ VARIANTS = {
     "zip": zipped(PLAIN),
     "zstandard": pa.compress(PLAIN.encode(), "zstd", asbytes=True),
     "parquet": pd.read_csv(io.StringIO(PLAIN), na_values="", keep_default_na=False).to_parquet(),
+    "blank but for padding": PLAIN.replace("\n", "\n\xa0\n\f\n\xa0,\xa0,\n"),
+    "spaces below a date": "Saved 13.02.2024 9:30\n"
+    + PLAIN.replace(",\n", ",NaN\n").replace(",", " "),
     "old mac": PLAIN.replace("\n", "\r"),
     "no last newline": PLAIN.rstrip(),
     "non-breaking spaces": PLAIN.replace("5,", "5\xa0,").replace("h,", "h\xa0,"),
@@ -219,6 +222,16 @@ def test_where_keeps_the_rows_that_match(write, as_parquet):
         read_events(path, where={"symbol": "C"})
     with pytest.raises(ValueError, match="matches where="):
         read_events(path, where={"symbol": "a"})
+
+
+def test_where_takes_labels_as_they_are(write):
+    path = write("time,symbol,late\n1,BP,TRUE\n2,BP.,true\n3,BP,false\n")
+    assert read_events(path, where={"symbol": "BP", "late": True}).times.tolist() == [1]
+
+
+def test_a_coarse_file_does_not_round_the_others(write):
+    paths = [write("1719878281.218218853\n1719878281.218218854", "a"), write("1719878281.5", "b")]
+    assert read_events(paths, files="streams", unit="s").resolution == 1e-9
 
 
 def test_a_delimiter_of_several_bytes(write):

@@ -32,6 +32,10 @@ def stamps_of(events):
         ("date,time\n2024-02-13,34200250\n2024-02-13,47107000", {"date": "date", "unit": "ms"}),
         ("date,time\n2024-02-13,34200.25\n2024-02-13,47107", {"date": "date", "unit": "s"}),
         ("date,time\n20240213,93000250\n20240213,130507000", {"time_format": "HHMMSS"}),
+        ("date,time\n2024-02-13,9h30m0.25\n2024-02-13,13h5m7.0", {"time_format": "%Hh%Mm%S.%f"}),
+        ("2024-02-13 09:30:00.25 Q\n2024-02-13 13:05:07 K", {"date": 0, "time": 1}),
+        ("Feb 13 2024 9:30:0.25\nFeb 13 2024 13:5:7.0", {"time_format": "%b %d %Y %H:%M:%S.%f"}),
+        ("Date,Time\n13Feb24,9:30:0.25\n13Feb24,13:5:7.0", {"time_format": "%d%b%y %H:%M:%S.%f"}),
         (
             "stamp\n13 Feb 24 09:30:00.25\n13 Feb 24 13:05:07.0",
             {"time_format": "%d %b %y %H:%M:%S.%f"},
@@ -53,6 +57,7 @@ def test_the_same_datetimes(write, text, options):
         ("stamp\n9:30:00.25 am\n1:05:07 PM", None),
         ("093000250\n130507000", "HHMMSS"),
         ("93000250000000\n130507000000000", "HHMMSS"),
+        ("09300025\n13050700", "HHMMSSxx"),
         ("93000.25\n130507", "HHMMSS"),
         ("time\n09h30m00.25\n13h05m07.0", "%Hh%Mm%S.%f"),
     ],
@@ -83,6 +88,11 @@ def test_dayfirst_settles_the_order(write, dayfirst, month):
         ("date,time\n2024-02-13,2024-02-13 10:00", {"date": 0}, "has a date already"),
         ("time\n096100", {"time_format": "HHMMSS"}, "no time of day"),
         ("time\n10:00", {"time_format": "%Y"}, "does not match time_format"),
+        ("time\n101500\n101500250", {"time_format": "HHMMSS"}, "an x for each"),
+        ("time\n10150025", {"time_format": "HHMMSS"}, "an x for each"),
+        ("time\n2024\nnow", {"time_format": "%Y"}, "'now' in line 3"),
+        ("time\n01:00+0200", {"time_format": "%H:%M%z"}, "zone needs a date"),
+        ("time\n10:00", {"time_format": "%T %-d"}, "codes of strptime"),
         ("time\n10:00", {"unit": "s"}, "Leave unit out"),
     ],
 )
@@ -113,6 +123,7 @@ def test_times_of_day_that_pass_midnight_warn(write):
         ({"time": pa.array(OF_DAY, pa.duration("ns"))}, OF_DAY),
         ({"time": [stamp.time() for stamp in STAMPS]}, OF_DAY),
         ({"time": [s.time() for s in STAMPS], "date": [dt.date(2024, 2, 13)] * 2}, STAMPS),
+        ({"time": OF_DAY, "date": [dt.date(2024, 2, 13)] * 2}, STAMPS),
         ({"time": pa.array(map(str, STAMPS)).dictionary_encode()}, STAMPS),
         ({"time": pa.array([2**60, 2**60 + 1], pa.uint64())}, [2**60, 2**60 + 1]),
     ],
@@ -138,6 +149,12 @@ TAQ = "Time|Exchange|Symbol|Sequence Number\n093000250000000|P|A|1\n130507000000
 def test_daily_taq(write, trailer):
     assert stamps_of(read_events(write(TAQ + trailer), stream="exchange")) == OF_DAY
     assert read_events(write(TAQ + trailer), unit="ms").times.tolist() == [34200.25, 47107]
+
+
+def test_converted_columns_of_daily_taq_are_plain_numbers(write):
+    path = write("Time|Exchange|Symbol|Sequence Number|sec\n34200|Q|A|1|34200\n34215|Q|A|2|34215\n")
+    for column in ("Time", "sec"):
+        assert read_events(path, column, unit="s").times.tolist() == [34_200, 34_215]
 
 
 def test_daily_taq_that_lacks_records_warns(write):

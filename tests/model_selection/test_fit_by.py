@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import BaseEstimator
@@ -89,7 +88,7 @@ def test_labels_of_files(paths):
     st.lists(st.integers(3, 60).filter(lambda t: not 21 < t < 40), min_size=1, max_size=15),
     st.integers(1, 70),
     st.integers(1, 70),
-    st.sampled_from([1, 0.1]),
+    st.sampled_from([1, 0.1, 1 / 3]),
 )
 def test_spans_beside_their_definition(times, length, step, scale):
     step, windows = min(step, length), np.array([(3, 21), (40, 60)])
@@ -126,6 +125,33 @@ def test_labels_that_mix_keep_their_windows_and_those_that_take_turns_their_time
     assert mornings.windows.tolist() == [[0, 99], [200, 299]]
 
 
+def test_labels_that_leave_the_observed_time_in_doubt_warn():
+    with pytest.warns(UserWarning, match="come in runs"):
+        parts(Events(np.arange(400)), np.arange(400) % 40 < 20)
+    trials = Events([0.5, 0.2, 0.7], realizations=[0, 1, 1], window=dict.fromkeys(range(4), (0, 1)))
+    with pytest.warns(UserWarning, match="2 windows have no event"):
+        parts(trials, trials.realizations % 2)
+    seen = parts(trials, {0: "go", 1: "stop", 2: "go", 3: "go"})["seen"]
+    assert [(len(e), len(e.windows)) for e in seen[["go", "stop"]]] == [(1, 3), (2, 1)]
+    with pytest.raises(ValueError, match="no label for the realizations 2, 3"):
+        parts(trials, {0: "go", 1: "stop"})
+
+
+@pytest.mark.parametrize(
+    ("zone", "day"),
+    [
+        ("America/New_York", "2020-03-08"),
+        ("America/New_York", "2020-10-31"),
+        ("America/Sao_Paulo", "2018-11-03"),
+    ],
+)
+def test_days_follow_the_wall_clock(zone, day):
+    stamps = pd.date_range(f"{day} 12:10", periods=200, freq="30min", tz=zone)
+    table = parts(Events(stamps), "1D")
+    assert table["n_events"].tolist() == pd.Series(1, stamps.date).groupby(level=0).size().tolist()
+    assert (table["start"].iloc[1:].to_numpy() == table["end"].iloc[:-1].to_numpy()).all()
+
+
 def test_groups_of_points_in_space():
     clusters = {"parent_intensity": 100, "mean_offspring": 10}
     plots = [
@@ -153,6 +179,11 @@ def test_failures_and_warnings_stay_in_their_rows(paths, tmp_path):
     ]
     assert table["lag"].isna().tolist() == [True, False, True, False]
     assert table["warnings"].str.contains("Raise max_lag").tolist() == [False, False, False, True]
+
+
+def test_a_progress_bar(capsys):
+    parts(DAYS, verbose=True)
+    assert "3/3" in capsys.readouterr().err
 
 
 def test_a_window_without_events_has_a_row():
@@ -187,13 +218,6 @@ def test_workers_follow_a_change_of_folder(paths, monkeypatch):
 def test_refusals(X, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit_by(LAG, X, **options)
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
-        yield client
 
 
 def read_and_sign(path, **options):

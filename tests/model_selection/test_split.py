@@ -42,6 +42,15 @@ def test_folds_beside_their_definition(n_splits, by, gap, forward, random, origi
         assert np.diff(events[test].windows).sum() == pytest.approx(test.size, abs=2)
 
 
+def test_forward_folds_follow_time_rather_than_the_alphabet():
+    labels = np.repeat(["Monday", "Tuesday", "Friday"], 30)
+    for by in ("window", "time"):
+        folds = EventSplit(2, by=by, forward=True).split(Events(np.arange(90), realizations=labels))
+        assert all(train.max() < test.min() for train, test in folds)
+    with pytest.warns(UserWarning, match="in the order 'Friday', 'Monday'"):
+        next(EventSplit(2, forward=True).split(Events(np.arange(90) % 30, realizations=labels)))
+
+
 def test_auto_takes_windows_when_there_are_enough():
     events = Events(np.arange(60), window=[(0, 9), (10, 19), (20, 59)])
     assert [test.size for _, test in EventSplit(3).split(events)] == [10, 10, 40]

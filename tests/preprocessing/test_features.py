@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skpointproc import CumulantHawkes, EventFeatures, KernelLeadLag, read_events, simulate
+from skpointproc import CumulantHawkes, EventFeatures, Events, KernelLeadLag, read_events, simulate
 from skpointproc.leadlag import _base
 from skpointproc.preprocessing import MergeTies
 
@@ -82,6 +82,15 @@ def test_features_that_differ_between_samples():
 def test_refusals(features, X, message):
     with pytest.raises((ValueError, TypeError), match=message):
         features.fit(X)
+
+
+def test_lags_that_do_not_mean_the_same_warn():
+    pipeline = make_pipeline(MergeTies(), EventFeatures(LAG)).fit(DAYS[:1])
+    assert pipeline.get_feature_names_out().tolist() == ["lag"]
+    with pytest.warns(UserWarning, match="different orders.*Set streams="):
+        pipeline.transform([DAYS[0].select([1, 0])])
+    with pytest.warns(UserWarning, match="State all units"):
+        pipeline.transform([Events(DAYS[0].times, DAYS[0].streams, unit="s")])
 
 
 def test_unfitted():

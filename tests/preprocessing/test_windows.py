@@ -1,6 +1,7 @@
 """The transformers that change windows or stamps."""
 
 import datetime as dt
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -95,7 +96,8 @@ def test_rates_leave_out_the_night():
 
 def test_a_fold_in_the_night_is_empty_but_a_fit_is_refused():
     night, step = Events([10, 20], unit="s"), TimeOfDay("09:30", "16:00")
-    assert step.transform(night).windows.shape == step.transform(night[:0]).windows.shape == (0, 2)
+    with pytest.warns(UserWarning, match="before the search"):
+        assert step.transform(night).windows.shape == (0, 2)
     with pytest.raises(ValueError, match=r"No event lies between.*unit"):
         step.fit(night)
 
@@ -113,10 +115,12 @@ def test_a_fold_in_the_night_is_empty_but_a_fit_is_refused():
         (TimeOfDay(), Events(NEW_YORK.asi8[:1], unit="ns"), "timezone='America"),
         (TimeOfDay(timezone="UTC"), Events([34_200], unit="s"), "wall clock already"),
         (TimeOfDay(timezone="Mars/Olympus"), Events(NEW_YORK[:1]), "timezone must be a name"),
+        (SplitWindows(1), [Path("monday.csv")], "with this step inside"),
+        (SplitWindows(1), [pd.DataFrame({"time": [1]})], "list of data sets"),
         (SplitWindows(), Events([1]), "Set length or max_gap"),
         (SplitWindows(1e-9), Events([1, 5]), "Raise length"),
         (SplitWindows("1s"), Events([1, 5]), "plain numbers"),
-        (Jitter(), Events(NEW_YORK.asi8[:1] + np.arange(2)), "Raise width"),
+        (Jitter(), Events(NEW_YORK.asi8[:1] + np.arange(20)), "Raise width"),
         (Jitter(streams="c"), Events([1, 2]), "streams must name"),
     ],
 )
@@ -128,7 +132,7 @@ def test_refusals(step, events, message):
 @given(
     st.lists(st.integers(0, 60), min_size=1, max_size=20),
     st.integers(1, 70),
-    st.sampled_from([(1, 0), (0.1, 0), (1, 17 * 10**17)]),
+    st.sampled_from([(1, 0), (0.1, 0), (1 / 3, 0), (1 / 30_000, 0), (1, 17 * 10**17)]),
 )
 def test_equal_lengths_share_out_rows_and_time(times, length, scale):
     factor, origin = scale
@@ -188,6 +192,16 @@ def test_jitter_does_not_depend_on_the_order_of_the_rows(order):
     step = Jitter(0.7, random_state=0)
     moved = step.fit_transform(frame.iloc[order]).times
     np.testing.assert_array_equal(moved, step.fit_transform(frame).times[order])
+
+
+def test_a_few_stamps_do_not_show_their_tick():
+    with pytest.warns(UserWarning, match="Set width"):
+        assert Jitter().fit_transform(Events([120, 480])).times.tolist() == [120, 480]
+
+
+def test_seconds_before_1970_have_a_time_of_day():
+    quakes = Events([-157_766_400, -157_730_000], unit="s")
+    assert len(TimeOfDay("09:00", "17:00", timezone="Asia/Tokyo").fit_transform(quakes)) == 1
 
 
 def test_jitter_blurs_a_sharp_lag_but_keeps_its_pairs():

@@ -1,5 +1,6 @@
 """From the columns of one file to those of `Events`."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from ..._checks import warn
 from ..._core.digits import HAS_DATE
+from .._columns import fold
 from .._stamps import SECONDS, Notation, Stamps, parse_stamps
 from . import _dates as dates
 from ._numbers import Numbers, numbers_to_stamps, text_to_marks
@@ -53,15 +55,12 @@ class Converter:
         column, place, time_format = table.columns["time"], table.place("time"), self.time_format
         if not table.lines.size:
             return Stamps(np.zeros(0, np.int64), Notation())
+        name = (table.header.names or [""] * table.header.width)[table.positions["time"]]
         if not isinstance(column, Text):
-            name = (table.header.names or [])[table.positions["time"]]
-            return parse_stamps(column, self.unit, f"column {name!r} of {table.header.path}")
-        if time_format is not None and "%" in time_format:
-            texts = column.trimmed().strings()
-            if self.has_dates:
-                days = table.columns["date"].trimmed().strings()
-                texts = [f"{day} {time}" for day, time in zip(days, texts, strict=True)]
-            return dates.formatted(texts, time_format, place)
+            stamps = parse_stamps(column, self.unit, f"column {name!r} of {table.header.path}")
+            return self._with_dates(stamps, table)
+        if time_format is not None and dates.is_pattern(time_format):
+            return self._with_dates(self._by_pattern(table, time_format), table)
         if time_format is None and dates.looks_like_dates(column):
             moments = dates.text_to_moments(column, self.dayfirst, place, "time")
             if self.has_dates and moments.has(HAS_DATE).any():
@@ -70,9 +69,10 @@ class Converter:
             return self._dated(moments, table, is_dated)
 
         numbers = Numbers.of(column, self.decimal, place)
-        if time_format == dates.PACKED or (time_format is None and table.header.is_taq):
-            moments = dates.packed(numbers, place)
-            if self.unit is not None and not self.has_dates:
+        is_taq = table.header.is_taq and re.fullmatch("time|.*timestamp", fold(name))
+        if time_format != "number" and (time_format or (is_taq and dates.could_be_taq(numbers))):
+            moments = dates.packed(numbers, time_format or dates.PACKED, place)
+            if self.unit is not None and "date" not in table.columns:
                 decimals = len(str(SECONDS[self.unit] * 10**9)) - 1
                 return Stamps(moments.nanos, Notation(decimals=decimals))
             return self._dated(moments, table, "date" in table.columns)
@@ -82,6 +82,21 @@ class Converter:
         if self.has_dates:
             return self._dated(dates.since_midnight(stamps, self.unit, numbers, place), table, True)
         return stamps
+
+    def _by_pattern(self, table: Table, pattern: str) -> Stamps:
+        """A pattern with a date that the times alone do not match is for both columns."""
+        texts = table.columns["time"].trimmed().strings()
+        is_split = "date" in table.columns and dates.has_a_date(pattern)
+        if is_split and dates.by_pattern(texts[:1], pattern).hasnans:
+            days = table.columns["date"].trimmed().strings()
+            texts = [f"{day} {time}" for day, time in zip(days, texts, strict=True)]
+        return dates.formatted(texts, pattern, table.place("time"))
+
+    def _with_dates(self, stamps: Stamps, table: Table) -> Stamps:
+        if stamps.notation.kind != "timedelta" or "date" not in table.columns:
+            return stamps
+        nanos = stamps.values * int(stamps.notation.scale * 10**9)
+        return self._dated(dates.Moments.of_day(nanos), table, True)
 
     def _dated(self, moments: dates.Moments, table: Table, is_dated: bool) -> Stamps:
         # Days that are realizations keep their own clocks, and their labels may be anything.

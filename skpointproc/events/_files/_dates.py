@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._checks import warn
 from ..._core.digits import (
+    DECIMAL,
     HAS_DATE,
     HAS_TIME,
     HAS_ZONE,
@@ -107,19 +108,39 @@ def text_to_dates(text: Text, dayfirst: bool | None, place: Place) -> Moments:
     return dates
 
 
-def formatted(texts: list[str], time_format: str, place: Place) -> Stamps:
-    """By a pattern of ``strptime``."""
-    is_zoned = "%z" in time_format.lower()
-    index = pd.to_datetime(texts, format=time_format, errors="coerce", utc=is_zoned)
-    unread = index.isna() | pd.Index(texts).str.contains(r"[.,]\d{9}0*[1-9]")
-    if unread.any():
-        row = int(unread.argmax())
+def is_pattern(time_format: str | None) -> bool:
+    return "%" in (time_format or "")
+
+
+def has_a_date(pattern: str) -> bool:
+    return bool(re.search("%[bBcdGjmxYy]", pattern))
+
+
+def by_pattern(texts: list[str], pattern: str) -> pd.DatetimeIndex:
+    """By ``strptime``; NaT where a text does not match, or would lose digits."""
+    is_zoned = "%z" in pattern.lower()
+    try:
+        if is_zoned and not has_a_date(pattern):
+            raise ValueError("a time zone needs a date")
+        index = pd.to_datetime(texts, format=pattern, errors="coerce", utc=is_zoned)
+    except (ValueError, re.error) as error:
         raise ValueError(
-            f"The time {texts[row]!r} in {place(row)} does not match time_format={time_format!r} "
-            "with at most nine decimals. Correct one of them."
+            f"time_format={pattern!r} cannot be used ({error}). Write it with the codes of "
+            "strptime, as in '%Y-%m-%d %H:%M:%S.%f'."
+        ) from None
+    # pandas reads "now" and "today" under any pattern.
+    return index.where(~pd.Index(texts).str.contains(r"^\D*$|[.,]\d{9}0*[1-9]"))
+
+
+def formatted(texts: list[str], pattern: str, place: Place) -> Stamps:
+    index = by_pattern(texts, pattern)
+    if index.hasnans:
+        row = int(index.isna().argmax())
+        raise ValueError(
+            f"The time {texts[row]!r} in {place(row)} does not match time_format={pattern!r} with "
+            "at most nine decimals. Correct one of them."
         )
-    has_date = re.search("%[djcxU]", time_format)
-    return parse_stamps(index if has_date else index - index.normalize(), None)
+    return parse_stamps(index if has_a_date(pattern) else index - index.normalize(), None)
 
 
 def since_midnight(stamps: Stamps, unit: str | None, numbers: Numbers, place: Place) -> Moments:
@@ -141,13 +162,14 @@ def since_midnight(stamps: Stamps, unit: str | None, numbers: Numbers, place: Pl
     return Moments.of_day(numbers.digits * 10 ** shifts.clip(max=18))
 
 
-def _unpacked(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+def _width(numbers: Numbers) -> int:
+    """That of the longest stamp, with any zero that it has lost from its hours."""
+    return max(-(-int(np.diff(numbers.text.ends).max()) // 3) * 3, 6)
+
+
+def _unpacked(numbers: Numbers, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Nanoseconds from midnight, and which rows are no time of day."""
-    decimals = numbers.places.astype(np.int64)
-    if (numbers.kinds == WHOLE).all():
-        # Leading zeros may have been lost, but not from the longest stamp's fraction.
-        longest = int(np.diff(numbers.text.ends).max())
-        decimals += max(-(-longest // 3) * 3 - 6, 0)
+    decimals = numbers.places + np.int64(width - 6 if (numbers.kinds != DECIMAL).all() else 0)
     clock, fraction = np.divmod(numbers.digits, 10 ** decimals.clip(0, 9))
     hours, minutes, seconds = clock // 10_000, clock // 100 % 100, clock % 100
     wrong = (hours > 23) | (minutes > 59) | (seconds > 59) | (decimals > 9) | (decimals < 0)
@@ -156,9 +178,21 @@ def _unpacked(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
     return whole * 10**9 + fraction * 10 ** (9 - decimals.clip(0, 9)), wrong
 
 
-def packed(numbers: Numbers, place: Place) -> Moments:
-    """Hours, minutes and seconds of two digits each, and then 0, 3, 6 or 9 decimals."""
-    nanos, wrong = _unpacked(numbers)
+def packed(numbers: Numbers, time_format: str, place: Place) -> Moments:
+    """Hours, minutes and seconds of two digits each, and then a decimal for each x.
+
+    Without any x, the stamps must show that they have 0, 3, 6 or 9.
+    """
+    width = _width(numbers) if time_format == PACKED else len(time_format)
+    lengths = np.diff(numbers.text.ends)
+    is_unclear = width > 6 and (lengths.min() < width - 1 or lengths.max() < width)
+    if time_format == PACKED and is_unclear and (numbers.kinds == WHOLE).all():
+        row = int(lengths.argmin())
+        raise ValueError(
+            f"The time {numbers.text.at(row)!r} in {place(row)} does not show how many decimals "
+            f"the stamps have. Write an x for each, as in time_format='{PACKED}xxx'."
+        )
+    nanos, wrong = _unpacked(numbers, width)
     if wrong.any():
         row = int(wrong.argmax())
         raise ValueError(
@@ -169,14 +203,23 @@ def packed(numbers: Numbers, place: Place) -> Moments:
     return Moments.of_day(nanos)
 
 
+def could_be_taq(numbers: Numbers) -> bool:
+    """Whether the stamps have the micro- or nanoseconds of Daily TAQ, and were not converted."""
+    width = _width(numbers)
+    if width not in (12, 15) or (numbers.kinds == DECIMAL).any():
+        return False
+    return np.diff(numbers.text.ends).max() == 15 or not _unpacked(numbers, width)[1].any()
+
+
 def warn_if_packed(numbers: Numbers, place: Place) -> None:
     """Plain counts would have 60 to 99 in the place of the seconds four times in ten."""
-    lengths = np.diff(numbers.text.ends)
-    if not (lengths[0] in (6, 9, 12, 15) and (lengths == lengths[0]).all()):
+    rows = np.arange(0, numbers.text.size, numbers.text.size // 1024 + 1)
+    if (numbers.kinds[rows] != WHOLE).any():
         return
-    rows = np.zeros(lengths.size, bool)
-    rows[:: lengths.size // 4096 + 1] = True
-    nanos, wrong = _unpacked(Numbers(numbers.text.thinned(rows), *(p[rows] for p in numbers[1:])))
+    sample = Numbers(
+        Text.of([*map(numbers.text.at, rows.tolist())]), *(part[rows] for part in numbers[1:])
+    )
+    nanos, wrong = _unpacked(sample, _width(sample))
     seconds = np.unique(nanos // 10**9)
     if not wrong.any() and np.unique(seconds % 60).size > 40 and np.unique(seconds // 60).size > 9:
         warn(

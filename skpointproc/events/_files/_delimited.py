@@ -12,6 +12,7 @@ import numpy as np
 from ..._checks import warn
 from ..._core.rows import SPARE, SWALLOWS_ROWS, WRONG_WIDTH, as_words, split_rows
 from ._bytes import likely_encodings, pieces
+from ._dates import by_pattern, is_pattern
 from ._layout import SNIFFED_LINES, Dialect, Layout, check_nothing_is_skipped, find_layout
 from ._request import Header, Request, Table, matching
 from ._text import Growing, GrowingText, Text
@@ -46,6 +47,9 @@ def _read(texts: Iterator[bytes], path: Path, request: Request, dialect: Dialect
         head += more
     layout = find_layout(head.decode(), path, dialect, request.roles["time"])
     header = Header(path, layout.names, layout.width, layout.delimiter)
+    if _is_an_event(header, request, dialect.time_format):
+        layout = layout._replace(names=None, skipped=layout.skipped - 1)
+        header = header._replace(names=None)
     positions, filters = request.positions(header), request.filters(header)
     check_nothing_is_skipped(layout, positions["time"], path)
 
@@ -72,6 +76,15 @@ def _read(texts: Iterator[bytes], path: Path, request: Request, dialect: Dialect
     return Table(header, positions, found, all_lines.array())
 
 
+def _is_an_event(header: Header, request: Request, pattern: str | None) -> bool:
+    """Whether the line that was taken for a header holds a stamp such as "Jul 01 2024"."""
+    if not (header.names and pattern and is_pattern(pattern)):
+        return False
+    positions = request.positions(header)
+    fields = [header.names[positions[role]] for role in ("date", "time") if role in positions]
+    return bool(by_pattern([fields[-1], " ".join(fields)], pattern).notna().any())
+
+
 def _without_trailer(text: bytes, announced: list[int]) -> bytes:
     """Daily TAQ files end with a line that counts their records."""
     start = text.rstrip(b"\n").rfind(b"\n") + 1
@@ -95,6 +108,8 @@ def _split(
     for text in body:
         if stand_in != delimiter:
             text = text.replace(delimiter.encode(), stand_in.encode())
+        if b"\xa0" in text or b"\f" in text:
+            text = re.sub(rf"(?m)^(?:[^\S\n]|{re.escape(stand_in)})+$", "", text.decode()).encode()
         source = b"".join((rest, text, bytes(SPARE)))
         array = np.frombuffer(source, np.uint8)
         data = np.empty((len(used) + 1) * array.size, np.uint8)

@@ -29,6 +29,8 @@ class Dialect(NamedTuple):
     decimal: str | None
     encoding: str | None
     skip_lines: int
+    time_format: str | None
+    has_dates: bool
 
 
 class Layout(NamedTuple):
@@ -50,24 +52,26 @@ def _fields(line: str, delimiter: str) -> list[str]:
     return [field.strip() for field in row]
 
 
-def _splits_stamps(lines: list[str]) -> bool:
-    """Whether spaces part dates from times, and no header says that those are two columns."""
-    if not any(map(_CLOCK_TIME.search, lines)):
+def _splits_stamps(lines: list[str], dialect: Dialect) -> bool:
+    """Whether spaces part dates from times, and nothing says that those are two columns."""
+    bare = re.sub('"[^"]*"', "", lines[-1])
+    is_spaced = " " in (dialect.time_format or "") and '"' not in lines[-1]
+    if dialect.has_dates or not (is_spaced or _CLOCK_TIME.search(bare)):
         return False
     rows = [[*map(fold, _fields(line, " "))] for line in lines]
     return not any({"date", "time"} <= set(row) and len(row) == len(rows[-1]) for row in rows)
 
 
-def _guess_delimiter(lines: list[str], decimal: str | None) -> str:
+def _guess_delimiter(lines: list[str], dialect: Dialect) -> str:
     """The delimiter that splits most lines into the same number of fields."""
     data = [line for line in lines if not line.lstrip().startswith("#")] or lines
     # Decimal commas can sit beside comma delimiters only inside quotes.
-    comma_is_taken = decimal == "," and not any('"' in line for line in data)
+    comma_is_taken = dialect.decimal == "," and not any('"' in line for line in data)
     best, best_share = ";" if comma_is_taken else ",", 0.0
     for delimiter in _DELIMITERS:
         if delimiter == "," and comma_is_taken:
             continue
-        if delimiter == " " and (best_share or _splits_stamps(data)):
+        if delimiter == " " and (best_share or _splits_stamps(data, dialect)):
             break
         # The last lines speak for the data, whatever titles stand above it.
         widths = Counter(len(_fields(line, delimiter)) for line in reversed(data))
@@ -84,7 +88,7 @@ def find_layout(text: str, path: Path, dialect: Dialect, time: Any) -> Layout:
     lines = {n: line for n, line in enumerate(head, skip) if line.strip(' \t,;|"')}
     if not lines:
         raise EmptyFileError(f"{path} is empty. Check the path and the export.")
-    delimiter = dialect.delimiter or _guess_delimiter(list(lines.values()), dialect.decimal)
+    delimiter = dialect.delimiter or _guess_delimiter(list(lines.values()), dialect)
     comments = {n: line for n, line in lines.items() if line.lstrip().startswith("#")}
     rows = {n: _fields(line, delimiter) for n, line in lines.items() if n not in comments}
     with_values = [n for n, row in rows.items() if any(map(_VALUE.fullmatch, row))]

@@ -98,6 +98,20 @@ def numbers_to_stamps(numbers: Numbers, place: Place) -> Stamps:
     return floats
 
 
+def equally_exact(parts: list[Stamps]) -> list[Stamps]:
+    """Short decimals as integers too, where those of another file are too long for floats."""
+
+    def as_integers(stamps: Stamps) -> Stamps:
+        for decimals in range(10 if stamps.values.dtype.kind == "f" else 0):
+            whole = np.rint(stamps.values * 10**decimals)
+            if np.abs(whole).max() < 2**53 and (whole / 10**decimals == stamps.values).all():
+                return Stamps(whole.astype(np.int64), Notation(decimals=decimals))
+        return stamps
+
+    is_long = any(p.values.dtype.kind == "i" and p.notation.decimals for p in parts)
+    return [*map(as_integers, parts)] if is_long else parts
+
+
 def text_to_marks(text: Text, decimal: str | None, place: Place) -> np.ndarray:
     numbers = Numbers.of(text, decimal, place)
     marks, missing = numbers.floats()[0], numbers.kinds == INVALID

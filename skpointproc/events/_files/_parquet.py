@@ -13,7 +13,7 @@ _BATCH = 2**20
 
 
 def read_parquet(file: IO[bytes], path: Path, request: Request, as_text: bool) -> Table:
-    """Numbers and datetimes keep their type, unless the stamps are wanted ``as_text``."""
+    """Numbers and datetimes keep their type, unless numeric stamps are wanted ``as_text``."""
     pyarrow = import_pyarrow(path, "a Parquet file")
     try:
         source = pyarrow.parquet.ParquetFile(file)
@@ -21,18 +21,25 @@ def read_parquet(file: IO[bytes], path: Path, request: Request, as_text: bool) -
         header = Header(path, names, len(names))
         positions, filters = request.positions(header), request.filters(header)
         needed = sorted({names[k] for k in (*positions.values(), *filters)})
-        parts, lines, n_rows = [source.schema_arrow.empty_table().select(needed)], [np.arange(0)], 0
-        for batch in source.iter_batches(_BATCH, columns=needed):
+        # Arrow cannot filter views of strings.
+        types = {name: source.schema_arrow.field(name).type for name in needed}
+        schema = pyarrow.schema(
+            {n: "string" if str(t) == "string_view" else t for n, t in types.items()}
+        )
+        parts, lines, n_rows = [schema.empty_table()], [np.arange(0)], 0
+        for records in source.iter_batches(_BATCH, columns=needed):
+            batch = pyarrow.Table.from_batches([records]).select(needed).cast(schema)
             kept = np.ones(len(batch), bool)
             for k, wanted in filters.items():
-                kept &= matching(_text(pyarrow, batch[names[k]]), wanted)
-            parts.append(pyarrow.table(batch.filter(kept) if filters else batch).select(needed))
+                kept &= matching(_text(pyarrow, batch[names[k]].combine_chunks()), wanted)
+            parts.append(batch.filter(kept) if filters else batch)
             lines.append(n_rows + np.flatnonzero(kept))
             n_rows += len(batch)
         table, columns = pyarrow.concat_tables(parts), {}
         for role, position in positions.items():
             column = table[names[position]].combine_chunks()
-            is_typed = role == "mark" or (role == "time" and not as_text)
+            is_number = not pyarrow.types.is_temporal(column.type)
+            is_typed = role == "mark" or (role == "time" and not (as_text and is_number))
             array = _typed(pyarrow, column, role, header) if is_typed else None
             columns[role] = _text(pyarrow, column) if array is None else array
     except (pyarrow.ArrowException, OSError) as error:

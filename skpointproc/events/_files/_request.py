@@ -70,9 +70,14 @@ class Request:
 
 
 def matching(text: Text, wanted: set[str]) -> np.ndarray:
-    """Which rows hold one of the texts; a whole number also matches with a point after it."""
-    labels = text.distinct()
-    found = [name in wanted or re.sub(r"\.0*$", "", name) in wanted for name in labels.names]
+    """Which rows hold one of the texts. 1.0 counts as 1, and true as True."""
+
+    def spelled(name: str) -> str:
+        is_boolean = name.lower() in ("true", "false")
+        return name.lower() if is_boolean else re.sub(r"^(-?\d+)\.0*$", r"\1", name)
+
+    labels, wanted = text.distinct(), set(map(spelled, wanted))
+    found = [spelled(name) in wanted for name in labels.names]
     return np.array(found, bool)[labels.codes]
 
 
@@ -80,7 +85,8 @@ def _position(header: Header, wanted: Column, role: str) -> int | None:
     path, width = header.path, header.width
     if isinstance(wanted, int | np.integer):
         if not 0 <= wanted < width:
-            raise ValueError(f"{path} has {width} columns; {role}={wanted} counts from 0.")
+            hint = " (or pass delimiter=)" * (header.delimiter is not None)
+            raise ValueError(f"{path} has {width} columns; {role}={wanted} counts from 0{hint}.")
         return int(wanted)
     if header.names is None and (wanted is not None or (role == "time" and width > 1)):
         raise ValueError(

@@ -1,0 +1,20 @@
+"""Progress bars, for the few loops that can take minutes."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def progress(items: Iterable[T], verbose: bool, unit: str) -> Iterable[T]:
+    """With a bar that moves as each item is begun."""
+    if not verbose:
+        return items
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "verbose=True needs tqdm, the 'progress' extra of skpointproc. Install it with pip "
+            "install tqdm."
+        ) from error
+    return tqdm(items, unit=unit)

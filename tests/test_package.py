@@ -1,0 +1,53 @@
+"""The shape of the package: which way imports point, and what is public."""
+
+import ast
+import importlib
+import inspect
+from pathlib import Path
+
+import pytest
+
+import skpointproc
+
+PACKAGE = Path(skpointproc.__file__).parent
+FAMILIES = {"leadlag", "cluster", "hawkes", "marks"}
+LAYERS = [
+    {"_checks", "_progress", "_newton"},
+    {"_core"},
+    {"events"},
+    {"models"},
+    {"simulate"},
+    {"_base", "_incremental", "_compose"},
+    FAMILIES,
+    {"preprocessing", "model_selection", "metrics", "plotting", "datasets"},
+    {"__init__"},
+]
+RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+
+
+def imported_by(path):
+    """The top-level parts of the package, and the other libraries."""
+    depth = len(path.relative_to(PACKAGE).parts)
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level in (0, depth):
+            names = [node.module] if node.module else [alias.name for alias in node.names]
+            yield from (name.split(".")[0] for name in names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        own, others = path.relative_to(PACKAGE).parts[0].removesuffix(".py"), {*imported_by(path)}
+        assert all(RANKS.get(name, 0) <= RANKS[own] for name in others), path
+        assert not (own in FAMILIES and others & FAMILIES), path
+        assert not (own == "_core" and others & {"pandas", "sklearn"}), path
+
+
+@pytest.mark.parametrize("name", ["", *(f".{n}" for n in sorted(RANKS) if not n.startswith("_"))])
+def test_nothing_is_public_by_accident(name):
+    module = importlib.import_module(f"skpointproc{name}")
+    found = {n for n, item in vars(module).items() if n[0] != "_" and not inspect.ismodule(item)}
+    assert found <= set(getattr(module, "__all__", ()))
+    if name:
+        assert all(path.name[0] == "_" for path in Path(module.__file__).parent.glob("*.py"))
