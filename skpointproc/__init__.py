@@ -1,12 +1,18 @@
 """scikit-learn estimators for event times, on a numba core."""
 
-from . import datasets, metrics, model_selection, plotting, preprocessing, simulate
+import importlib
+import typing
+
+from . import datasets, metrics, plotting, preprocessing, simulate
 from .cluster import NBNSPGammaQMLE, PalmLikelihood
 from .events import Events, read_events
 from .hawkes import CumulantHawkes, ParametricHawkes
 from .leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV
 from .marks import ACD, UHFGARCH, MarkMoments, MarkTailIndex
 from .preprocessing import EventFeatures
+
+if typing.TYPE_CHECKING:
+    from . import model_selection
 
 __version__ = "0.1.0"
 
@@ -33,3 +39,10 @@ __all__ = [
     "read_events",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> typing.Any:
+    # It needs scikit-learn's own model_selection, which is slow to import.
+    if name == "model_selection":
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

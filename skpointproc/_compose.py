@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 
 from ._checks import listing, noted_warnings, warn
 
@@ -15,7 +14,8 @@ Extra = Callable[[Any], Mapping[str, Any]] | None
 
 def chain_of(estimator: Any, searches: list | None = None) -> list[Any]:
     """The fitted steps that data pass through, inside any pipelines and ``searches``."""
-    if isinstance(estimator, Pipeline):
+    # By its attribute, since importing Pipeline would slow the import of this package.
+    if hasattr(type(estimator), "named_steps"):
         steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
         return [inner for step in steps for inner in chain_of(step, searches)]
     if hasattr(estimator, "cv_results_") and searches is not None:

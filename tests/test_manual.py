@@ -65,7 +65,9 @@ def test_blocks_that_read_the_users_files(page, tmp_path, monkeypatch, request):
 def test_the_api_page_lists_every_public_name():
     sections = (ROOT / "doc" / "api.md").read_text("utf-8").split("\n## ")[1:]
     listed = {s.split("`")[1]: re.findall(r"^\| `(\w+)` \| (.*) \|$", s, re.M) for s in sections}
-    modules = [m for m in map(vars(skpointproc).get, skpointproc.__all__) if inspect.ismodule(m)]
+    modules = [
+        m for m in (getattr(skpointproc, n) for n in skpointproc.__all__) if inspect.ismodule(m)
+    ]
     for module in (skpointproc, *modules):
         items = {name: getattr(module, name) for name in module.__all__}
         rows = dict(listed[module.__name__])

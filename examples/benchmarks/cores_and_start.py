@@ -29,6 +29,7 @@ start = time.perf_counter()
 import skpointproc
 print(time.perf_counter() - start)
 """
+FLOOR = "import numba, pandas, sklearn, matplotlib.pyplot as p; p.plot(); p.savefig('empty.png')"
 
 
 @numba.njit(nogil=True)
@@ -40,16 +41,16 @@ def spin(steps: int) -> float:
 
 
 def compare_threads(size: int, repeats: int) -> None:
-    dense = simulate.scenario("ns_gamma_1", size, resolution=1e-3, random_state=0)
+    dense = simulate.scenario("ns_gamma_1", max(size, 10_000), resolution=1e-3, random_state=0)
     excited = simulate.hawkes([0.5, 0.5], [[0.3, 0.2], [0.1, 0.4]], 2, size / 2, random_state=0)
     marked = sp.Events(excited.times, marks=np.random.default_rng(0).pareto(2, len(excited)))
     clusters = {"parent_intensity": 100, "mean_offspring": 10, "scale": 0.02}
     window = [(0, (size / 1000) ** 0.5)] * 2
     points = simulate.point_pattern("thomas", window, **clusters, random_state=0)
     fits = [
-        (sp.KernelLeadLag(bandwidth=0.01, max_lag=300), dense),
-        (sp.DSEstimator(bin_width=0.01, max_lag=300), dense),
-        (sp.NBNSPGammaQMLE(max_lag=100, shift=0), dense),
+        (sp.KernelLeadLag(bandwidth=0.01, max_lag=600), dense),
+        (sp.DSEstimator(bin_width=0.01, max_lag=2000), dense),
+        (sp.NBNSPGammaQMLE(max_lag=300, shift=0), dense),
         (sp.CumulantHawkes(support=100, n_bins=50), excited),
         (sp.ParametricHawkes(), excited),
         (sp.PalmLikelihood(window=window, radius=0.1), points),
@@ -87,6 +88,10 @@ def time_starts(repeats: int, with_example: bool) -> None:
             times.append(time.perf_counter() - start)
         if times:
             print(f"The README's example takes {times[0]:.1f} s cold and {min(times):.1f} s warm")
+            (floor,) = best_times(
+                {"": partial(run, [sys.executable, "-c", FLOOR])}, repeats
+            ).values()
+            print(f"Importing its libraries and saving an empty plot take {floor:.1f} s")
 
 
 def main() -> None:
@@ -95,7 +100,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["threads", "start"])
     options = parser.parse_args()
     if options.only != "start":
-        compare_threads(*((5000, 0) if options.quick else (2_000_000, 3)))
+        compare_threads(*((5000, 0) if options.quick else (2_000_000, 5)))
     if options.only != "threads":
         time_starts(0 if options.quick else 4, not options.quick)
 

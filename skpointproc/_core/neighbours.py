@@ -17,6 +17,7 @@ _GRIDDED_AXES = 3
 # Fixed, so that sums are taken in the same order for any number of threads.
 _MOST_CHUNKS = 32
 _CHUNK_WORK = 2_000_000
+_MOST_PARTS, _PART_SIZE = 8, 2**17
 
 
 class Batch(NamedTuple):
@@ -45,12 +46,13 @@ class CellList:
         is_centre: np.ndarray,
         reach: float,
         name: str,
+        n_jobs: int | None = None,
     ) -> None:
         keys, self.strips, self.span = _keys(points, patterns, reach)
-        self.order = np.argsort(keys)
-        self.keys, self.points = keys[self.order], np.take(points, self.order, axis=0)
-        self.is_centre, self.reach = is_centre[self.order], reach
-        work = _count(self.keys, self.is_centre, self.strips, self.span)
+        self.reach, threads = reach, thread_count(n_jobs, 32 * keys.size)
+        parts = self._sort(keys, points, is_centre, threads)
+        work, cells = np.zeros(keys.size, np.int64), (self.keys, self.is_centre, self.strips)
+        run(_count, [(*cells, self.span, *ends, work) for ends in parts], threads)
         self.room = BATCH + int(work.max(initial=0))
         self.n_candidates = int(work.sum())
         if self.n_candidates > MAX_CANDIDATES:
@@ -61,6 +63,27 @@ class CellList:
         n_chunks = min(self.n_candidates // _CHUNK_WORK + 1, _MOST_CHUNKS)
         shares = np.arange(1, n_chunks) * (self.n_candidates / n_chunks)
         self.cuts = [0, *np.cumsum(work, out=work).searchsorted(shares), len(points)]
+
+    def _sort(
+        self, keys: np.ndarray, points: np.ndarray, is_centre: np.ndarray, threads: int
+    ) -> list[tuple[int, int]]:
+        """One range of keys at a time; returns the rows of each."""
+        n_parts = min(keys.size // _PART_SIZE + 1, _MOST_PARTS)
+        sample = np.sort(keys[:: keys.size // 1024 + 1])
+        inner = sample[sample.size * np.arange(1, n_parts) // n_parts].tolist()
+        self.order, self.keys = np.empty(keys.size, np.intp), np.empty_like(keys)
+        self.points, self.is_centre = np.empty(points.shape), np.empty_like(is_centre)
+
+        def sort(low: int, high: int) -> tuple[int, int]:
+            is_below = keys < low
+            begin, rows = int(np.count_nonzero(is_below)), np.flatnonzero((keys < high) ^ is_below)
+            own = slice(begin, begin + rows.size)
+            self.order[own] = rows = rows[keys[rows].argsort()]
+            self.keys[own], self.is_centre[own] = keys[rows], is_centre[rows]
+            self.points[own] = np.take(points, rows, axis=0)
+            return own.start, own.stop
+
+        return run(sort, itertools.pairwise([-(2**63), *inner, 2**63 - 1]), threads)
 
     def reduce(
         self, task: Callable[[Iterator[Batch]], T], with_angles: bool, n_jobs: int | None
@@ -110,17 +133,23 @@ def _keys(
 
 
 @jit
-def _count(keys: np.ndarray, is_centre: np.ndarray, strips: np.ndarray, span: int) -> np.ndarray:
-    work = np.zeros(keys.size, np.int64)
-    for strip in strips:
-        first = last = 0
-        for i in range(keys.size):
+def _count(
+    keys: np.ndarray,
+    is_centre: np.ndarray,
+    strips: np.ndarray,
+    span: int,
+    begin: int,
+    end: int,
+    work: np.ndarray,
+) -> None:
+    for strip in strips[: strips.size * (begin < end)]:
+        first = last = np.searchsorted(keys, keys[begin] + strip - span)
+        for i in range(begin, end):
             while first < keys.size and keys[first] < keys[i] + strip - span:
                 first += 1
             while last < keys.size and keys[last] <= keys[i] + strip + span:
                 last += 1
             work[i] += (last - first) * is_centre[i]
-    return work
 
 
 @jit

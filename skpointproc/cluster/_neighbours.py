@@ -64,7 +64,7 @@ class Neighbours:
         if edge == "periodic":
             points, index = self._with_copies(points, index)
         is_centre = np.append(self.is_centre, np.zeros(len(points) - len(patterns), bool))
-        self.cells = CellList(points, index, is_centre, 1 + self.slack, name)
+        self.cells = CellList(points, index, is_centre, 1 + self.slack, name, n_jobs)
 
     def require_centres(self) -> int:
         if not self.is_centre.any():

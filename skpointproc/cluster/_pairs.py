@@ -1,6 +1,7 @@
 """The pairs that the Neyman-Scott likelihood uses, reduced to sums per block. Times are ticks."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -137,16 +138,22 @@ class InnerPairs(BlockedPairs):
         grid = Grid(centre, unit, self.reach)
         near = np.zeros((self.exposures.size, 2 * octaves.NEAR + 1))
         far = np.zeros((self.exposures.size, 2, grid.edges.size - 1, octaves.ORDER))
-        blocks = (self.walk.arguments(slice(*rows)) for rows in pairwise(self.rows))
-        tasks = ((pairs, centre, unit, near[k], far[k]) for k, pairs in enumerate(blocks))
-        run(octaves.add_moments, tasks, thread_count(self.n_jobs, self.walk.n_pairs))
+        self._by_block(lambda pairs, k: octaves.add_moments(pairs, centre, unit, near[k], far[k]))
         return Sums(grid, near, far)
+
+    def _by_block(self, task: Callable[[octaves.Pairs, int], None]) -> None:
+        blocks = [
+            (self.walk.arguments(slice(*rows)), k) for k, rows in enumerate(pairwise(self.rows))
+        ]
+        run(task, blocks, thread_count(self.n_jobs, self.walk.n_pairs))
 
     def even_cells(self) -> tuple[np.ndarray, np.ndarray]:
         width = 2 * (self.reach // EVEN_BINS) + 1
         per_side = -(-(self.reach - width // 2) // width)
-        lowest, counts = -per_side * width - width // 2, np.zeros(2 * per_side + 1)
-        octaves.add_even_counts(self.walk.arguments(slice(None)), lowest, width, counts)
+        lowest = -per_side * width - width // 2
+        counts = np.zeros((self.exposures.size, 2 * per_side + 1))
+        self._by_block(lambda pairs, k: octaves.add_even_counts(pairs, lowest, width, counts[k]))
+        counts = counts.sum(axis=0)
         edges = lowest - 0.5 + width * np.arange(counts.size + 1.0)
         cut = int(edges[-1] > self.reach + 0.5)
         return edges[cut : edges.size - cut], counts[cut : counts.size - cut]

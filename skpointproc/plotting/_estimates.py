@@ -9,7 +9,6 @@ import pandas as pd
 
 from .._checks import listing
 from ..events._daytime import EPOCH
-from ..model_selection import fit_by
 from ._axes import get_axes, lag_unit, unit_for
 
 _IS_A_TIME = re.compile(r"(mean_lag|lag|shift|bandwidth|bin_width)\b")
@@ -126,6 +125,8 @@ class EstimateDisplay:
         **options: Any,
     ) -> Self:
         """Plot ``fit_by(estimator, X, by, **options)``, as `from_table` does."""
+        from ..model_selection import fit_by  # slow to import
+
         line = {} if label is None else {"label": label}
         return cls.from_table(fit_by(estimator, X, by, **options), parameter, ax, **line)
 

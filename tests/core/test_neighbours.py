@@ -1,5 +1,7 @@
 """The cell list against a comparison of all pairs."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -32,7 +34,8 @@ def test_quarters_with_ties_far_outliers_and_several_patterns(d, n, far, seed):
     rng = np.random.default_rng(seed)
     points = rng.integers(-6, 6, (n, d)) / 4 + 2.0**far * rng.integers(0, 2, (n, 1))
     arguments = points, rng.integers(0, 2, n), rng.random(n) < 0.8
-    assert listed(*arguments) == compared(*arguments)
+    with mock.patch.object(neighbours, "_PART_SIZE", 1 + seed % 100):
+        assert listed(*arguments) == compared(*arguments)
 
 
 @pytest.mark.parametrize("chunk_work", [10**9, 5000])
