@@ -45,6 +45,7 @@ with tempfile.TemporaryDirectory() as folder:
     table = fit_by(make_pipeline(*tidy, search), files, reader=reader)
 
     in_us = (table[["lag", "lag_lower", "lag_upper"]] * 1e6).round()
+    print("Lags of AAA in microseconds")
     print(in_us.join(table["param_bandwidth"]).loc["AAA"].head().to_string())
 
     lag = make_pipeline(*tidy, KernelLeadLag(bandwidth="80us", max_lag="2ms"))

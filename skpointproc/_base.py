@@ -17,6 +17,8 @@ Z_95 = NormalDist().inv_cdf(0.975)
 
 
 class LeadLagTestResult(NamedTuple):
+    """What a test returns; the method says what the statistic is."""
+
     statistic: float
     pvalue: float
 

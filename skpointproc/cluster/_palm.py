@@ -203,7 +203,8 @@ class PalmLikelihood(BaseEstimator):
         self.independence_pvalue_, self.radius_ = pvalue, radius
         self.window_, self.n_features_in_ = patterns.region.public(), patterns.d
         self._choice, self._edge, self._is_poisson = choice, edge, fit is None
-        self._layout, self._n_patterns = cautions.layout_of(patterns), len(patterns.region.low)
+        layout = cautions.layout_of(patterns)
+        self._layout, self._n_patterns = layout and tuple(layout), len(patterns.region.low)
         self._columns = columns_of(X)
         edges = np.linspace(0, radius, _DISPLAY_BINS + 1)[1:]
         edges = np.append(0, np.unique(patterns.between_ticks(edges)))
@@ -286,7 +287,8 @@ class PalmLikelihood(BaseEstimator):
     def _pair_gain(self, X: Any, radius: Any) -> float:
         """The score; with a ``radius``, on pairs that do not depend on the fit's parameters."""
         patterns = self._read(X)
-        cautions.check_fold(patterns, self._layout, self.window is not None)
+        layout = self._layout and cautions.Layout(*self._layout)
+        cautions.check_fold(patterns, layout, self.window is not None)
         if not (len(patterns) and patterns.region.volumes.any()):
             return 0.0
         if radius is None:

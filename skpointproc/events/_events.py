@@ -292,7 +292,7 @@ class Events:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """Columns `times`, position in `stream_names` and, if there are any, `marks`."""
         if copy is False:
-            raise ValueError("Events cannot be viewed as one array without a copy.")
+            raise ValueError("Events cannot be viewed as one array without a copy. Allow one.")
         columns = [self.times, self._streams.codes, self._marks]
         return np.asarray(np.column_stack([c for c in columns if c is not None]), dtype)
 

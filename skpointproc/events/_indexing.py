@@ -30,6 +30,8 @@ def parse_key(key: Any, n_rows: int) -> np.ndarray:
         if rows.size != n_rows:
             raise IndexError(f"The mask has {rows.size} entries; it needs one per row, {n_rows}.")
         return rows
+    if (beyond := (rows >= n_rows) | (rows < -n_rows)).any():
+        raise IndexError(f"Row {rows[beyond][0]} is out of bounds. Use rows below {n_rows}.")
     rows = np.arange(n_rows)[rows.astype(np.intp)]
     if np.bincount(rows).max(initial=0) > 1:
         raise ValueError(

@@ -48,7 +48,7 @@ def no_pairs(pair: StreamPair, max_lag: Length) -> NoPairsError:
         return NoPairsError(
             f"None of the {pair.lengths.size} windows holds events of both {first!r} and "
             f"{second!r}, and no pair crosses between windows. Check window, max_gap and the "
-            "realizations; read_events makes each file a realization of its own."
+            "realizations; read_events makes each file one of its own, unless files='streams'."
         )
     return NoPairsError(
         f"No event of {second!r} lies within max_lag={pair.ruler.format(max_lag.value)} of an "

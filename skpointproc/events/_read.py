@@ -124,11 +124,11 @@ def read_events(
     filled = {path: file for path, file, n in zip(paths.values(), read, sizes, strict=True) if n}
     if not filled:
         cause = (
-            f"matches where={where!r}. Write them as the file does"
+            f"matches where={where!r}. Write its values as the file does"
             if where
-            else "is there. Check it"
+            else "holds an event. Check the export"
         )
-        raise ValueError(f"No event of {listing(list(paths.values()))} {cause}.")
+        raise ValueError(f"No row of {listing(list(paths.values()))} {cause}.")
     columns = _joined(filled)
     sources = Labels.repeated(list(paths), sizes)
     if are_streams:

@@ -15,6 +15,8 @@ from ._activity import Activity
 
 # The number of lags between two ends.
 Count = Callable[[float, float], int]
+# By these words a network tells its pairs' notes apart.
+AT_THE_END, ON_A_GRID = "end of the search", "on a grid of"
 
 
 def warn_if_at_the_end(count: Count, ruler: Ruler, lag: float, edge: float) -> None:
@@ -30,7 +32,7 @@ def warn_if_at_the_end(count: Count, ruler: Ruler, lag: float, edge: float) -> N
     if at_the_end:
         end = ruler.format(ruler.from_ticks(edge))
         warn(
-            f"The peak lies at or near the end of the search, {end}, so the true lag may be "
+            f"The peak lies at or near the {AT_THE_END}, {end}, so the true lag may be "
             "larger. Raise max_lag."
         )
 
@@ -50,7 +52,7 @@ def warn_of_clocks(names: tuple, steps: tuple[int, int], ruler: Ruler, lag: floa
     if ruler.rounded and step >= 10 * abs(steps[1 - coarse]) > 0 and abs(lag) < step:
         tick = ruler.format(ruler.from_ticks(step))
         warn(
-            f"The stamps of {names[coarse]!r} lie on a grid of {tick}, far coarser than the "
+            f"The stamps of {names[coarse]!r} lie {ON_A_GRID} {tick}, far coarser than the "
             "other stream's. If they were rounded to it, a lag this short, and its sign, may come "
             "from the rounding: round the other stream in the same way."
         )
@@ -76,7 +78,7 @@ def warn_of_a_comb(count: Count, grids: tuple[float, float], ruler: Ruler, lag: 
     if nearby - top >= min(20 * 8, top / 10):
         grid = format_duration(ruler.from_ticks(step), ruler.in_seconds, digits=5)
         warn(
-            f"Many stamps of both streams lie on a grid of {grid}, coarser than their resolution. "
+            f"Many stamps of both streams lie {ON_A_GRID} {grid}, coarser than their resolution. "
             "That puts a comb in the curve, whose teeth look like significant peaks. Unless it "
             f"is a rhythm of the events themselves, round the stamps to {grid}, or fix the "
             "bandwidth or bin width at a few times that."

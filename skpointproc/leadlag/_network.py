@@ -19,6 +19,7 @@ from ..events._inputs import as_events
 from ..events._pair import NO_TIME, NoPairsError, StreamPair, layout_of
 from ..events._reach import Length
 from ._base import LeadLagEstimator, interval_frame, lag_values
+from ._cautions import AT_THE_END, ON_A_GRID
 from ._independence import NULLS, independence
 from ._interval import lag_interval
 from ._kernel import KernelLeadLag
@@ -143,7 +144,7 @@ class LeadLagNetwork(EventEstimator):
         if all(np.isnan(link.lag) for link in links):
             raise ValueError(f"No two streams have a lag. {links[0].note}")
         # Warnings about noise are left to the tests, and to the notes.
-        doubts = [np.isnan(link.lag) or "grid of" in link.note for link in links]
+        doubts = [np.isnan(link.lag) or ON_A_GRID in link.note for link in links]
         _report(links, names, doubts, "have no lag, or one that their clocks may have made")
         ruler = streams.pair(0, 1).ruler
         lags = [lag_values(link.lag, Length(*link.max_lag), ruler) for link in links]
@@ -338,7 +339,7 @@ class LeadLagNetwork(EventEstimator):
         if "pvalues" not in data:
             data["pvalues"] = self._over_pairs(lambda s, _: independence(s, null).pvalue, np.nan)
             significant = self.significant_[np.triu_indices(len(self.streams_), 1)]
-            at_the_end = significant & ["end of the search" in link.note for link in self._links()]
+            at_the_end = significant & [AT_THE_END in link.note for link in self._links()]
             _report(self._links(), self.streams_, at_the_end, "have a lag that may be cut short")
         return data["pvalues"]
 

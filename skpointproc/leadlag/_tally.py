@@ -119,7 +119,7 @@ class TalliedSample(Sample):
         table = merged([LagTable(*block) for block in totals["blocks"]])
         near, far = overlap(self.pair.lengths, np.array([0, reach]))
         if far < near / 2 or (1 - far / near) * math.sqrt(table.weights.sum()) > MOST_FADING:
-            raise _needs_events("In windows so short beside max_lag, this")
+            raise _needs_events("A test or a list of peaks, in windows so short beside max_lag,")
         return replace(self, pair=replace(self.pair, totals=totals | {"table": table})), reach
 
 

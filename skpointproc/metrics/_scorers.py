@@ -42,6 +42,11 @@ def pair_likelihood_scorer(max_lag: Duration) -> Any:
     callable
         ``scorer(estimator, X)``, where the estimator may be a pipeline or a search.
 
+    References
+    ----------
+    Shiotani and Yoshida (2024), "Statistical inference for highly correlated stationary point
+    processes and noisy bivariate Neyman-Scott processes", fit by such a likelihood in section 6.
+
     Examples
     --------
     >>> from skpointproc import KernelLeadLag, NBNSPGammaQMLE, simulate
@@ -79,7 +84,8 @@ def lag_scorer(max_lag: Duration, loss: str = "nearest", *, trim: float = 0.025)
     Returns
     -------
     callable
-        ``scorer(estimator, X)``, where the estimator may be a pipeline or a search.
+        ``scorer(estimator, X)``, where the estimator may be a pipeline or a search. The score is in
+        the unit of the lag, squared for ``"mse"``.
 
     References
     ----------

@@ -21,8 +21,8 @@ class SplitWindows(StatelessTransformer):
     length : duration, optional
         Counted from the start of each window, whose last piece may be shorter. An event on a cut
         goes to the later piece.
-    max_gap : duration, optional
-        A longer silence between two events of any streams is taken as unobserved, like a trading
+    silence : duration, optional
+        A longer gap between two events of any streams is taken as unobserved, like a trading
         halt. This is applied first.
 
     Examples
@@ -33,23 +33,23 @@ class SplitWindows(StatelessTransformer):
     [[0, 4], [4, 8], [8, 10]]
     """
 
-    def __init__(self, length: Duration | None = None, *, max_gap: Duration | None = None) -> None:
+    def __init__(self, length: Duration | None = None, *, silence: Duration | None = None) -> None:
         self.length = length
-        self.max_gap = max_gap
+        self.silence = silence
 
     def _checked(self) -> None:
-        if self.length is None and self.max_gap is None:
-            raise ValueError("SplitWindows has nothing to cut by. Set length or max_gap.")
+        if self.length is None and self.silence is None:
+            raise ValueError("SplitWindows has nothing to cut by. Set length or silence.")
 
     def _transform(self, events: Events, _: None) -> Events:
-        if self.max_gap is not None:
-            events = _at_silences(events, self.max_gap)
+        if self.silence is not None:
+            events = _at_silences(events, self.silence)
         return events if self.length is None else _into_lengths(events, self.length)
 
 
-def _at_silences(events: Events, max_gap: Duration) -> Events:
+def _at_silences(events: Events, silence: Duration) -> Events:
     ruler, (bounds, _) = events._clock.ruler, events._windows
-    longest = ruler.to_ticks(ruler.parse(max_gap, "max_gap"))
+    longest = ruler.to_ticks(ruler.parse(silence, "silence"))
     order = time_order(events._ticks, events._groups())
     cuts = np.flatnonzero(
         (np.diff(events._ticks[order]) > longest) & (np.diff(events._index[order]) == 0)

@@ -47,7 +47,13 @@ def check_rates(values: Any, name: str) -> np.ndarray:
 def make_generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**32, size=4, dtype=np.uint32)
-    return np.random.default_rng(random_state)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "random_state must be None, a non-negative integer, a Generator or a RandomState; got "
+            f"{random_state!r}."
+        ) from None
 
 
 class Run:

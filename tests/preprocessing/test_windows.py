@@ -117,7 +117,7 @@ def test_a_fold_in_the_night_is_empty_but_a_fit_is_refused():
         (TimeOfDay(timezone="Mars/Olympus"), Events(NEW_YORK[:1]), "timezone must be a name"),
         (SplitWindows(1), [Path("monday.csv")], "with this step inside"),
         (SplitWindows(1), [pd.DataFrame({"time": [1]})], "list of data sets"),
-        (SplitWindows(), Events([1]), "Set length or max_gap"),
+        (SplitWindows(), Events([1]), "Set length or silence"),
         (SplitWindows(1e-9), Events([1, 5]), "Raise length"),
         (SplitWindows("1s"), Events([1, 5]), "plain numbers"),
         (Jitter(), Events(NEW_YORK.asi8[:1] + np.arange(20)), "Raise width"),
@@ -148,10 +148,10 @@ def test_equal_lengths_share_out_rows_and_time(times, length, scale):
 
 def test_silences_are_cut_out_before_the_lengths():
     events = Events([9, 1, 2, 20, 22, 35], window=[(0, 25), (30, 40)])
-    split = SplitWindows(max_gap=6).fit_transform(events)
+    split = SplitWindows(silence=6).fit_transform(events)
     assert split.windows.tolist() == [[0, 2], [9, 9], [20, 25], [30, 40]]
     assert split.window_index.tolist() == [1, 0, 0, 2, 2, 3]
-    assert len(SplitWindows(3, max_gap=6).fit_transform(events).windows) == 1 + 1 + 2 + 4
+    assert len(SplitWindows(3, silence=6).fit_transform(events).windows) == 1 + 1 + 2 + 4
 
 
 KINDS = {
