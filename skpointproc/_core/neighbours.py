@@ -96,7 +96,7 @@ class CellList:
         (owners, partners), squares = np.empty((2, self.room), np.int64), np.empty(self.room)
         cells = self.keys, self.is_centre, self.strips, self.span
         # As the length of a tuple the dimension is known to the compiler, which unrolls its loop.
-        axes, angles = (0,) * self.points.shape[-1], np.empty(0)
+        axes, angles = (0,) * np.size(self.points, 1), np.empty(0)
         while start < stop:
             start, n = _fill(
                 self.points, axes, cells, self.reach**2, start, stop, (owners, partners, squares)

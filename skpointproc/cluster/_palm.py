@@ -287,7 +287,7 @@ class PalmLikelihood(BaseEstimator):
     def _pair_gain(self, X: Any, radius: Any) -> float:
         """The score; with a ``radius``, on pairs that do not depend on the fit's parameters."""
         patterns = self._read(X)
-        layout = self._layout and cautions.Layout(*self._layout)
+        layout: Any = self._layout and cautions.Layout._make(self._layout)
         cautions.check_fold(patterns, layout, self.window is not None)
         if not (len(patterns) and patterns.region.volumes.any()):
             return 0.0

@@ -74,7 +74,10 @@ def warn_of_limits(fit: Fit, family: Family, sums: Sums) -> None:
         information = np.diag(fit.best.point.information[0])
         for k, name in enumerate(family.start()):
             if low[k] or high[k]:
-                warn(f"{name} ran far from its default to the end of the search. Check model.")
+                warn(
+                    f"{name} ran far from its default to the end of the search. Check model, and "
+                    "give it a default nearer its value, in the unit of the coordinates."
+                )
             elif information[k] < _LEAST_INFORMATION:
                 warn(
                     f"The fitted curve hardly depends on {name}, so its value means nothing. Check "

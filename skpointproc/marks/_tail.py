@@ -252,9 +252,9 @@ class MarkTailIndex(MarkCurveEstimator):
     def value_at_risk(self, level: Any = 0.99) -> Any:
         r"""The size that one event's mark exceeds with probability 1 - ``level``.
 
-        From the Pareto fit, with the share :math:`p` of exceedances, it is
-        :math:`u + \sigma ((p / (1 - \mathrm{level}))^\xi - 1) / \xi`. For the lower tail it is a
-        loss, so positive.
+        With :math:`k` the ``pareto_shape_``, :math:`\sigma` the ``pareto_scale_`` and :math:`p` the
+        share of exceedances, it is :math:`u + \sigma ((p / (1 - \mathrm{level}))^k - 1) / k`. For
+        the lower tail it is a loss, so positive.
 
         Parameters
         ----------
@@ -266,11 +266,14 @@ class MarkTailIndex(MarkCurveEstimator):
         return pareto_quantile(level, self._lowest_level, *law)
 
     def expected_shortfall(self, level: Any = 0.99) -> Any:
-        """The mean size beyond `value_at_risk`; infinite if ``pareto_shape_`` is 1 or more.
+        r"""The mean size beyond `value_at_risk`; infinite if ``pareto_shape_`` is 1 or more.
+
+        With :math:`v` that size, and its symbols, it is :math:`(v + \sigma - k u) / (1 - k)`.
 
         Parameters
         ----------
         level : float or array-like, default=0.99
+            As for `value_at_risk`.
         """
         risk, shape = self.value_at_risk(level), self.pareto_shape_
         if shape >= 1:

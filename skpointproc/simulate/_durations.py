@@ -54,6 +54,11 @@ def acd(
     -------
     Events
 
+    References
+    ----------
+    Engle and Russell (1998), "Autoregressive conditional duration: a new model for irregularly
+    spaced transaction data".
+
     Examples
     --------
     >>> from skpointproc import simulate
@@ -137,6 +142,10 @@ def uhf_garch(
     -------
     Events
         The rows of X with new marks.
+
+    References
+    ----------
+    Engle (2000), "The econometrics of ultra-high-frequency data".
 
     Examples
     --------

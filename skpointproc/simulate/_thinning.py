@@ -28,7 +28,8 @@ def stationary_sample(
     if growth >= 1 - 1e-12:
         raise ValueError(
             f"The integrals of the kernels have spectral radius {growth:.4g}, so the process "
-            "explodes. Only kernels with a radius below 1 have a steady state to simulate."
+            "explodes. Only kernels with a radius below 1 have a steady state to simulate: scale "
+            "them down or, if fitted, fit a steadier stretch of time or a shorter memory."
         )
     run = Run(d, duration, shift, resolution, max_events, random_state)
     rate = process.rates().sum()

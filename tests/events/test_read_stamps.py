@@ -123,7 +123,7 @@ def test_times_of_day_that_pass_midnight_warn(write):
         ({"time": pa.array(OF_DAY, pa.duration("ns"))}, OF_DAY),
         ({"time": [stamp.time() for stamp in STAMPS]}, OF_DAY),
         ({"time": [s.time() for s in STAMPS], "date": [dt.date(2024, 2, 13)] * 2}, STAMPS),
-        ({"time": OF_DAY, "date": [dt.date(2024, 2, 13)] * 2}, STAMPS),
+        ({"time": pa.array(OF_DAY, pa.duration("ns")), "date": [dt.date(2024, 2, 13)] * 2}, STAMPS),
         ({"time": pa.array(map(str, STAMPS)).dictionary_encode()}, STAMPS),
         ({"time": pa.array([2**60, 2**60 + 1], pa.uint64())}, [2**60, 2**60 + 1]),
     ],
