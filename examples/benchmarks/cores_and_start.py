@@ -48,7 +48,7 @@ def compare_threads(size: int, repeats: int) -> None:
     window = [(0, (size / 1000) ** 0.5)] * 2
     points = simulate.point_pattern("thomas", window, **clusters, random_state=0)
     fits = [
-        (sp.KernelLeadLag(bandwidth=0.01, max_lag=600), dense),
+        (sp.KernelLeadLag(bandwidth=0.01, max_lag=2000), dense),
         (sp.DSEstimator(bin_width=0.01, max_lag=2000), dense),
         (sp.NBNSPGammaQMLE(max_lag=300, shift=0), dense),
         (sp.CumulantHawkes(support=100, n_bins=50), excited),
@@ -100,7 +100,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["threads", "start"])
     options = parser.parse_args()
     if options.only != "start":
-        compare_threads(*((5000, 0) if options.quick else (2_000_000, 5)))
+        compare_threads(*((5000, 0) if options.quick else (2_000_000, 3)))
     if options.only != "threads":
         time_starts(0 if options.quick else 4, not options.quick)
 

@@ -76,7 +76,7 @@ def show_title(title: str) -> None:
 
 
 def show(name: str, seconds: float, reference: float, megabytes: float, quality: str) -> None:
-    row = f"{name:46}{seconds:9.4f}{reference / seconds:10.2f}{megabytes:9.0f}  {quality}"
+    row = f"{name:46}{seconds:9.4f}{reference / seconds:10.2f}{megabytes:z9.0f}  {quality}"
     print(row.rstrip(), flush=True)
 
 

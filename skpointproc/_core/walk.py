@@ -11,6 +11,8 @@ from .runtime import jit, run, thread_count, uncounted
 # Ticks and lag bounds stay below this, so that their sum fits in int64.
 MAX_TICK = 2**62
 _QUEUE = 1024
+# The lags whose counts fit the cache, and each event's pairs per slab that repay a pass for each.
+_SLAB, _PAIRS_PER_SLAB = 2**16, 16
 
 
 class Stream(NamedTuple):
@@ -101,6 +103,25 @@ def _add_counts(
             size = 0
 
 
+@uncounted
+def _add_counts_by_slab(
+    first: np.ndarray,
+    second: np.ndarray,
+    cursors: np.ndarray,
+    stop: np.ndarray,
+    low: int,
+    out: np.ndarray,
+) -> None:
+    """For so many lags that their counts would not stay in the cache. Moves the cursors."""
+    for end in range(_SLAB, out.size + _SLAB, _SLAB):
+        for i in range(first.size):
+            base, j, last = first[i] + low, np.uint64(cursors[i]), np.uint64(stop[i])
+            while j < last and second[j] - base < end:
+                out[np.uint64(second[j] - base)] += 1
+                j += np.uint64(1)
+            cursors[i] = j
+
+
 @jit
 def _write_lags(
     first: np.ndarray, second: np.ndarray, start: np.ndarray, stop: np.ndarray, out: np.ndarray
@@ -171,7 +192,11 @@ class Walk:
 
         def count(rows: slice, _: slice) -> np.ndarray:
             out = np.zeros(self.n_ticks, np.int64)
-            _add_counts(*self.arguments(rows), self.low, out)
+            first, second, start, stop = self.arguments(rows)
+            if 2 < self.n_ticks / _SLAB < self.n_pairs / max(self.start.size, 1) / _PAIRS_PER_SLAB:
+                _add_counts_by_slab(first, second, start.copy(), stop, self.low, out)
+            else:
+                _add_counts(first, second, start, stop, self.low, out)
             return out
 
         chunks = self._chunks()

@@ -57,3 +57,12 @@ def test_a_gridded_table_follows_the_ticks_not_the_pairs():
     table = PairLags.within(stream, stream, 3).table
     assert table.lags.tolist() == [-3, -2, -1, 0, 1, 2, 3]
     assert table.weights.tolist() == [200**2 * (100 - abs(k)) for k in range(-3, 4)]
+
+
+def test_many_lags_are_counted_a_slab_at_a_time():
+    rng = np.random.default_rng(0)
+    first, second = (np.sort(rng.integers(10**6, size=size)) for size in (300, 2000))
+    lags = (second - first[:, None]).ravel()
+    expected = np.bincount(lags[np.abs(lags) <= 200_000] + 200_000, minlength=400_001)
+    streams = (Stream(ticks, np.array([0, ticks.size])) for ticks in (first, second))
+    np.testing.assert_array_equal(Walk(*streams, -200_000, 200_000).counts(), expected)
