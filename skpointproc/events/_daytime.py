@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ._cutting import numbered
 from ._events import Events
 
 # Clocks are put forward and back on multiples of this many seconds.
 _QUARTER_HOUR = 900
 # Seconds: numbers beyond this count from 1970, and those below from a midnight.
 EPOCH = 10**8
+CHECK_UNIT = "Check the unit of the stamps."
 
 
 class Spans(NamedTuple):
@@ -33,6 +35,15 @@ def clock_changes(zone: Any, first: float, last: float) -> tuple[np.ndarray, np.
     shifts = np.asarray((local - utc).total_seconds(), np.int64)
     changed = np.flatnonzero(np.diff(shifts)) + 1
     return grid[changed], shifts[np.append(0, changed)]
+
+
+def cut_at_changes(bounds: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The pieces of the windows between changes of the clocks, and the window and era of each."""
+    eras = changes.searchsorted(bounds, "right")
+    windows, number = numbered(eras[:, 1] - eras[:, 0] + 1, CHECK_UNIT)
+    era = eras[windows, 0] + number
+    limits = np.concatenate(([bounds.min()], changes, [bounds.max()]))
+    return np.clip(bounds[windows], limits[era, None], limits[era + 1, None]), windows, era
 
 
 class WallClock(NamedTuple):
@@ -73,12 +84,7 @@ def local_spans(events: Events) -> Spans:
     changes, shifts = clock_changes(zone, bounds.min() + origin, bounds.max() + origin)
     changes = changes - origin
 
-    eras = changes.searchsorted(bounds, "right")
-    counts = eras[:, 1] - eras[:, 0] + 1
-    before = np.cumsum(counts) - counts
-    windows = np.repeat(windows, counts)
-    era = eras[windows, 0] + np.arange(windows.size) - before[windows]
-    limits = np.concatenate(([-np.inf], changes, [np.inf]))
-    cut = np.clip(bounds[windows], limits[era, None], limits[era + 1, None])
-    of_events = (before - eras[:, 0])[of_events] + changes.searchsorted(events.times, "right")
+    cut, windows, era = cut_at_changes(bounds, changes)
+    firsts = windows.searchsorted(np.arange(len(bounds)))
+    of_events = (firsts - era[firsts])[of_events] + changes.searchsorted(events.times, "right")
     return Spans(cut, origin + shifts[era], windows, of_events)

@@ -249,11 +249,8 @@ class Events:
     def select(self, streams: Any) -> Self:
         """Keep the given streams, in the given order, and all windows."""
         names = as_labels(streams)
-        recode: np.ndarray = np.full(len(self.stream_names), -1, code_type(len(self.stream_names)))
-        recode[self._codes_of(names)] = np.arange(len(names))
-        codes = recode[self._streams.codes]
-        rows = np.flatnonzero(codes >= 0)
-        return self._take(rows, _streams=Labels(codes[rows], names))
+        self._codes_of(names)
+        return self._relabelled({name: name for name in names})
 
     def sort(self) -> Self:
         """The same events ordered by realization, then time. Tied rows keep their order."""
@@ -328,6 +325,15 @@ class Events:
         new.__dict__.update(changes)
         return new
 
+    def _relabelled(self, renamed: dict) -> Self:
+        """Only the streams that are given a new label, in the order of those."""
+        names = tuple(dict.fromkeys(renamed.values()))
+        places = {name: code for code, name in enumerate(names)}
+        recode = [places[renamed[old]] if old in renamed else -1 for old in self.stream_names]
+        codes: np.ndarray = np.array(recode, code_type(len(names)))[self._streams.codes]
+        rows = np.flatnonzero(codes >= 0)
+        return self._take(rows, _streams=Labels(codes[rows], names))
+
     def _with_marks(self, marks: np.ndarray | None) -> Self:
         return self._replace(_marks=marks)
 
@@ -351,10 +357,12 @@ class Events:
             )
         return [self.stream_names.index(name) for name in names]
 
+    def _code_of(self, name: Hashable) -> int:
+        """One that no row has, if the label is unknown."""
+        return self.stream_names.index(name) if name in self.stream_names else -1
+
     def _rows_of(self, name: Hashable) -> np.ndarray:
-        """The rows of a stream; none if the label is unknown."""
-        code = self.stream_names.index(name) if name in self.stream_names else -1
-        return np.flatnonzero(self._streams.codes == code)
+        return np.flatnonzero(self._streams.codes == self._code_of(name))
 
     def _sorted_rows(self, name: Hashable) -> np.ndarray:
         """The rows of a stream in the order of `_sorted_stream`."""
@@ -362,8 +370,7 @@ class Events:
         return rows[time_order(self._ticks[rows], self._index[rows])]
 
     def _sorted_stream(self, name: Hashable) -> Stream:
-        codes, groups = self._streams.codes, self._groups()
-        code = self.stream_names.index(name) if name in self.stream_names else -1
+        codes, code, groups = self._streams.codes, self._code_of(name), self._groups()
         own = codes, code, int(np.count_nonzero(codes == code))
         ticks = of_stream(self._ticks, *own)
         if groups is None:

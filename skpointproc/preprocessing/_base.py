@@ -60,8 +60,13 @@ class StatelessTransformer(EventTransformer):
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """``fit``, then ``transform``; ``y`` is ignored."""
-        X = X if is_list_of_events(X) else as_events(X)
-        return self.fit(X).transform(X)
+        if is_list_of_events(X):
+            return self.transform(X)
+        return self._fit_transform(as_events(X), self._checked())
+
+    def _fit_transform(self, events: Events, settings: Any) -> Events:
+        self._check_training(events)
+        return self._transform(events, settings)
 
     def _checked(self) -> Any:
         """The parameters, as `_transform` takes them."""

@@ -11,7 +11,7 @@ import pandas as pd
 from .._checks import warn
 from ..events import Events
 from ..events._cutting import numbered, on_the_clock, within
-from ..events._daytime import EPOCH, clock_changes
+from ..events._daytime import CHECK_UNIT, EPOCH, clock_changes, cut_at_changes
 from ._base import StatelessTransformer
 
 _DAY = 86_400
@@ -75,12 +75,17 @@ class TimeOfDay(StatelessTransformer):
         return [(start + a, start + b) for a, b in zip(edges[::2], edges[1::2], strict=True)]
 
     def _check_training(self, events: Events) -> None:
-        if len(events) and not len(self._cut(events, self._checked())):
+        self._fit_transform(events, self._checked())
+
+    def _fit_transform(self, events: Events, sessions: Sessions) -> Events:
+        kept = self._cut(events, sessions)
+        if len(events) and not len(kept):
             show, values = events._clock.show, events._values
             raise ValueError(
                 f"No event lies between {self.start} and {self.end}; the stamps run from "
                 f"{show(values.min())} to {show(values.max())}. Check their unit, and timezone."
             )
+        return kept
 
     def _transform(self, events: Events, sessions: Sessions) -> Events:
         kept = self._cut(events, sessions)
@@ -149,17 +154,12 @@ def _sessions(
     bounds: np.ndarray, changes: np.ndarray, shifts: np.ndarray, times: list, day: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """The parts of the windows that lie in a session, and the window of each."""
-    remedy = "Check the unit of the stamps."
-    eras = changes.searchsorted(bounds, "right")
-    parents, number = numbered(eras[:, 1] - eras[:, 0] + 1, remedy)
-    era = eras[parents, 0] + number
-    limits = np.concatenate(([bounds.min()], changes, [bounds.max()]))
-    local = np.clip(bounds[parents], limits[era, None], limits[era + 1, None]) + shifts[era, None]
-
+    local, parents, era = cut_at_changes(bounds, changes)
+    local = local + shifts[era, None]
     first, last = (local[:, 0] - times[-1]) // day + 1, (local[:, 1] - times[0]) // day
     # A window that opens as a session closes shares that one moment with it.
     first -= (local[:, 0] - times[-1]) % day == 0
-    spans, number = numbered((last - first + 1) * (len(times) // 2), remedy)
+    spans, number = numbered((last - first + 1) * (len(times) // 2), CHECK_UNIT)
     days, session = np.divmod(number, len(times) // 2)
     pieces = ((first[spans] + days) * day)[:, None] + np.reshape(times, (-1, 2))[session]
     is_observed = (pieces[:, 0] <= local[spans, 1]) & (pieces[:, 1] >= local[spans, 0])

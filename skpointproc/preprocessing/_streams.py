@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from .._checks import listing, warn
 from ..events import Events
-from ..events._columns import Labels, as_labels, code_type, plain
+from ..events._columns import as_labels, plain
 from ._base import StatelessTransformer
 
 
@@ -56,11 +54,4 @@ class SelectStreams(StatelessTransformer):
             return events
         if absent := [name for name in renamed if name not in events.stream_names]:
             warn(f"X has no stream {listing(absent)}, so it is taken as silent. Check the labels.")
-        names = tuple(dict.fromkeys(renamed.values()))
-        places = {old: names.index(new) for old, new in renamed.items()}
-        recode: np.ndarray = np.array(
-            [places.get(name, -1) for name in events.stream_names], code_type(len(names))
-        )
-        codes = recode[events._streams.codes]
-        rows = np.flatnonzero(codes >= 0)
-        return events._take(rows, _streams=Labels(codes[rows], names))
+        return events._relabelled(renamed)
