@@ -102,7 +102,7 @@ class CumulantHawkes(HawkesEstimator, IncrementalEstimator):
     -----
     `partial_fit` needs a fixed ``support`` and ``n_bins``, and ``min_width`` on a logarithmic grid.
     Its kernels are those of one fit on any clock, but for rounding errors. Ties are spread batch by
-    batch with other draws, which moves the estimates by a fraction of their standard errors.
+    batch with other draws, which matters most to single bins of a kernel as narrow as a tick.
 
     References
     ----------
