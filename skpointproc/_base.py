@@ -1,7 +1,8 @@
 """What every estimator of event times shares."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,6 +13,28 @@ from .events._durations import parse_duration
 from .events._inputs import as_sorted, is_by_stream
 from .events._sorted import SortedEvents
 from .exceptions import ClockWarning
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def atomic(fit: Method) -> Method:
+    """Decorate a method that fits, so that the estimator is left as it was if the method raises.
+
+    Any warning can raise, and so can Ctrl-C. Only the attributes are restored, so the method must
+    replace their values and not change them in place.
+    """
+
+    @wraps(fit)
+    def restoring(self: Any, *args: Any, **kwargs: Any) -> Any:
+        before = dict(vars(self))
+        try:
+            return fit(self, *args, **kwargs)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    return cast(Method, restoring)
 
 
 class EventEstimator(Versioned, BaseEstimator):
@@ -24,7 +47,7 @@ class EventEstimator(Versioned, BaseEstimator):
         return tags
 
     def _record_layout(self, events: SortedEvents) -> None:
-        """Store the windows, unit and streams. Call it once ``fit`` can no longer fail."""
+        """Store the windows, unit and streams."""
         self.windows_ = np.array(events.windows)
         self.time_unit_ = "s" if events.timescale.in_seconds else None
         self._streams_seen = events.stream_names

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._base import EventEstimator
+from ._base import EventEstimator, atomic
 from ._checks import listing, warn
 from .events._batches import (
     concatenate_batches,
@@ -44,6 +44,7 @@ class IncrementalEstimator(EventEstimator, metaclass=ABCMeta):
     def _fit_totals(self, totals: Totals, events: SortedEvents, names: tuple) -> None:
         """Set the fitted attributes, or raise NoPairsError; ``events`` are the last batch."""
 
+    @atomic
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add whole windows to the fit, in memory that does not grow with the events.
 

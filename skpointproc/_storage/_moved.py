@@ -4,6 +4,8 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
+from . import _pending
+
 # From the old path to the present one, within the package.
 MOVED = {
     "_base.LeadLagTestResult": "_stats.results.LeadLagTestResult",
@@ -16,7 +18,7 @@ MOVED = {
 
 def restore_old_paths() -> None:
     """Called once the package has been imported, which unpickling does before any look-up."""
-    for old, new in MOVED.items():
+    for old, new in (MOVED | _pending.MOVED).items():
         (old_module, old_name), (module, name) = (
             f"skpointproc.{path}".rsplit(".", 1) for path in (old, new)
         )

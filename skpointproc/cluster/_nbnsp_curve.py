@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._core.log_quadrature import NEAR
-from .._stats.composite_likelihood import CurveValues
+from .._stats.composite import CurveValues
 from ..models._bilateral_gamma import BilateralGamma
 from ._nbnsp_pairs import GAUSS_WEIGHTS, POSITIONS, QuadratureGrid
 

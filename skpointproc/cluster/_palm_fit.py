@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._stats.composite_likelihood import CompositeLikelihood, CompositeMaximum, CurveValues
+from .._stats.composite import CompositeLikelihood, CompositeMaximum, CurveValues
 from ..models._spatial import Custom, Family
 from ._palm_pairs import ShellSums
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._stats.composite_likelihood import VAGUE_SD
+from .._stats.composite import VAGUE_SD
+from .._stats.errors import sandwich
 from .._stats.newton import Evaluation
-from .._stats.sandwich import sandwich
 from ..events._patterns import Patterns
 from ..models._spatial import Family
 from ..simulate._patterns import Sampler

@@ -9,7 +9,7 @@ from .._core.lags import LagTable
 from .._core.smoothing import SmoothingKernel
 from .._correlogram.blocked_pair import N_BLOCKS, BlockedPair
 from .._correlogram.pair_correlation import ratio, smoothed_overlap
-from .._stats.half_samples import half_sample_signs
+from .._stats.errors import half_sample_signs
 from ._bandwidth_grid import Candidates
 
 # The quantile of the half-samples' deviations that is scaled up to the level. At a sharp peak half

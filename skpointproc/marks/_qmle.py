@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import listing, warn
+from .._stats.errors import sandwich
 from .._stats.newton import Evaluation, maximise
-from .._stats.sandwich import sandwich
 
 _STEP = 1e-4
 

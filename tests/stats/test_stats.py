@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 from skpointproc._core.walk import Stream
 from skpointproc._stats.blocks import cut_blocks
-from skpointproc._stats.half_samples import half_sample_signs
+from skpointproc._stats.errors import half_sample_signs, sandwich
 from skpointproc._stats.newton import Evaluation
 from skpointproc._stats.pvalues import qvalues
-from skpointproc._stats.sandwich import sandwich
 
 # Rows (window, tick) in three windows of 30 ticks.
 rows = st.lists(st.tuples(st.integers(0, 2), st.integers(0, 29)), min_size=1).map(sorted)

@@ -15,9 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .half_samples import half_sample_signs
+from .errors import half_sample_signs, sandwich
 from .newton import Bounds, Evaluation, maximise
-from .sandwich import sandwich
 
 _DIFFERENCE = 1e-5
 # The SD of a vague normal prior, which keeps an unidentified parameter from inflating all errors.
