@@ -22,9 +22,8 @@ from ..events._given_times import GivenTimes, locate_times
 from ..events._inputs import as_sorted
 from ..events._pair import NO_TIME
 from ..events._sorted import SortedEvents
-from ..events._tie_breaking import TieRule, settle_ties, spread_as_in_format_1, spread_ties
+from ..events._tie_breaking import TieRule, settle_ties, spread_ties
 from ..events._timeline import Timeline
-from ..exceptions import ClockWarning
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ..models.hawkes._branching import spectral_radius
 from ..models.hawkes._pair_correlation import covariance_density
@@ -51,8 +50,7 @@ class HawkesEstimator(EventEstimator, ABC):
     baseline_se_: np.ndarray
     branching_matrix_se_: np.ndarray
     _radius_se: float
-    # These are the state of a fit in stored format 1, which has none of them.
-    _tie_rule: dict[str, Any] | str | None = "not settled"
+    _tie_rule: dict[str, Any] | None
     _basis: dict[str, Any] | None = None
     _levels: np.ndarray | None = None
     _level_errors: np.ndarray | None = None
@@ -398,18 +396,15 @@ class HawkesEstimator(EventEstimator, ABC):
         events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
         if not events.n_windows:
             raise ValueError("X has neither events nor a window. Select at least one row.")
-        timeline, rule = self._timeline_of(events, self.streams_), self._tie_rule
-        if isinstance(rule, dict):
-            return events, spread_ties(timeline, TieRule(**rule))
-        is_tied = timeline.timescale.rounded and timeline.tie_groups is not None
-        if rule and self.ties == "spread" and is_tied:
-            warn(
-                "This fit was stored without a rule for ties, so they are spread by one that uses "
-                "later events of X too. Fit it again for values that do not look ahead.",
-                ClockWarning,
-            )
-            timeline = spread_as_in_format_1(timeline)
-        return events, timeline
+        timeline = self._timeline_of(events, self.streams_)
+        if self._tie_rule is None:
+            return events, timeline
+        rule = TieRule(**self._tie_rule)
+        if rule.tick is None:  # the fit did not store its clock, so that of X serves
+            if timeline.tie_groups is None or not timeline.timescale.rounded:
+                return events, timeline
+            rule = rule._replace(tick=float(timeline.from_steps(timeline.resolution)))
+        return events, spread_ties(timeline, rule)
 
     def _trace(
         self, X: Any, pooled: bool = False
