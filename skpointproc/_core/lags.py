@@ -1,12 +1,18 @@
-"""The lags between two streams as sorted tables, within a memory budget."""
+"""The lags between two streams as sorted tables, within a memory budget.
+
+A `LagTable` is the exact correlogram: counts per tick on a coarse clock, sorted lags on a fine one.
+`PairLags` holds one table, or builds it a chunk of lags at a time where it would not fit. The
+tables of successive batches are merged, and thinned to the budget.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .runtime import jit
 from .walk import Stream, Walk
 
 # Entries in one table; the number of events takes its place when that is larger.
@@ -16,6 +22,8 @@ MAX_COUNTED_PAIRS = 10**11
 MAX_SORTED_PAIRS = 2 * 10**9
 MAX_SWEPT_PAIRS = 10**10
 MAX_BINS = 5 * 10**7
+
+Arrays = tuple[np.ndarray, np.ndarray]
 
 
 class LagTable(NamedTuple):
@@ -44,6 +52,9 @@ class LagTable(NamedTuple):
         below = running[self.lags.searchsorted(nearest)]
         at = running[self.lags.searchsorted(nearest, "right")] - below
         return below + at * (points - nearest + 0.5)
+
+
+EMPTY = LagTable(np.zeros(0), np.zeros(0))
 
 
 def concatenate_tables(tables: Iterable[LagTable]) -> LagTable:
@@ -79,6 +90,7 @@ def sorted_table(lags: np.ndarray) -> LagTable:
 
 
 def tabulate(walk: Walk, budget: float = math.inf) -> LagTable:
+    """By a counting sort where the ticks are few beside the pairs, else by sorting the lags."""
     if walk.n_ticks <= min(budget, 4 * walk.n_pairs):
         counts = walk.counts()
         occupied = np.flatnonzero(counts)
@@ -98,7 +110,7 @@ def cell_for(span: float, n_cells: float) -> int:
 
 
 class PairLags:
-    """All lags up to some reach: one table if it fits the budget, else slabs built on demand.
+    """All lags up to some reach: one table if it fits the budget, else chunks built on demand.
 
     Lags nearer 0 than ``min_lag`` are left out.
     """
@@ -186,7 +198,7 @@ class PairLags:
         weights = np.array([n_pairs - excess, excess], float)
         return LagTable(np.array([mean, mean + 1], float)[weights > 0], weights[weights > 0])
 
-    def slabs(self, low: int, high: int, budget: int) -> Iterator[tuple[int, int]]:
+    def chunks(self, low: int, high: int, budget: int) -> Iterator[tuple[int, int]]:
         """Cut the whole lags ``low..high`` into ascending ranges that each fit ``budget``."""
         size = self.size(low, high)
         if size <= budget:
@@ -195,12 +207,12 @@ class PairLags:
         parts = min(math.ceil(1.1 * size / budget), high - low + 1)
         cuts = [low + (high - low + 1) * k // parts for k in range(parts + 1)]
         for begin, end in pairwise(cuts):
-            yield from self.slabs(begin, end - 1, budget)
+            yield from self.chunks(begin, end - 1, budget)
 
     def tables(self, low: float, high: float) -> Iterator[LagTable]:
         """Tables that between them hold each lag in ``[low, high]`` once."""
-        for slab in self.slabs(math.ceil(low), math.floor(high), self.budget):
-            yield self.load(*slab)
+        for chunk in self.chunks(math.ceil(low), math.floor(high), self.budget):
+            yield self.load(*chunk)
 
     def walks(self, low: float, high: float) -> list[Walk]:
         """Over the lags in ``[low, high]``: one, or one on each side of those left out."""
@@ -216,3 +228,68 @@ class PairLags:
             self._last = None
             self._last = Walk(first, second, *ends, self.n_jobs)
         return self._last
+
+
+def merge_tables(tables: Sequence[LagTable]) -> LagTable:
+    """One entry for each distinct lag."""
+    if len(tables) > 2:
+        tables = merge_tables(tables[: len(tables) // 2]), merge_tables(tables[len(tables) // 2 :])
+    one, other = (*tables, EMPTY)[:2]
+    return _filled(_merge, one.lags.size + other.lags.size, tuple(one), tuple(other))
+
+
+def _filled(kernel: Callable, max_size: int, *arguments: Any) -> LagTable:
+    """The table that a kernel writes, without the room that it left."""
+    lags, weights = np.empty(max_size), np.empty(max_size)
+    size = kernel(*arguments, lags, weights)
+    for array in (lags, weights):
+        array.resize(size, refcheck=False)
+    return LagTable(lags, weights)
+
+
+@jit
+def _merge(one: Arrays, other: Arrays, lags: np.ndarray, weights: np.ndarray) -> int:
+    i = j = size = 0
+    while i < one[0].size or j < other[0].size:
+        if j == other[0].size or (i < one[0].size and one[0][i] <= other[0][j]):
+            lag, weight, i = one[0][i], one[1][i], i + 1
+        else:
+            lag, weight, j = other[0][j], other[1][j], j + 1
+        if size and lags[size - 1] == lag:
+            weights[size - 1] += weight
+        else:
+            lags[size], weights[size], size = lag, weight, size + 1
+    return size
+
+
+def cell_width(reach: float, budget: int) -> float:
+    """The power of two at which the lags within ``reach`` fill at most ``budget`` cells."""
+    return 2.0 ** max(math.ceil(math.log2((2 * reach + 1) / max(budget - 2, 1))), 0)
+
+
+def thin_table(table: LagTable, reach: float, budget: int, rng: np.random.Generator) -> LagTable:
+    """At most ``budget`` entries: one pair of each cell, drawn at random, takes the cell's weight.
+
+    Rounding to the cells would make the curve periodic. This leaves every sum unbiased, and only
+    raises its variance.
+    """
+    if table.lags.size <= budget:
+        return table
+    return _filled(_thin, budget, tuple(table), cell_width(reach, budget), rng)
+
+
+@jit
+def _thin(
+    table: Arrays, width: float, rng: np.random.Generator, lags: np.ndarray, weights: np.ndarray
+) -> int:
+    """Weighted reservoir sampling of one entry per cell."""
+    size, last = 0, -np.inf
+    for k in range(table[0].size):
+        lag, weight, cell = table[0][k], table[1][k], np.floor(table[0][k] / width)
+        if cell > last:
+            lags[size], weights[size], size, last = lag, weight, size + 1, cell
+        else:
+            weights[size - 1] += weight
+            if rng.random() * weights[size - 1] < weight:
+                lags[size - 1] = lag
+    return size

@@ -1,4 +1,4 @@
-"""Counts of lags in half-overlapping boxes of dyadic widths, for a multiscale scan statistic.
+"""TRANSITIONAL. Counts of lags in half-overlapping boxes of dyadic widths.
 
 The lags are cut into cells, and box ``j`` joins the cells ``j`` and ``j + 1``. Each level doubles
 the cell. Only occupied cells are held, so a level costs by pairs, however fine it is.

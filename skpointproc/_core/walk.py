@@ -1,4 +1,8 @@
-"""The walk over close pairs of events, and its reductions."""
+"""The walk over close pairs of events of two streams, and its reductions.
+
+Both streams are sorted, so two pointers find every event's range of partners in one pass. The
+reductions run over those ranges: a count per tick, a count per cell of ticks, or the lags.
+"""
 
 from collections.abc import Callable, Iterator
 from copy import copy
@@ -13,8 +17,8 @@ from .runtime import jit, jit_without_refcounts, run, short_ranges, thread_count
 # Ticks and lag bounds stay below this, so that their sum fits in int64.
 MAX_TICK = 2**62
 _QUEUE, _RUN, _LONG_RUN = 1024, 16, 128
-# The lags whose counts fit the cache, and each event's pairs per slab that repay a pass for each.
-_SLAB, _PAIRS_PER_SLAB = 2**16, 16
+# The lags whose counts fit the cache, and each event's pairs per tile that repay a pass for each.
+_TILE, _PAIRS_PER_TILE = 2**16, 16
 # The first ticks, the second ticks, and the start and stop of each first event's partners.
 Pairs = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -27,6 +31,10 @@ class Stream(NamedTuple):
 
     def window_index(self) -> np.ndarray:
         return np.repeat(np.arange(self.offsets.size - 1), np.diff(self.offsets))
+
+    def where(self, is_kept: np.ndarray) -> "Stream":
+        """The events that a boolean mask keeps, in the same windows."""
+        return Stream(self.ticks[is_kept], np.append(0, np.cumsum(is_kept))[self.offsets])
 
 
 @jit_without_refcounts
@@ -98,7 +106,7 @@ def _add_counts(
 
 
 @jit_without_refcounts
-def _add_counts_by_slab(
+def _add_counts_tiled(
     first: np.ndarray,
     second: np.ndarray,
     cursors: np.ndarray,
@@ -106,8 +114,8 @@ def _add_counts_by_slab(
     low: int,
     out: np.ndarray,
 ) -> None:
-    """For so many lags that their counts would not stay in the cache. Moves the cursors."""
-    for end in range(_SLAB, out.size + _SLAB, _SLAB):
+    """Loop tiling, for so many lags that their counts would leave the cache. Moves the cursors."""
+    for end in range(_TILE, out.size + _TILE, _TILE):
         for i in range(first.size):
             base, j, last = first[i] + low, np.uint64(cursors[i]), np.uint64(stop[i])
             while j < last and second[j] - base < end:
@@ -224,8 +232,8 @@ class Walk:
             out = np.zeros(self.n_ticks, np.int64)
             per_event = self.n_pairs / max(self.start.size, 1)
             for first, second, start, stop in self.calls(rows):
-                if 2 < self.n_ticks / _SLAB < per_event / _PAIRS_PER_SLAB:
-                    _add_counts_by_slab(first, second, start.copy(), stop, self.low, out)
+                if 2 < self.n_ticks / _TILE < per_event / _PAIRS_PER_TILE:
+                    _add_counts_tiled(first, second, start.copy(), stop, self.low, out)
                 else:
                     _add_counts(first, second, start, stop, self.low, out)
             return out
@@ -233,8 +241,8 @@ class Walk:
         return self._total(count)
 
     def _total(self, count: Callable[[slice, slice], np.ndarray]) -> np.ndarray:
-        chunks = self._chunks()
-        total, *others = run(count, chunks, len(chunks))
+        parts = self._thread_ranges()
+        total, *others = run(count, parts, len(parts))
         for other in others:
             total += other
         return total
@@ -254,8 +262,8 @@ class Walk:
     def lags(self) -> np.ndarray:
         """The lag of every pair, unsorted."""
         out = np.empty(self.n_pairs)
-        chunks = self._chunks()
-        run(_write_lags, ((*self.arguments(i), out[k]) for i, k in chunks), len(chunks))
+        parts = self._thread_ranges()
+        run(_write_lags, ((*self.arguments(i), out[k]) for i, k in parts), len(parts))
         return out
 
     def lag_total(self) -> int:
@@ -276,7 +284,7 @@ class Walk:
             self.arguments, [rows] if is_short else short_ranges(self.start, self.stop, rows, cost)
         )
 
-    def _chunks(self) -> list[tuple[slice, slice]]:
+    def _thread_ranges(self) -> list[tuple[slice, slice]]:
         """One (events, pairs) range per thread, with about equal numbers of pairs."""
         threads = thread_count(self.n_jobs, self.n_pairs)
         if threads == 1:

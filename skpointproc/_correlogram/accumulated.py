@@ -9,19 +9,17 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from .._core import lags as lag_tables
-from .._core.lag_tables import EMPTY, cell_width, merge_tables, thin_table
-from .._core.lags import LagTable, PairLags
+from .._core.lags import EMPTY, LagTable, PairLags, cell_width, merge_tables, thin_table
 from .._core.walk import Stream
 from .._stats.blocks import merge_blocks
 from .._storage._state import as_plain
 from ..events._clock import TimeScale
 from ..events._pair import StreamPair, overlap
-from .blocked_pair import N_BLOCKS, BlockedPair, over_blocks
-from .lag_range import Length
+from .table import N_BLOCKS, BlockedPair, Length, over_blocks
 
 T = TypeVar("T")
 # The standard errors by which the windows' ends may thin out the pairs of a test.
-MOST_FADING = 2
+MAX_EDGE_BIAS = 2
 
 
 def add_lags(totals: dict | None, blocked: BlockedPair, reach: float) -> dict[str, Any]:
@@ -37,8 +35,8 @@ def add_lags(totals: dict | None, blocked: BlockedPair, reach: float) -> dict[st
     } | dict.fromkeys(("lengths", "sizes", "shares"), np.zeros(0))
     rng = np.random.default_rng(old["lengths"].size)
     table, rounding = LagTable(**old["table"]), old["rounding"]
-    for slab in pair.lags(reach, blocked.n_jobs).tables(-reach, reach):
-        table = merge_tables((table, slab))
+    for chunk in pair.lags(reach, blocked.n_jobs).tables(-reach, reach):
+        table = merge_tables((table, chunk))
         rounding = cell_width(reach, budget) - 1 if table.lags.size > budget else rounding
         table = thin_table(table, reach, budget, rng)
     new = {
@@ -52,6 +50,8 @@ def add_lags(totals: dict | None, blocked: BlockedPair, reach: float) -> dict[st
 
 
 def _add_blocks(old: dict, blocked: BlockedPair, reach: float, rng: np.random.Generator) -> dict:
+    """The blocks so far and this batch's, merged back to at most `N_BLOCKS`."""
+
     def within_budget(*tables: LagTable) -> LagTable:
         return thin_table(merge_tables(tables), reach, lag_tables.TABLE_BUDGET // N_BLOCKS, rng)
 
@@ -109,6 +109,8 @@ class AccumulatedPair(StreamPair):
 
 @dataclass(frozen=True)
 class AccumulatedBlocks(BlockedPair):
+    """The blocks of an `AccumulatedPair`: stored tables, which no walk has to find."""
+
     pair: AccumulatedPair
 
     @property
@@ -136,7 +138,7 @@ class AccumulatedBlocks(BlockedPair):
         totals, reach = self.pair.totals, max(2 * self.max_lag.ticks, 1)
         table = merge_tables([LagTable(**block) for block in totals["blocks"]])
         near, far = overlap(self.pair.lengths, np.array([0, reach]))
-        if far < near / 2 or (1 - far / near) * math.sqrt(table.weights.sum()) > MOST_FADING:
+        if far < near / 2 or (1 - far / near) * math.sqrt(table.weights.sum()) > MAX_EDGE_BIAS:
             raise _needs_events("A test or a list of peaks, in windows so short beside max_lag,")
         return replace(
             self, pair=replace(self.pair, totals=totals | {"table": as_plain(table)})

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from .._core.all_pairs import add_later_pairs
-from .._core.merged_walk import MergedStreams
+from .._core.all_pairs import MergedStreams, add_later_pairs
 from .._core.runtime import run, short_ranges, thread_count
-from .._core.walk import Stream, ranks
+from .._core.walk import ranks
 from ..events._sorted import SortedEvents
 
 MAX_PAIRS, MAX_CELLS = 10**11, 5 * 10**8
@@ -23,8 +22,7 @@ def merged_streams(events: SortedEvents, names: tuple) -> MergedStreams:
     if (recode >= 0).all():
         return MergedStreams(events.pooled, codes, len(names))
     kept = codes >= 0
-    stream = Stream(events.ticks[kept], events.offsets_of(events.window_index[kept]))
-    return MergedStreams(stream, codes[kept], len(names))
+    return MergedStreams(events.pooled.where(kept), codes[kept], len(names))
 
 
 def check_size(n_streams: int, n_bins: int, remedy: str) -> None:
@@ -35,7 +33,7 @@ def check_size(n_streams: int, n_bins: int, remedy: str) -> None:
         )
 
 
-def walk(
+def _walk(
     merged: MergedStreams,
     ends: np.ndarray,
     n_jobs: int | None,
@@ -64,9 +62,9 @@ def walk(
     def task(sources: range) -> None:
         for source in sources:
             rows, out = rows_of[source], np.zeros((n_streams, ends.size), np.int64)
-            own = stop[rows]
-            for part in short_ranges(rows, own, slice(None)):
-                add_later_pairs(ticks, codes, rows[part], own[part], cells, out)
+            stops = stop[rows]
+            for part in short_ranges(rows, stops, slice(None)):
+                add_later_pairs(ticks, codes, rows[part], stops[part], cells, out)
             take(source, out)
 
     threads = thread_count(n_jobs, n_pairs)
@@ -88,7 +86,7 @@ def one_sided_counts(
     def take(source: int, cells: np.ndarray) -> None:
         ties[source], counts[source, :, n_bins + 1 - ends.size :] = cells[:, 0], cells[:, 1:]
 
-    walk(merged, ends, n_jobs, take)
+    _walk(merged, ends, n_jobs, take)
     counts[:, :, 0] += ties + ties.T
     return counts, ties + ties.T
 
@@ -119,15 +117,16 @@ def centred_counts(
     def take(source: int, cells: np.ndarray) -> None:
         ties[source], running = cells[:, 0], np.zeros((d, ends.size + 2))
         np.cumsum(cells[:, 1:], axis=1, out=running[:, 2:-1])
-        own = running @ below
-        central[source], later = own[:, 0], np.diff(own)
+        at_edges = running @ below
+        central[source], later = at_edges[:, 0], np.diff(at_edges)
         counts[source, :, centre + 1 :] = later
         counts[:, source, :centre] = later[:, ::-1]
 
-    walk(merged, ends, n_jobs, take)
+    _walk(merged, ends, n_jobs, take)
     counts[:, :, centre] = central + central.T
-    # Bins narrower than a tick share lag 0.
-    of_ties = np.diff(np.clip(np.append(-edges[::-1], edges), -0.5, 0.5)) if is_rounded else None
-    for k in [centre] if of_ties is None else np.flatnonzero(of_ties):
-        counts[:, :, k] += (ties + ties.T) * (1 if of_ties is None else of_ties[k])
+    tie_shares = 1.0 * (np.arange(2 * centre + 1) == centre)
+    if is_rounded:  # bins narrower than a tick share lag 0
+        tie_shares = np.diff(np.clip(np.append(-edges[::-1], edges), -0.5, 0.5))
+    for k in np.flatnonzero(tie_shares):
+        counts[:, :, k] += (ties + ties.T) * tie_shares[k]
     return counts

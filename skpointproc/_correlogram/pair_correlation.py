@@ -1,4 +1,10 @@
-"""The cross-pair correlation of a fit: kernel sums, over what independent streams would give."""
+"""The kernel estimate of the cross-pair correlation g, with its confidence band.
+
+    g(u) = sum over pairs of K((lag - u) / h)  /  (h lambda1 lambda2 overlap(u)),
+
+where the lambdas are the streams' rates and the overlap is the time in which a pair can have the
+lag u, smoothed by the same kernel. It is 1 for independent streams.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,8 +15,8 @@ from scipy.special import gammainccinv, gammaincinv, ndtr, stdtrit
 from .._core.lags import LagTable, PairLags
 from .._core.smoothing import SmoothingKernel
 from ..events._pair import StreamPair, overlap
-from .blocked_pair import MIN_BLOCKS, BlockedPair
-from .surrogates import Surrogates
+from .nulls import Surrogates
+from .table import MIN_BLOCKS, BlockedPair
 
 
 @dataclass(frozen=True)
@@ -33,15 +39,15 @@ class PairCorrelation:
         return ratio(observed, self.expected(points))
 
     def expected(self, points: np.ndarray) -> np.ndarray:
+        """The kernel sums of independent streams; a rounded clock has lags only on its ticks."""
         kernel, bandwidth = self.kernel, self.bandwidth
         mass = kernel.tick_sums(points, bandwidth) if self.rounded else bandwidth
         if self.min_lag:
             last = math.ceil(self.min_lag) - 1
             lags = np.linspace(-last, last, min(2 * last + 1, 2049))
             left_out = LagTable(lags, np.full(lags.size, (2 * last + 1) / lags.size))
-            mass = (mass - kernel.sums(left_out, points, bandwidth)) * (
-                np.abs(points) >= self.min_lag
-            )
+            mass = mass - kernel.sums(left_out, points, bandwidth)
+            mass[np.abs(points) < self.min_lag] = 0
         return self.rate_product * mass * smoothed_overlap(self.lengths, points, kernel, bandwidth)
 
     def by_block(self, blocked: BlockedPair, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +66,11 @@ class PairCorrelation:
     def band(
         self, observed: np.ndarray, expected: np.ndarray, points: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Simultaneous quasi-Poisson limits, with the dispersion from the scatter of the blocks."""
+        """Simultaneous quasi-Poisson limits, with the dispersion from the scatter of the blocks.
+
+        They are Garwood's (1936) gamma limits for the sum over its dispersion. The level is divided
+        by Bonferroni's rule among the effectively independent points.
+        """
         n_blocks, total = len(observed), observed.sum(axis=0)
         if n_blocks < MIN_BLOCKS:
             return np.zeros(points.size), np.full(points.size, np.inf)
@@ -69,8 +79,10 @@ class PairCorrelation:
         variance = (residuals**2).sum(axis=0) * n_blocks / (n_blocks - 1)
         pooled = max(variance.sum() / max(total.sum(), 1), self.kernel.top * 2 / 3)
         dispersion = np.maximum(variance / np.maximum(total, 1), pooled)
-        n_places = min(points.size, 1 + self.kernel.roughness * np.ptp(points) / self.bandwidth)
-        tail = ndtr(stdtrit(n_blocks - 1, (1 - level) / 2 / n_places))
+        n_independent = min(
+            points.size, 1 + self.kernel.roughness * np.ptp(points) / self.bandwidth
+        )
+        tail = ndtr(stdtrit(n_blocks - 1, (1 - level) / 2 / n_independent))
         lower = np.nan_to_num(gammaincinv(total / dispersion, tail))
         upper = gammainccinv(total / dispersion + 1, tail)
         return ratio(dispersion * lower, denominator), ratio(dispersion * upper, denominator)
@@ -79,9 +91,9 @@ class PairCorrelation:
         return math.floor(points[0] - self.bandwidth), math.ceil(points[-1] + self.bandwidth)
 
     def _sums(self, blocked: BlockedPair, points: np.ndarray) -> np.ndarray:
-        own = blocked.sign * points[:: blocked.sign]
+        canonical = blocked.sign * points[:: blocked.sign]
         sums = blocked.by_block(
-            lambda t: self.kernel.sums(t, own, self.bandwidth), *self._reach(own)
+            lambda t: self.kernel.sums(t, canonical, self.bandwidth), *self._reach(canonical)
         )
         return np.array(sums)[:, :: blocked.sign]
 

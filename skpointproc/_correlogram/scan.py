@@ -1,4 +1,4 @@
-"""The counts that a scan for a significant box of lags reads."""
+"""TRANSITIONAL. The counts that a scan for a significant box of lags reads."""
 
 from collections.abc import Iterator
 

@@ -1,33 +1,23 @@
 """Tail probabilities, and their corrections for many tests."""
 
-import math
-from typing import Any
-
 import numpy as np
-from scipy.special import kl_div, stdtr
+from scipy.special import stdtr
 from scipy.stats import false_discovery_control
 
-
-def poisson_log_ratio(counts: Any, expected: Any) -> np.ndarray:
-    """The log-likelihood ratio of Poisson counts against their means; negative for a deficit."""
-    return np.sign(counts - expected) * kl_div(counts, expected)
+from .scan import poisson_log_ratio, scan_pvalue  # noqa: F401  TRANSITIONAL: scan_pvalue
 
 
 def quasi_poisson_pvalues(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """The p-value of each column's excess, given counts and expectations per block.
 
-    It is that of a Poisson count, allowing for any larger scatter between the blocks.
+    The signed root of the Poisson deviance, over the dispersion that the blocks show if that is
+    above 1, is referred to Student's t (Wedderburn 1974).
     """
     n_blocks, total, wanted = len(counts), counts.sum(axis=0), expected.sum(axis=0)
     variance = (counts - expected).var(axis=0) * n_blocks**2 / (n_blocks - 1)
     dispersion = np.maximum(variance / np.maximum(total, wanted), 1)
     ratios = 2 * poisson_log_ratio(total, wanted) / dispersion
     return stdtr(n_blocks - 1, -np.sign(ratios) * np.sqrt(np.abs(ratios)))
-
-
-def scan_pvalue(tail: float, n_boxes: float) -> float:
-    """The p-value of the smallest of ``n_boxes`` tail probabilities, whose log is ``tail``."""
-    return -math.expm1(-math.exp(tail + math.log(n_boxes)))
 
 
 def qvalues(pvalues: np.ndarray) -> np.ndarray:
@@ -40,8 +30,9 @@ def qvalues(pvalues: np.ndarray) -> np.ndarray:
 def global_envelope(curves: np.ndarray) -> tuple[float, np.ndarray]:
     """Test the first curve against the others, by the largest studentised deviation.
 
-    The first leaves the envelope somewhere exactly if the p-value is at most 0.05. All curves enter
-    the centre and scale, so that they stay exchangeable and the test exact.
+    This is the studentised envelope test of Myllymäki and others (2017), "Global envelope tests for
+    spatial processes". The first curve leaves the envelope somewhere exactly if the p-value is at
+    most 0.05. All curves enter the centre and scale, so that they stay exchangeable.
     """
     known = np.isfinite(curves)
     counts = np.where(known.any(axis=0), known.sum(axis=0), np.nan)

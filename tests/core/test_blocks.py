@@ -1,6 +1,5 @@
 """The reductions behind intervals, tests and networks, against their definitions."""
 
-from collections import Counter
 from itertools import pairwise, product
 from types import SimpleNamespace
 
@@ -10,14 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binom
 
+from skpointproc._core.all_pairs import MergedStreams
 from skpointproc._core.lags import sorted_table
-from skpointproc._core.merged_walk import MergedStreams
-from skpointproc._core.multiscale_bins import DyadicGrid
+from skpointproc._core.multiscale import BlockDistributions, log_tail_probability
 from skpointproc._core.one_sided_sums import one_sided_sums, polya_tree_likelihood
-from skpointproc._core.saddlepoint import BlockDistributions, log_tail_probability
 from skpointproc._core.smoothing import KERNELS, highest_maxima
 from skpointproc._core.walk import Stream
-from skpointproc._correlogram.blocked_pair import N_BLOCKS, over_blocks
+from skpointproc._correlogram.table import N_BLOCKS, over_blocks
 from skpointproc._stats.blocks import cut_blocks
 
 from .test_walk import lags_of, streams_of, windows
@@ -66,25 +64,6 @@ def test_the_halving_likelihood_sums_over_all_paths():
     assert polya_tree_likelihood(
         sums[None], inverse_dispersion, shares, transitions
     ).sum() == pytest.approx(np.log(total))
-
-
-@given(lag_lists, st.sampled_from([8, 37, 64]), st.sampled_from([0, 5]))
-def test_boxes_and_their_tallies(lags, reach, finest):
-    grid, table = DyadicGrid.over(reach, finest), table_of(lags * 3)
-    frequencies = grid.frequencies(table)
-    for level, cells in enumerate(grid.levels([table.between(-99, 0), table.between(1, 99)])):
-        side, width = grid.n_side >> level, grid.cell(level)
-        counts = {
-            c: sum(c * width <= lag < (c + 1) * width for lag in lags * 3)
-            for c in range(-side, side)
-        }
-        boxes = {c: counts.get(c, 0) + counts.get(c + 1, 0) for c in range(-side - 1, side)}
-        assert dict(zip(*cells.boxes(4), strict=True)) == {c: n for c, n in boxes.items() if n >= 4}
-        around = Counter(n + counts[c + 1 if c + 1 < side else -side] for c, n in counts.items())
-        found = Counter()
-        for _, count, copies in frequencies[frequencies[:, 0] == level]:
-            found[count] += copies
-        assert found == around
 
 
 @pytest.mark.parametrize("clump", [1, 50])

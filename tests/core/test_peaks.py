@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skpointproc._core.lags import PairLags
-from skpointproc._core.maximisers import find_peaks
-from skpointproc._core.smoothing import KERNELS
+from skpointproc._core.smoothing import KERNELS, find_peaks
 
 from .. import naive
 from .test_walk import lags_of, streams_of, windows, with_fixture

@@ -1,0 +1,294 @@
+"""Surrogate data: the correlogram that two streams would have without a lead.
+
+Each null moves the second stream in a way that keeps a common cause and breaks all other
+dependence. `Trials` pairs each trial with its neighbours: the shift predictor of Perkel, Gerstein
+and Moore (1967). `TimerShifts` rotates the stream by whole periods of a timer or rhythm.
+`shift_predictor` is the first of these for all pairs of many streams at once.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import warn
+from .._core.all_pairs import MergedStreams
+from .._core.walk import Stream
+from ..events._pair import NoPairsError, StreamPair
+from ..events._sorted import WindowLayout
+from ..events._windows import time_order
+from ..exceptions import ClockWarning
+from .all_pairs import one_sided_counts
+from .periods import shared_period
+from .table import BlockedPair, BlockHistograms
+
+NULLS = ("shifts", "realizations", "timer")
+# Trials are exchanged among at most this many neighbours, which a slow drift leaves alike.
+MAX_GROUP = 16
+# Fewer trials have too few pairings for any to be significant.
+MIN_TRIALS = 8
+# The shifts by whole periods, 0 among them. Few and short ones keep the rates that both share.
+MIN_SHIFTS, MAX_SHIFTS = 5, 15
+
+
+def surrogates_for(
+    blocked: BlockedPair, null: str | None, period: float = 0
+) -> "Surrogates | None":
+    """None for shifts by any lag, which also stand in for a timer that is not there."""
+    if null == "realizations":
+        return Trials.of(blocked)
+    if null == "timer":
+        blocked.require_events("Shifting by whole periods")
+        if period := period or shared_period(blocked.pair):
+            return TimerShifts.of(blocked, period)
+    return None
+
+
+@dataclass(frozen=True)
+class Surrogates(ABC):
+    """``blocked`` holds the time in which the data and all surrogates can be compared."""
+
+    blocked: BlockedPair
+
+    @property
+    @abstractmethod
+    def sizes(self) -> np.ndarray:
+        """The number of `pairings` that each window takes part in."""
+
+    @abstractmethod
+    def pairings(self) -> Iterator[Stream]:
+        """The second stream as observed, and then each surrogate."""
+
+    @abstractmethod
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        """Offsets of independent parts of the first stream, and the pairings of each."""
+
+    def blocked_pairs(self) -> Iterator[BlockedPair]:
+        """The first stream with each of the `pairings`, in the same blocks of time."""
+        blocked = self.blocked
+        for second in self.pairings():
+            yield replace(
+                blocked, pair=replace(blocked.pair, second=second), given_cuts=blocked.cuts
+            )
+
+    def mean_of_copies(self, total: np.ndarray) -> np.ndarray:
+        """The mean over the surrogates, from their sum with a row for each block of time."""
+        cuts = self.blocked.cuts
+        n_copies = self.sizes[self.blocked.pair.first.window_index()] - 1
+        sums = np.diff(np.append(0, np.cumsum(n_copies))[cuts])
+        return total / (np.maximum(sums, 1) / np.maximum(np.diff(cuts), 1))[:, None]
+
+    def histograms(self, low: float, high: float) -> BlockHistograms:
+        """As `BlockedPair.histograms`, with the mean of the surrogates as the expectation."""
+        data, *others = (blocked.histograms(low, high) for blocked in self.blocked_pairs())
+        total = sum((other.observed for other in others), data.expected)
+        return data._replace(expected=self.mean_of_copies(total))
+
+
+class TrialAlignment(NamedTuple):
+    """How trials are laid over each other.
+
+    ``of_window`` is each window's trial. ``begins``, ``ends`` and ``origins`` are each trial's
+    first tick, last tick and time 0. ``groups`` are the offsets of the trials that are exchanged.
+    ``is_guessed`` says that the origins are only the trials' first events.
+    """
+
+    of_window: np.ndarray
+    begins: np.ndarray
+    ends: np.ndarray
+    origins: np.ndarray
+    groups: np.ndarray
+    is_guessed: bool
+
+    @classmethod
+    def of(cls, layout: WindowLayout | StreamPair, by_realization: bool) -> "TrialAlignment":
+        """Trials are the windows, or the realizations if there are several and that is asked for.
+
+        Realizations whose clocks mostly overlap are aligned already, and others by their starts.
+        """
+        labels = np.arange(layout.lengths.size)
+        if by_realization and np.ptp(layout.realizations):
+            labels = layout.realizations
+        _, heads, of_window = np.unique(labels, return_index=True, return_inverse=True)
+        stops = layout.starts + np.floor(layout.start_fractions + layout.lengths).astype(np.int64)
+        begins, ends = layout.starts[heads], np.maximum.reduceat(stops, heads)
+        spread = np.subtract(*np.percentile(begins, [75, 25]))
+        are_realizations = np.unique(layout.realizations).size == heads.size
+        is_aligned = are_realizations and spread < 2 * np.median(ends - begins)
+        n_groups = math.ceil(heads.size / MAX_GROUP)
+        return cls(
+            of_window,
+            begins,
+            ends,
+            np.zeros_like(begins) if is_aligned else begins,
+            np.arange(n_groups + 1) * heads.size // n_groups,
+            layout.is_inferred and not is_aligned,
+        )
+
+    @classmethod
+    def checked(cls, pair: StreamPair) -> "TrialAlignment":
+        """By realization, or an error if the trials are too few or their starts unknown."""
+        trials = cls.of(pair, by_realization=True)
+        if trials.n_trials < MIN_TRIALS:
+            raise ValueError(
+                f"Pairing different trials needs at least {MIN_TRIALS} of them; X has "
+                f"{trials.n_trials}. Label the trials with Events(..., realizations=...), or state "
+                "one window for each."
+            )
+        if trials.is_guessed:
+            raise ValueError(
+                "The trials follow each other on one clock, and their first events do not say when "
+                "each began. State that with Events(..., window=[(start, end), ...])."
+            )
+        return trials
+
+    @property
+    def n_trials(self) -> int:
+        return self.begins.size
+
+    def align(self, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+        """Each event's ticks from the origin of its trial, and that trial."""
+        trial = self.of_window[stream.window_index()]
+        return stream.ticks - self.origins[trial], trial
+
+
+def shift_predictor(
+    merged: MergedStreams,
+    trials: TrialAlignment,
+    width: int,
+    counts: np.ndarray,
+    n_jobs: int | None,
+) -> tuple[np.ndarray, float]:
+    """The `one_sided_counts` between different trials, and how many times ``counts`` they are.
+
+    Laying the trials of a group over each other gives all their pairings in one walk.
+    """
+    ticks, trial = trials.align(merged.events)
+    group, n_groups = trials.groups.searchsorted(trial, "right") - 1, trials.groups.size - 1
+    order = time_order(ticks, group)
+    events = Stream(ticks[order], group.searchsorted(np.arange(n_groups + 1)))
+    overlaid = MergedStreams(events, merged.codes[order], merged.n_streams)
+    between = one_sided_counts(overlaid, width, counts.shape[2], n_jobs)[0] - counts
+    return between, trials.n_trials / n_groups - 1
+
+
+@dataclass(frozen=True)
+class Trials(Surrogates):
+    """``blocked`` has one window per trial, on one clock; ``groups`` bounds those exchanged."""
+
+    groups: np.ndarray
+
+    @classmethod
+    def of(cls, blocked: BlockedPair) -> "Trials":
+        blocked.require_events("Pairing different trials")
+        pair = blocked.pair
+        trials = TrialAlignment.checked(pair)
+        aligned = _in_common_time(pair, trials)
+        message = (
+            f"Only {aligned.n_events / pair.n_events:.0%} of the events lie in the time that "
+            "neighbouring trials share, and only those can be compared. State one window for all "
+            "trials, with Events(..., window=(start, end))."
+        )
+        if not all(aligned.counts):
+            raise NoPairsError(message)
+        if 2 * aligned.n_events < pair.n_events:
+            warn(message, ClockWarning)
+        return cls(replace(blocked, pair=aligned, given_cuts=None), trials.groups)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The size of each trial's group."""
+        return np.repeat(np.diff(self.groups), np.diff(self.groups))
+
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.blocked.pair.first.offsets, self.sizes
+
+    def pairings(self) -> Iterator[Stream]:
+        """The second stream, moved on by 0, 1, ... trials within each group.
+
+        A group that has run out of neighbours is left empty.
+        """
+        second, sizes = self.blocked.pair.second, self.sizes
+        first = np.repeat(self.groups[:-1], np.diff(self.groups))
+        for step in range(sizes.max()):
+            source = first + (np.arange(sizes.size) - first + step) % sizes
+            counts = np.diff(second.offsets)[source] * (step < sizes)
+            offsets = np.append(0, np.cumsum(counts))
+            rows = np.arange(offsets[-1]) + np.repeat(second.offsets[source] - offsets[:-1], counts)
+            yield Stream(second.ticks[rows], offsets)
+
+
+def _in_common_time(pair: StreamPair, trials: TrialAlignment) -> StreamPair:
+    """The aligned trials, each cut to the time that all of its group observed.
+
+    Otherwise a trial would overlap its own second stream for longer than a neighbour's.
+    """
+    heads, sizes = trials.groups[:-1], np.diff(trials.groups)
+    begin = np.repeat(np.maximum.reduceat(trials.begins - trials.origins, heads), sizes)
+    end = np.repeat(np.minimum.reduceat(trials.ends - trials.origins, heads), sizes)
+
+    def cut(stream: Stream) -> Stream:
+        ticks, trial = trials.align(stream)
+        kept = (ticks >= begin[trial]) & (ticks <= end[trial])
+        return Stream(ticks[kept], trial[kept].searchsorted(np.arange(trials.n_trials + 1)))
+
+    return replace(
+        pair,
+        first=cut(pair.first),
+        second=cut(pair.second),
+        starts=begin,
+        start_fractions=np.zeros(trials.n_trials),
+        lengths=np.maximum(end - begin, 0).astype(float),
+        realizations=np.arange(trials.n_trials),
+    )
+
+
+@dataclass(frozen=True)
+class TimerShifts(Surrogates):
+    """Each window is cut to whole periods, in which the second stream is rotated by ``shifts``."""
+
+    shifts: np.ndarray
+
+    @classmethod
+    def of(cls, blocked: BlockedPair, period: float) -> "TimerShifts":
+        """``period`` is in ticks, and need not be whole."""
+        blocked.require_events("Shifting by whole periods")
+        pair = blocked.pair
+        # A shorter step would leave the peak itself within the search.
+        step = period * math.ceil(2 * blocked.max_lag.ticks / period)
+        n_shifts = min(MAX_SHIFTS, int(pair.typical_window() // step))
+        if n_shifts < MIN_SHIFTS:
+            raise NoPairsError(
+                f"Shifting by the period of {pair.timescale.format_ticks(period)} needs windows of "
+                f"at least {pair.timescale.format_ticks(MIN_SHIFTS * step)}. Lower max_lag or "
+                "period, or compare trials with 'realizations'."
+            )
+        lengths = np.rint(pair.lengths // period * period)
+        ends = pair.starts + lengths.astype(int)
+        first, second = (
+            stream.where(stream.ticks < ends[stream.window_index()])
+            for stream in (pair.first, pair.second)
+        )
+        if not first.ticks.size:
+            raise NoPairsError("No event lies in a whole period of its window. Lower period.")
+        cut = replace(pair, first=first, second=second, lengths=lengths)
+        turns = np.arange(1, n_shifts + 1) // 2 * (-1) ** np.arange(n_shifts)
+        return cls(replace(blocked, pair=cut, given_cuts=None), np.rint(turns * step).astype(int))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.full(self.blocked.pair.lengths.size, self.shifts.size)
+
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.blocked.cuts, np.full(self.blocked.n_blocks, self.shifts.size)
+
+    def pairings(self) -> Iterator[Stream]:
+        pair = self.blocked.pair
+        window = pair.second.window_index()
+        starts, lengths = pair.starts[window], pair.lengths.astype(int)[window]
+        for shift in self.shifts:
+            ticks = starts + (pair.second.ticks - starts + shift) % lengths
+            yield pair.second._replace(ticks=ticks[time_order(ticks, window)])

@@ -1,0 +1,55 @@
+"""Finding a period: the periodogram, its whitening, and Fisher's test of a spectral line.
+
+Without a line, a periodogram's ordinates are nearly independent and exponential, with the spectrum
+as their mean (Fisher 1929, "Tests of significance in harmonic analysis"; Bartlett 1963, "The
+spectral analysis of point processes").
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from .scan import LEVEL
+
+
+def folded_transform(values: np.ndarray, span: float, n_bins: int) -> np.ndarray:
+    """The sum of exp(-2 pi i k value / span) for k below n_bins / 2, from a histogram of phases."""
+    bins = (values / span % 1 * n_bins).astype(int)
+    return fft.rfft(np.bincount(bins, minlength=n_bins)[:n_bins])[:-1]
+
+
+def noise_level(power: np.ndarray, n_neighbours: int) -> np.ndarray:
+    """The spectrum under the lines, at each ordinate along the first axis; divide by it to whiten.
+
+    It is the median of each run of ``n_neighbours``, over that of the unit exponential law. The
+    length must be a multiple of ``n_neighbours``.
+    """
+    runs = power.reshape(-1, n_neighbours, *power.shape[1:])
+    return np.repeat(np.median(runs, axis=1) / math.log(2), n_neighbours, axis=0)
+
+
+def line_pvalue(whitened: np.ndarray) -> Any:
+    """n exp(-largest): Fisher's test of the largest of n ordinates, along the first axis."""
+    return len(whitened) * np.exp(-whitened.max(axis=0))
+
+
+def fundamental(whitened: np.ndarray, line_width: int = 1, level: float = LEVEL) -> int | None:
+    """The index of the lowest strong line, or None if no line is significant at ``level``.
+
+    The harmonics of a pulse train are about as high as its fundamental, so any line with a third of
+    the highest one's power is strong. Padding spreads a line over ``line_width`` ordinates.
+    """
+    threshold = max(math.log(max(whitened.size, 1) / level), whitened.max(initial=0) / 3)
+    lines = np.flatnonzero(whitened > threshold)
+    if not lines.size:
+        return None
+    return int(lines[0] + whitened[lines[0] : lines[0] + line_width].argmax())
+
+
+def refine_cycles(series: np.ndarray, cycles: float) -> float:
+    """The maximum of the periodogram of evenly spaced values, within one cycle of ``cycles``."""
+    trials = cycles + np.linspace(-1, 1, 101)
+    phases = np.outer(trials, np.arange(series.size) / series.size)
+    return float(trials[np.abs(np.exp(-2j * np.pi * phases) @ (series - series.mean())).argmax()])
