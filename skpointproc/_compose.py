@@ -1,12 +1,14 @@
-"""Unwrapping pipelines and searches, and fitting one estimator to each of many samples."""
+"""Looking inside pipelines and searches, and fitting one estimator to each of many samples.
+
+`fit_by` and `EventFeatures` share the second part: a `Job` reads one sample, fits a clone and
+returns an `Outcome`, which holds its errors and warnings instead of raising them.
+"""
 
 import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
-from joblib.parallel import get_active_backend
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -38,24 +40,7 @@ def through_steps(estimator: Any, X: Any) -> tuple[Any, Any]:
     return last, X
 
 
-def is_files(item: Any) -> bool:
-    """Whether it is a path, or a list or mapping of them."""
-    paths = [*item.values()] if isinstance(item, Mapping) else item
-    paths = paths if isinstance(paths, list | tuple) else [item]
-    return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
-
-
-def with_absolute_paths(item: Any) -> Any:
-    """Make local paths absolute, since a worker may have another working directory."""
-    if not is_files(item):
-        return item
-    if isinstance(item, Mapping):
-        return {label: with_absolute_paths(path) for label, path in item.items()}
-    if isinstance(item, list | tuple):
-        return [with_absolute_paths(path) for path in item]
-    if not os.path.exists(item):
-        return item
-    return os.path.abspath(item) if isinstance(item, str) else type(item)(os.path.abspath(item))
+# One fit for each sample
 
 
 class Outcome(NamedTuple):
@@ -86,6 +71,7 @@ class Job(NamedTuple):
     extra: Extra
 
     def checked(self) -> "Job":
+        """Refuse bad arguments before any work starts, and clone the estimator."""
         if not hasattr(self.estimator, "fit") or isinstance(self.estimator, type):
             raise TypeError(
                 "estimator must be an estimator, a pipeline or a search, such as KernelLeadLag(); "
@@ -107,6 +93,7 @@ class Job(NamedTuple):
         return self.reader(item) if is_files(item) else item
 
     def run(self, item: Any) -> Outcome:
+        """Fit a clone to one sample, which is data or paths."""
         with noted_warnings() as notes:
             try:
                 searches: list[Any] = []
@@ -119,6 +106,7 @@ class Job(NamedTuple):
         return Outcome(values, chosen, getattr(model, "time_unit_", None), pair, "", notes)
 
     def _values(self, model: Any) -> dict[str, Any]:
+        """The estimates of a fitted model by name, and those of ``extra``."""
         values = {}
         if hasattr(model, "_estimates") and not self.intervals:
             values = model._estimates()
@@ -139,41 +127,33 @@ class Job(NamedTuple):
 
 
 def in_workers(
-    task: Callable[[T], R], items: Iterable[T], n_jobs: Any, lost: Callable[[T, Outcome], R]
+    task: Callable[[T], R],
+    items: Iterable[T],
+    n_jobs: Any,
+    lost: Any = None,  # TRANSITIONAL: unused
 ) -> list[R]:
-    """``task`` of each item; or ``lost`` of it, if it kills its worker also when run alone."""
-    n_jobs, items, results = check_n_jobs(n_jobs), iter(items), []
-    pending: deque[T] = deque()
-    # Results that come one by one are kept when a later task fails.
-    form = (
-        "generator" if getattr(get_active_backend()[0], "supports_return_generator", 0) else "list"
-    )
+    """Apply ``task`` to each item with joblib, under scikit-learn's configuration."""
+    return Parallel(n_jobs=check_n_jobs(n_jobs))(delayed(task)(item) for item in items)
 
-    def noted(some: Iterable[T]) -> Iterator[Any]:
-        for item in some:
-            pending.append(item)
-            yield delayed(task)(item)
 
-    def survives(calls: Iterable[Any]) -> bool:
-        try:
-            for result in Parallel(n_jobs=n_jobs, return_as=form)(calls):
-                results.append(result)
-                pending.popleft()
-        except Exception as error:
-            if type(error).__name__ not in ("TerminatedWorkerError", "KilledWorker"):  # or Dask's
-                raise
-            return False
-        return True
+def is_files(item: Any) -> bool:
+    """Whether it is a path, or a list or mapping of them."""
+    paths = [*item.values()] if isinstance(item, Mapping) else item
+    paths = paths if isinstance(paths, list | tuple) else [item]
+    return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
 
-    while not survives(noted(items)):
-        while pending:
-            if not survives([delayed(task)(pending[0])]):
-                death = RuntimeError(
-                    "The worker process died, most likely for lack of memory. Lower n_jobs, or fit "
-                    "this part alone."
-                )
-                results.append(lost(pending.popleft(), Outcome.failed(death, [])))
-    return results
+
+def with_absolute_paths(item: Any) -> Any:
+    """Make local paths absolute, since a worker may have another working directory."""
+    if not is_files(item):
+        return item
+    if isinstance(item, Mapping):
+        return {label: with_absolute_paths(path) for label, path in item.items()}
+    if isinstance(item, list | tuple):
+        return [with_absolute_paths(path) for path in item]
+    if not os.path.exists(item):
+        return item
+    return os.path.abspath(item) if isinstance(item, str) else type(item)(os.path.abspath(item))
 
 
 def conventions(outcomes: list[Outcome]) -> list[dict[str, Any]]:
@@ -182,7 +162,10 @@ def conventions(outcomes: list[Outcome]) -> list[dict[str, Any]]:
 
 
 def warn_if_mixed(found: list[dict[str, Any]]) -> None:
-    units, pairs = ([*dict.fromkeys(own[key] for own in found)] for key in ("time_unit", "pair"))
+    """Warn if the `conventions` of some fits differ, so that their estimates do not compare."""
+    units, pairs = (
+        [*dict.fromkeys(convention[key] for convention in found)] for key in ("time_unit", "pair")
+    )
     if units[1:]:
         warn(
             "Some estimates are in seconds and some in the unit of plain stamps. State all units.",
@@ -200,13 +183,13 @@ def warn_of_failures(outcomes: list[Outcome], noun: str, hint: str) -> None:
     """Summarise all errors and warnings in one, of their class if all are warnings of one class."""
     errors = [outcome.error for outcome in outcomes if outcome.error]
     notes = [outcome.notes[0] for outcome in outcomes if outcome.notes]
-    kinds: Any = (errors, "failed"), (notes, "gave warnings")
-    parts = [
-        f"{len(t)} of {len(outcomes)} {noun} {verb}, the first with: {t[0]}"
-        for t, verb in kinds
-        if t
-    ]
-    classes = {type(note) for outcome in outcomes for note in outcome.notes}
-    if parts:
+    total = f"{len(outcomes)} {noun}"
+    sentences = []
+    if errors:
+        sentences.append(f"{len(errors)} of {total} failed, the first with: {errors[0]}")
+    if notes:
+        sentences.append(f"{len(notes)} of {total} gave warnings, the first with: {notes[0]}")
+    if sentences:
+        classes = {type(note) for outcome in outcomes for note in outcome.notes}
         category = classes.pop() if len(classes) == 1 and not errors else UserWarning
-        warn(f"{' '.join(parts)} ({hint})", category)
+        warn(f"{' '.join(sentences)} ({hint})", category)

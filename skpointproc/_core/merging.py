@@ -1,8 +1,8 @@
-"""Putting streams in time order: sorting one, merging two, and taking one out again."""
+"""Merging two sorted streams, and taking one stream out again, without branches in the loops."""
 
 import numpy as np
 
-from .runtime import jit, sorted_copy
+from .runtime import jit
 
 # Fewer events than this do not repay loading a compiled kernel.
 WORTH_MERGING = 100_000
@@ -52,46 +52,4 @@ def _merge(first: np.ndarray, second: np.ndarray, out: np.ndarray, codes: np.nda
         i, j = i + one - is_second, j + is_second
 
 
-def sorted_times(times: np.ndarray) -> np.ndarray:
-    """A sorted copy of finite floats, in linear time if they are spread as event times are."""
-    if times.size < 4 * WORTH_MERGING or not 1e-200 < np.ptp(times) < 1e200:
-        return np.sort(times)
-    out = np.empty_like(times)
-    # First into spans that fit the processor's cache, and then each span on its own.
-    for span in np.split(out, _distribute(times, out, times.size // 8192 + 1)):
-        if span.size and not _sort_span(span):
-            span[:] = sorted_copy(span)
-    return out
-
-
-@jit
-def _distribute(times: np.ndarray, out: np.ndarray, n_spans: int) -> np.ndarray:
-    """Copy the times in the order of their equal spans; return where each span ends."""
-    low = high = times[0]
-    for time in times:
-        low, high = min(low, time), max(high, time)
-    per_time, places = (n_spans - 0.5) / max(high - low, 1e-250), np.zeros(n_spans + 1, np.int64)
-    for time in times:
-        places[np.uint64((time - low) * per_time) + np.uint64(1)] += 1
-    for k in range(n_spans):
-        places[k + 1] += places[k]
-    for time in times:
-        span = np.uint64((time - low) * per_time)
-        out[np.uint64(places[span])] = time
-        places[span] += 1
-    return places[:-1]
-
-
-@jit
-def _sort_span(times: np.ndarray) -> bool:
-    """Sort by insertion, unless tight bursts would make that slow; return whether it did."""
-    _distribute(times.copy(), times, 2 * times.size)
-    moves = 0
-    for i in range(1, times.size):
-        time, k = times[i], i
-        while k and times[k - 1] > time:
-            times[k], k = times[k - 1], k - 1
-        times[k], moves = time, moves + i - k
-        if moves > 8 * times.size:
-            return False
-    return True
+sorted_times = np.sort  # TRANSITIONAL

@@ -18,23 +18,26 @@ from ._stamps import Notation, Stamps, concatenate
 from ._windows import Windows
 
 # The clock is fixed once there are this many distinct stamps, or this many buffered events.
-ENOUGH_STAMPS, MAX_BUFFERED = 256, 100_000
+MIN_STAMPS = 256
+MAX_BUFFERED = 100_000
 _MAX_WINDOW_TICKS = 2**60
 # Rounding error, in ticks, allowed for float stamps whose batch was too small to reveal the grid.
 _FLOAT_TOLERANCE = 1e-4
 
 
-def n_stamps(events: Events) -> int:
+def _n_stamps(events: Events) -> int:
     """The number of distinct stamps among the first `MAX_BUFFERED` events."""
     return np.unique(events._ticks[:MAX_BUFFERED]).size
 
 
 def determines_clock(events: Events) -> bool:
-    return len(events) >= MAX_BUFFERED or n_stamps(events) >= ENOUGH_STAMPS
+    """Whether there are enough events to fix the clock of all later batches."""
+    return len(events) >= MAX_BUFFERED or _n_stamps(events) >= MIN_STAMPS
 
 
 def has_reliable_clock(events: Events) -> bool:
-    return len(events) >= MAX_BUFFERED or n_stamps(events) >= MIN_EVENTS_FOR_ROUNDING
+    """Whether there are too many stamps to share a grid by chance."""
+    return len(events) >= MAX_BUFFERED or _n_stamps(events) >= MIN_EVENTS_FOR_ROUNDING
 
 
 def to_arrays(events: Events, names: tuple) -> dict[str, Any]:
@@ -62,7 +65,8 @@ def concatenate_batches(buffered: dict[str, Any], events: Events, names: tuple) 
         both = concatenate(stamps, ["an earlier batch", "X"])
         return both._replace(values=np.delete(both.values, [0, columns[0].size]))
 
-    stamps, bounds = stacked("values"), stacked("bounds").values.reshape(-1, 2)
+    stamps = stacked("values")
+    bounds = stacked("bounds").values.reshape(-1, 2)
     # Discard precision warnings, which each batch has already given.
     with noted_warnings():
         clock, ticks = read_clock(stamps, float(np.abs(bounds).max()))
@@ -106,6 +110,7 @@ def on_clock(events: Events, timescale: TimeScale) -> Events:
 def _rescaled(
     ticks: np.ndarray, factor: Fraction, events: Events, timescale: TimeScale
 ) -> np.ndarray:
+    """``ticks * factor`` as integers. Stamps off the grid of ``timescale`` are refused."""
     divisor = int(np.gcd.reduce(ticks))
     if (multiple := divisor * factor).denominator == 1:
         return ticks // max(divisor, 1) * int(multiple)

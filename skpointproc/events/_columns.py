@@ -1,4 +1,7 @@
-"""The columns beside the time: labels, marks, and finding a column by name."""
+"""The columns beside the time: labels of streams and realizations, marks and fields.
+
+Labels are stored as integer codes (`Labels`). The last section finds columns in a frame by name.
+"""
 
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
@@ -20,36 +23,26 @@ class Labels(NamedTuple):
 
     @classmethod
     def repeated(cls, names: Sequence[Hashable], counts: Sequence[int]) -> "Labels":
+        """``counts[k]`` consecutive rows with the label ``names[k]``."""
         return cls(np.repeat(np.arange(len(names), dtype=code_type(len(names))), counts), (*names,))
 
     def expand(self) -> np.ndarray:
+        """The label of each row."""
         return pd.Index(self.names, tupleize_cols=False).to_numpy()[self.codes]
 
 
-def as_labels(streams: Any) -> tuple:
-    """One label or several, as a tuple."""
-    is_one = isinstance(streams, str) or not np.iterable(streams)
-    return tuple(plain(name) for name in ([streams] if is_one else streams))
-
-
-def code_type(n_labels: int) -> type:
-    return np.int8 if n_labels < 2**7 else np.int32
-
-
-def plain(label: Any) -> Any:
-    """A label as a built-in value, so that 1.0 and numpy's 1 both read as 1."""
-    if isinstance(label, np.datetime64):
-        return pd.Timestamp(label)
-    label = label.item() if isinstance(label, np.generic) else label
-    return int(label) if isinstance(label, float) and label.is_integer() else label
-
-
-def _check_length(values: Any, n_rows: int, name: str) -> None:
-    if np.shape(values) != (n_rows,):
-        raise ValueError(
-            f"{name} must have one value for each of the {n_rows} times; got shape "
-            f"{np.shape(values)}."
-        )
+def parse_streams(values: Any, n_rows: int) -> Labels:
+    """Encode stream labels, which are names or whole numbers. None gives the one stream 0."""
+    if values is None:
+        return Labels(np.zeros(n_rows, np.int8), (0,))
+    labels = parse_labels(values, n_rows, "streams")
+    for label in labels.names:
+        if isinstance(label, float):
+            raise ValueError(
+                f"Stream codes must be whole numbers or names; got {label!r}. If these are marks, "
+                "pass Events(times, marks=...) or the three columns time, stream and mark."
+            )
+    return labels
 
 
 def parse_labels(values: Any, n_rows: int, name: str) -> Labels:
@@ -66,7 +59,8 @@ def parse_labels(values: Any, n_rows: int, name: str) -> Labels:
         values = _as_column(values if values.dtype.isnative else values.astype(values.dtype.name))
     _check_length(values, n_rows, name)
     if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
-        codes, names = pd.Categorical(values).codes, values.dtype.categories
+        codes = pd.Categorical(values).codes
+        names = values.dtype.categories
     else:
         codes, names = pd.factorize(values)
         rank, names = pd.factorize(np.asarray(names), sort=True)
@@ -77,26 +71,18 @@ def parse_labels(values: Any, n_rows: int, name: str) -> Labels:
     return merge_spellings(labels)
 
 
-def _as_column(array: np.ndarray) -> np.ndarray:
-    return array[:, 0] if array.shape[1:] == (1,) else array
-
-
 def merge_spellings(labels: Labels) -> Labels:
-    """One label for names that differ only in whether their accents are characters of their own."""
-    keys = [composed(name) if isinstance(name, str) else name for name in labels.names]
+    """Merge the labels that are equal under Unicode normalisation."""
+    keys = [nfc(name) if isinstance(name, str) else name for name in labels.names]
     if len(set(keys)) == len(keys):
         return labels
-    places = {key: code for code, key in enumerate(dict.fromkeys(keys))}
-    recode = np.array([places[key] for key in keys], labels.codes.dtype)
-    return Labels(recode[labels.codes], tuple(places))
-
-
-def composed(text: str) -> str:
-    return unicodedata.normalize("NFC", text)
+    positions = {key: code for code, key in enumerate(dict.fromkeys(keys))}
+    recode = np.array([positions[key] for key in keys], labels.codes.dtype)
+    return Labels(recode[labels.codes], tuple(positions))
 
 
 def combine_labels(parts: Sequence[Labels]) -> Labels:
-    """A tuple for each combination that occurs, ordered by the first part, then the second."""
+    """A tuple for each combination of labels that occurs, in lexicographic order of their codes."""
     codes = np.zeros(parts[0].codes.size, np.int64)
     for part in parts:
         codes = pd.factorize(codes * len(part.names) + part.codes, sort=True)[0]
@@ -106,20 +92,40 @@ def combine_labels(parts: Sequence[Labels]) -> Labels:
     return Labels(codes.astype(code_type(rows.size)), tuple(names))
 
 
-def parse_streams(values: Any, n_rows: int) -> Labels:
-    if values is None:
-        return Labels(np.zeros(n_rows, np.int8), (0,))
-    labels = parse_labels(values, n_rows, "streams")
-    for label in labels.names:
-        if isinstance(label, float):
-            raise ValueError(
-                f"Stream codes must be whole numbers or names; got {label!r}. If these are marks, "
-                "pass Events(times, marks=...) or the three columns time, stream and mark."
-            )
-    return labels
+def code_type(n_labels: int) -> type:
+    """The integer type for the codes of so many labels."""
+    return np.int8 if n_labels < 2**7 else np.int32
+
+
+def plain(label: Any) -> Any:
+    """A label as a built-in value, so that 1.0 and numpy's 1 both read as 1."""
+    if isinstance(label, np.datetime64):
+        return pd.Timestamp(label)
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def as_labels(streams: Any) -> tuple:
+    """One label or several, as a tuple."""
+    is_one = isinstance(streams, str) or not np.iterable(streams)
+    return tuple(plain(name) for name in ([streams] if is_one else streams))
+
+
+def check_streams(names: tuple, known: tuple) -> None:
+    """Refuse ``names`` unless they are one or more distinct labels among ``known``."""
+    unknown = [name for name in names if name not in known]
+    if unknown or not names or len(set(names)) < len(names):
+        raise ValueError(
+            f"streams must name distinct streams among {listing(known)}; got "
+            f"{listing(names) or 'none'}."
+        )
+
+
+# Marks and fields
 
 
 def parse_marks(values: Any, n_rows: int) -> np.ndarray | None:
+    """A copy of the marks as floats, NaN where one is missing."""
     if values is None:
         return None
     array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
@@ -161,8 +167,34 @@ def parse_fields(fields: Any, n_rows: int) -> dict[str, np.ndarray]:
     return parsed
 
 
+def _as_column(array: np.ndarray) -> np.ndarray:
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def _check_length(values: Any, n_rows: int, name: str) -> None:
+    if np.shape(values) != (n_rows,):
+        raise ValueError(
+            f"{name} must have one value for each of the {n_rows} times; got shape "
+            f"{np.shape(values)}."
+        )
+
+
+# Columns of a frame
+
+
+def is_frame(data: Any) -> bool:
+    """Whether it is a pandas or polars DataFrame."""
+    return isinstance(data, pd.DataFrame) or hasattr(data, "get_columns")
+
+
+def frame_column(frame: Any, position: int) -> Any:
+    if isinstance(frame, pd.DataFrame):
+        return frame.iloc[:, position]
+    return frame.to_series(position)
+
+
 def named_columns(fields: Any) -> dict[Any, Any]:
-    """From a column, a list of them or a mapping: each field's name and column."""
+    """Map each field's name to its column, given one column, a list of them or such a mapping."""
     if isinstance(fields, Mapping):
         return dict(fields)
     return {} if fields is None else {name: name for name in as_labels(fields)}
@@ -190,14 +222,13 @@ def find_column(columns: Sequence[Any], wanted: Any, role: str) -> int | None:
 
 
 def fold(name: Any) -> str:
-    return composed(str(name)).strip().casefold()
+    """A column's name in the form in which names are compared: without padding or letter case."""
+    return nfc(str(name)).strip().casefold()
 
 
-def is_frame(data: Any) -> bool:
-    return isinstance(data, pd.DataFrame) or hasattr(data, "get_columns")
+def nfc(text: str) -> str:
+    """Unicode normal form C, in which an accent is part of its letter."""
+    return unicodedata.normalize("NFC", text)
 
 
-def frame_column(frame: Any, position: int) -> Any:
-    if isinstance(frame, pd.DataFrame):
-        return frame.iloc[:, position]
-    return frame.to_series(position)
+composed = nfc  # TRANSITIONAL

@@ -1,38 +1,50 @@
-"""The container that every estimator reads."""
+"""`Events`, the container that every estimator reads.
 
-from collections.abc import Hashable, Mapping
+Its constructor converts the stamps (`_stamps`), encodes the other columns (`_columns`), finds the
+clock (`_clock`) and places each row in a window (`_windows`). The functions below the class make
+the modified copies that its methods and the transformers share. Estimators read it through
+`_views`.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from itertools import pairwise
 from types import MappingProxyType
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._checks import listing
-from .._core.merging import WORTH_MERGING, merge_sorted
-from .._core.runtime import sorted_copy
+from .._checks import brief, listing
 from .._storage import Versioned, as_plain, from_plain
-from ._clock import Clock, read_clock
+from ._adapters import (
+    duration_arguments,
+    frame_arguments,
+    in_time_order,
+    is_container,
+    stack_streams,
+)
+from ._clock import Clock, parse_lags, read_clock
 from ._columns import (
     Labels,
     as_labels,
+    check_streams,
+    code_type,
+    combine_labels,
     parse_fields,
     parse_labels,
     parse_marks,
     parse_streams,
     plain,
 )
-from ._containers import is_container, stack_streams
-from ._cutting import intersected
-from ._editing import assigned, relabel_streams, shifted
-from ._frames import frame_arguments
-from ._indexing import covered_windows, parse_key
-from ._parts import Parts
-from ._plausibility import refuse_stray_stamps, warn_of_unit
-from ._sorted import SortedEvents
-from ._stamps import Stamps, in_rows_of, parse_stamps
+from ._plausibility import refuse_stray_stamps, warn_if_window_in_seconds, warn_of_unit
+from ._stamps import Stamps, add_offsets, in_rows_of, parse_stamps
+from ._subwindows import Parts, cut_into_parts, intersect_windows
 from ._windows import (
     Windows,
     assign_windows,
+    covered_windows,
+    find_windows,
     infer_windows,
     is_sorted,
     parse_windows,
@@ -40,25 +52,7 @@ from ._windows import (
     time_order,
 )
 
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
-def in_time_order(stamps: Stamps, labels: Labels) -> tuple[Stamps, Labels]:
-    """Of stacked streams. Two long ones are sorted apart and merged, which is faster."""
-    values = stamps.values
-    if len(labels.names) == 2 and values.size > WORTH_MERGING:
-        parts = np.split(values, [labels.codes.searchsorted(np.int8(1))])
-        values, codes = merge_sorted(
-            *(part if is_sorted(part, None) else sorted_copy(part) for part in parts)
-        )
-    else:
-        order = time_order(values, None)
-        values, codes = values[order], labels.codes[order]
-    return stamps._replace(values=values), labels._replace(codes=codes)
+E = TypeVar("E", bound="Events")
 
 
 class Events(Versioned):
@@ -104,7 +98,7 @@ class Events(Versioned):
     -----
     ``events[mask]`` thins the events and keeps the windows. ``events[rows]``, with a slice or
     integers, keeps only the time that those rows cover, so that cross-validation folds have the
-    right exposure; it refuses a selection that shatters time, such as a shuffled fold.
+    right exposure; it refuses rows that are not contiguous in time, such as a shuffled fold.
 
     Examples
     --------
@@ -116,10 +110,6 @@ class Events(Versioned):
     >>> events[:2].windows
     array([[0.   , 0.025]])
     """
-
-    # Stored format 1 has none.
-    _fields: dict[str, np.ndarray] = {}  # noqa: RUF012
-    _is_diurnally_adjusted = False
 
     def __init__(
         self,
@@ -136,14 +126,16 @@ class Events(Versioned):
     ) -> None:
         if is_container(times):
             rows = stack_streams(times, unit, sampling_rate)
-            given = None, streams, marks, realizations, window, fields
-            rows = rows if max_gap is None else rows._replace(window=None)
-            times, streams, marks, realizations, window, fields = (
-                own if other is None else other for own, other in zip(rows, given, strict=True)
-            )
+            times = rows.stamps
+            streams = rows.streams if streams is None else streams
+            marks = rows.marks if marks is None else marks
+            realizations = rows.realizations if realizations is None else realizations
+            window = rows.window if window is None and max_gap is None else window
+            fields = rows.fields if fields is None else fields
         stamps = parse_stamps(times, unit, "times", sampling_rate)
         warn_of_unit(stamps)
-        self._values = values = stamps.values
+        values = stamps.values
+        self._values = values
         self._fields = parse_fields(fields, values.size)
         self._streams = parse_streams(streams, values.size)
         self._marks = parse_marks(marks, values.size)
@@ -167,6 +159,7 @@ class Events(Versioned):
             self._clock, self._ticks = read_clock(stamps, extent)
             self._index = assign_windows(self._windows, self._clock, values, self._ticks, labels)
         self._realization_names = None if labels is None else labels.names
+        self._is_diurnally_adjusted = False
 
     @classmethod
     def from_streams(
@@ -194,9 +187,9 @@ class Events(Versioned):
         >>> Events.from_streams({"nasdaq": [1, 5], "edgx": [2, 7]}).stream_names
         ('nasdaq', 'edgx')
         """
-        stamps, labels, marks, trials, own, fields = stack_streams(streams, unit, sampling_rate)
-        options = {"window": own if window is None and max_gap is None else window}
-        options |= {"max_gap": max_gap, "fields": fields}
+        stamps, labels, marks, trials, support, fields = stack_streams(streams, unit, sampling_rate)
+        window = support if window is None and max_gap is None else window
+        options = {"window": window, "max_gap": max_gap, "fields": fields}
         if marks is not None or trials is not None or fields:
             return cls(stamps, labels, marks, trials, **options).sort()
         stamps, labels = in_time_order(stamps, labels)
@@ -274,25 +267,7 @@ class Events(Versioned):
         >>> Events.from_durations([2, 1, 4]).times
         array([0, 2, 3, 7])
         """
-        gaps = parse_stamps(
-            x.to_numpy() if isinstance(x, pd.Series) else x, unit, "x", sampling_rate
-        )
-        values = gaps.values
-        if gaps.notation.kind == "datetime" or not values.size or values.min() < 0:
-            raise ValueError(
-                "x must hold durations: at least one, and none negative. Stamps go to "
-                "Events(times)."
-            )
-        if values.dtype.kind == "i" and values.sum(dtype=float) >= 2**62:
-            raise ValueError("The sum of x is beyond what 64 bits hold. Use a coarser unit.")
-        # In extended precision, rounding errors do not add up and hide the clock's grid.
-        sums = np.cumsum(values, dtype=np.longdouble if gaps.epsilon else None).astype(values.dtype)
-        stamps = Stamps(np.append(0, sums), gaps.notation, np.finfo(float).eps * bool(gaps.epsilon))
-        marks = parse_marks(marks, values.size)
-        marks = None if marks is None else np.append(np.nan, marks)
-        rows, given = range(-1, values.size), parse_fields(fields, values.size)
-        fields = {name: pd.Series(own).reindex(rows) for name, own in given.items()}
-        return cls(stamps, marks=marks, fields=fields, max_gap=np.inf)
+        return cls(**duration_arguments(x, marks, fields, unit, sampling_rate), max_gap=np.inf)
 
     @property
     def times(self) -> np.ndarray:
@@ -306,7 +281,7 @@ class Events(Versioned):
         For datetimes, and for integers with a unit that are too long for a float (epoch micro- and
         nanoseconds), it is the midnight before the first event. Otherwise it is 0.
         """
-        return plain(self._clock.notation.restore(np.array([self._clock.origin]))[0])
+        return plain(self._clock.as_stamp(self._clock.origin))
 
     @property
     def streams(self) -> np.ndarray:
@@ -326,7 +301,7 @@ class Events(Versioned):
     @property
     def fields(self) -> Mapping[str, np.ndarray]:
         """Further columns by name, with one value for each row."""
-        return MappingProxyType({name: _read_only(own) for name, own in self._fields.items()})
+        return MappingProxyType({name: _read_only(v) for name, v in self._fields.items()})
 
     @property
     def realizations(self) -> np.ndarray | None:
@@ -359,12 +334,12 @@ class Events(Versioned):
     def select(self, streams: Any) -> Self:
         """Keep the given streams, in the given order, and all windows."""
         names = as_labels(streams)
-        SortedEvents(self).require_streams(names)
+        check_streams(names, self.stream_names)
         return relabel_streams(self, {name: name for name in names})
 
     def sort(self) -> Self:
         """The same events ordered by realization, then time. Tied rows keep their order."""
-        order = SortedEvents(self).order
+        order = self._time_order()
         return self if isinstance(order, slice) else self._take(order)
 
     def assign(self, mark: Any = ..., stream: Any = ..., **fields: Any) -> Self:
@@ -385,7 +360,20 @@ class Events(Versioned):
         >>> quotes.assign(mark=lambda e: (e.fields["bid"] + e.fields["ask"]) / 2).marks
         array([10. , 10.5])
         """
-        return assigned(self, fields | {"mark": mark, "stream": stream})
+        for name in {"marks", "streams"} & set(fields) - set(self._fields):
+            raise TypeError(f"{name}= would add a field of that name. Write {name[:-1]}=.")
+        events = self
+        for name, given in fields.items():
+            if given is None:
+                columns = {key: column for key, column in events._fields.items() if key != name}
+            else:
+                columns = events._fields | parse_fields({name: _evaluate(events, given)}, len(self))
+            events = events._replace(_fields=columns)
+        if mark is not ...:
+            events = events._replace(_marks=parse_marks(_column(events, mark, "mark"), len(self)))
+        if stream is not ...:
+            events = events._replace(_streams=_stream_labels(events, stream))
+        return events
 
     def restrict(self, window: Any) -> Self:
         """Keep the events, and the observed time, within a window, ends included.
@@ -401,7 +389,13 @@ class Events(Versioned):
         >>> Events([1, 4, 8], window=(0, 10)).restrict((3, 20)).windows
         array([[ 3, 10]])
         """
-        return intersected(self, window)
+        stamps = Stamps(self._values, self._clock.notation)
+        names = self._realization_names or ()
+        pieces, parents, spans = intersect_windows(self._windows, names, window, stamps)
+        kept = restrict_to(self, pieces, parents)
+        if len(self) and not len(kept):
+            warn_if_window_in_seconds(spans, self.times, stamps.notation)
+        return kept
 
     def shift(self, offsets: Mapping[Any, Any]) -> Self:
         """Add an offset to the stamps of some streams, as to correct a clock.
@@ -421,7 +415,7 @@ class Events(Versioned):
         >>> events.shift({"K": "-2ms"}).to_streams()
         {'Q': array([10, 31]), 'K': array([10, 31])}
         """
-        return shifted(self, offsets)
+        return _shift_streams(self, _parse_offsets(self, offsets))
 
     def split(self, by: Any = None) -> pd.Series:
         """One `Events` for each trial, window or bar, empty ones included.
@@ -442,7 +436,9 @@ class Events(Versioned):
         >>> Events([1, 2, 9], window=(0, 12)).split(4).map(len).to_dict()
         {0: 2, 4: 0, 8: 1}
         """
-        return Parts(self).series(by)
+        parts = cut_into_parts(self._windows, self._clock, self._realization_names, by)
+        entries = np.fromiter(events_by_part(self, parts), object, len(parts.extents))
+        return pd.Series(entries, parts.labels, name="events")
 
     def to_streams(self, realization: Hashable = None) -> dict[Hashable, Any]:
         """The sorted stamps of each stream, as they were given: the inverse of `from_streams`.
@@ -452,14 +448,14 @@ class Events(Versioned):
         realization : label, optional
             Needed if there are several, since their clocks overlap.
         """
-        view, names = SortedEvents(self), self._realization_names or (None,)
-        rows = view.rows
+        names = self._realization_names or (None,)
+        rows = np.arange(len(self))[self._time_order()]
         if realization is not None or len(names) > 1:
             if plain(realization) not in names:
                 raise ValueError(
                     f"realization must be one of {listing(names)}; got {realization!r}."
                 )
-            owners = self._windows.realizations[view.window_index]
+            owners = self._windows.realizations[self._index[rows]]
             rows = rows[owners == names.index(plain(realization))]
         codes = self._streams.codes[rows]
         ends = np.cumsum(np.bincount(codes, minlength=len(self.stream_names)))
@@ -488,7 +484,7 @@ class Events(Versioned):
         raise TypeError("Events cannot be iterated. Use times, streams or to_frame().")
 
     def __getitem__(self, key: Any) -> Self:
-        rows = parse_key(key, len(self))
+        rows = _parse_key(key, len(self))
         if rows.dtype == bool:
             return self._take(np.flatnonzero(rows))
         windows, index = covered_windows(rows, self._ticks, self._index, self._windows, self._clock)
@@ -505,15 +501,17 @@ class Events(Versioned):
         def counted(number: int, noun: str) -> str:
             return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
-        view, timescale, names = SortedEvents(self), self._clock.timescale, self.stream_names
-        counts = [f"{name!s:.60}: {n:,}" for name, n in zip(names, view.counts(), strict=True)]
+        timescale = self._clock.timescale
+        names = self.stream_names
+        sizes = np.bincount(self._streams.codes, minlength=len(names))
+        counts = [f"{name!s:.60}: {n:,}" for name, n in zip(names, sizes, strict=True)]
         head = f"{counted(len(self), 'event')} in {counted(len(names), 'stream')}"
         head += f" ({', '.join(counts[:8])}{', ...' if len(counts) > 8 else ''})"
         if self._marks is not None:
             head += f", with marks ({np.isnan(self._marks).sum():,} missing)"
         if self._fields:
             head += f", with the fields {listing(list(self._fields), 8)}"
-        tied = tied_with_next(view.order, self._ticks, self._index)
+        tied = tied_with_next(self._time_order(), self._ticks, self._index)
         share = (np.append(tied, False) | np.append(False, tied)).sum() / max(len(self), 1)
         observed = timescale.format_ticks(self._windows.lengths(self._clock).sum())
         clock = f"clock resolution {timescale.format(self.resolution)}"
@@ -523,19 +521,26 @@ class Events(Versioned):
             "stamps tied"
         )
 
+    def _time_order(self) -> np.ndarray | slice:
+        """An index that sorts rows stably by window, then time; a slice if they are in order."""
+        groups = self._index if len(self._windows.bounds) > 1 else None
+        return slice(None) if is_sorted(self._ticks, groups) else time_order(self._ticks, groups)
+
     def _take(self, rows: np.ndarray, **changes: Any) -> Self:
+        """A copy with only these rows, and with the attributes in ``changes`` replaced."""
         new = self._replace(
             _values=self._values[rows],
             _streams=self._streams._replace(codes=self._streams.codes[rows]),
             _marks=None if self._marks is None else self._marks[rows],
             _index=self._index[rows],
-            _fields={name: own[rows] for name, own in self._fields.items()},
+            _fields={name: column[rows] for name, column in self._fields.items()},
         )
         new._ticks = new._values if self._ticks is self._values else self._ticks[rows]
         new.__dict__.update(changes)
         return new
 
     def _replace(self, **changes: Any) -> Self:
+        """A shallow copy with some attributes replaced."""
         new = object.__new__(type(self))
         new.__dict__.update(self.__dict__, **changes)
         return new
@@ -551,3 +556,173 @@ class Events(Versioned):
         super().__setstate__(state)
         for name, kind in {"_clock": Clock, "_streams": Labels, "_windows": Windows}.items():
             setattr(self, name, from_plain(kind, getattr(self, name)))
+
+
+# Modified copies
+
+
+def relabel_streams(events: E, renamed: dict) -> E:
+    """Keep the streams in ``renamed`` (old label to new), ordered as its new labels are."""
+    names = tuple(dict.fromkeys(renamed.values()))
+    positions = {name: code for code, name in enumerate(names)}
+    recode = [positions[renamed[old]] if old in renamed else -1 for old in events.stream_names]
+    codes: np.ndarray = np.array(recode, code_type(len(names)))[events._streams.codes]
+    rows = np.flatnonzero(codes >= 0)
+    return events._take(rows, _streams=Labels(codes[rows], names))
+
+
+def replace_stamps(events: E, stamps: Stamps, bounds: np.ndarray, origin: int = 0) -> E:
+    """Replace stamps and stored window bounds, and infer a new clock. Rows keep their window."""
+    clock, ticks = read_clock(stamps, float(np.abs(bounds).max()))
+    clock = replace(clock, origin=origin)
+    windows = events._windows._replace(bounds=bounds)
+    return events._replace(_values=stamps.values, _ticks=ticks, _clock=clock, _windows=windows)
+
+
+def in_windows(events: E, rows: np.ndarray, chosen: np.ndarray) -> E:
+    """Keep ``rows`` and the windows ``chosen``, which must be ascending and contain those rows."""
+    windows = Windows(*(part[chosen] for part in events._windows))
+    index = chosen.searchsorted(events._index[rows]).astype(np.int32)
+    return events._take(rows, _windows=windows, _index=index)
+
+
+def restrict_to(events: E, bounds: np.ndarray, parents: np.ndarray) -> E:
+    """Restrict to the pieces ``bounds`` of the windows ``parents``, sorted by parent, then time.
+
+    A piece of length 0 is kept only if it holds an event.
+    """
+    present, owners = np.unique(parents, return_inverse=True)
+    recode = np.full(len(events._windows.bounds), -1)
+    recode[present] = np.arange(present.size)
+    rows = np.flatnonzero(recode[events._index] >= 0)
+    ticks = events._ticks[rows]
+    groups = recode[events._index[rows]]
+    pieces = Windows(bounds, owners)
+    index, outside = find_windows(pieces, events._clock, ticks, groups, present.size)
+    rows = rows[~outside]
+    index = index[~outside]
+    kept = (bounds[:, 1] > bounds[:, 0]) | (np.bincount(index, minlength=len(bounds)) > 0)
+    windows = Windows(bounds[kept], events._windows.realizations[parents[kept]])
+    return events._take(rows, _windows=windows, _index=(np.cumsum(kept, dtype=np.int32) - 1)[index])
+
+
+def events_by_part(events: E, parts: Parts) -> Iterator[E]:
+    """Yield the events and the observed time of each part, with rows in time order."""
+    order = np.arange(len(events))[events._time_order()]
+    ticks = events._ticks[order]
+    offsets = events._index[order].searchsorted(np.arange(len(events._windows.bounds) + 1))
+    # A piece holds the ticks in [start, end), so an event where two meet goes to the later one.
+    whole, rest = events._clock.locate(parts.pieces)
+    limits = whole + (rest > 0)
+    limits[parts.is_closed, 1] = np.iinfo(np.int64).max
+    for first, stop in pairwise(parts.owners.searchsorted(np.arange(len(parts.extents) + 1))):
+        parents = parts.parents[first:stop]
+        if parts.kind != "span":
+            yield in_windows(events, order[offsets[parents[0]] : offsets[parents[-1] + 1]], parents)
+            continue
+        rows = []
+        for parent, limit in zip(parents, limits[first:stop], strict=True):
+            window = slice(offsets[parent], offsets[parent + 1])
+            start, end = ticks[window].searchsorted(limit)
+            rows.append(order[window][start:end])
+        part = in_windows(events, np.concatenate(rows), parents)
+        yield restrict_to(part, parts.pieces[first:stop], np.arange(parents.size))
+
+
+def _shift_streams(events: E, offsets: list[float]) -> E:
+    """Add one offset to each stream, in the unit of results."""
+    clock = events._clock
+    stamps = Stamps(events._values, clock.notation)
+    stamps, bounds = add_offsets(stamps, events._windows.bounds, events._streams.codes, offsets)
+    origin = clock.origin * int(clock.notation.scale / stamps.notation.scale)
+    # Windows that have grown into each other are parted where the later one begins.
+    owners = events._windows.realizations
+    overlaps = np.flatnonzero((owners[1:] == owners[:-1]) & (bounds[1:, 0] < bounds[:-1, 1]))
+    bounds[overlaps, 1] = bounds[overlaps + 1, 0]
+    moved = replace_stamps(events, stamps, bounds, origin)
+    if not overlaps.size:
+        return moved
+    present, codes = np.unique(owners, return_inverse=True)
+    windows = moved._windows._replace(realizations=codes)
+    index, _ = find_windows(windows, moved._clock, moved._ticks, codes[events._index], present.size)
+    return moved._replace(_index=index)
+
+
+# Arguments of the methods
+
+
+def _parse_offsets(events: Events, offsets: Any) -> list[float]:
+    """The offset of each stream, in the unit of results."""
+    if not isinstance(offsets, Mapping):
+        raise ValueError(
+            f"offsets must map streams to durations, as in {{'K': '-250us'}}; got {offsets!r}."
+        )
+    given = {plain(name): offset for name, offset in offsets.items()}
+    check_streams(tuple(given) or events.stream_names, events.stream_names)
+    lags = [given.get(name, 0) for name in events.stream_names]
+    if any(np.ndim(lag) for lag in lags):
+        raise ValueError(f"offsets must give each stream one duration; got {brief(offsets)}.")
+    return [parse_lags(lag, "offsets", events._clock.timescale.in_seconds).item() for lag in lags]
+
+
+def _stream_labels(events: Events, given: Any) -> Labels:
+    """The ``stream`` of `Events.assign`: a column, or the names of those that make up tuples."""
+    known = {"stream": events._streams} | events._fields
+    is_list = isinstance(given, list | tuple) and len(given) > 0
+    if is_list and all(isinstance(name, str) and name in known for name in given):
+        return combine_labels([parse_labels(known[name], len(events), name) for name in given])
+    return parse_streams(_column(events, given, "stream"), len(events))
+
+
+def _column(events: Events, given: Any, role: str) -> Any:
+    """The field that ``given`` names, or else its values."""
+    if not isinstance(given, str):
+        return _evaluate(events, given)
+    if given not in events._fields:
+        raise ValueError(
+            f"{role}={given!r} names no field; there are "
+            f"{listing(list(events._fields)) or 'none'}. Pass fields= when making the events, "
+            "or give an array."
+        )
+    return events._fields[given]
+
+
+def _evaluate(events: Events, given: Any) -> Any:
+    """Call a function on the events, and repeat a scalar for each row."""
+    values = given(events) if callable(given) else given
+    return np.full(len(events), values) if np.isscalar(values) else values
+
+
+def _parse_key(key: Any, n_rows: int) -> np.ndarray:
+    """The key of ``events[key]`` as a boolean mask, or as distinct non-negative rows."""
+    if isinstance(key, tuple) and len(key) == 2:
+        rest = key[1]
+        if rest is Ellipsis or (isinstance(rest, slice) and rest == slice(None)):
+            key = key[0]
+    if isinstance(key, slice):
+        return np.arange(n_rows)[key]
+    rows = None if isinstance(key, tuple) else np.atleast_1d(key)
+    if rows is None or rows.ndim != 1 or (rows.size and rows.dtype.kind not in "biu"):
+        raise TypeError(
+            "Events are indexed by row: a boolean mask, a slice or integers. For columns use "
+            "times, streams, marks or to_frame(), and for streams select()."
+        )
+    if rows.dtype == bool:
+        if rows.size != n_rows:
+            raise IndexError(f"The mask has {rows.size} entries; it needs one per row, {n_rows}.")
+        return rows
+    if (beyond := (rows >= n_rows) | (rows < -n_rows)).any():
+        raise IndexError(f"Row {rows[beyond][0]} is out of bounds. Use rows below {n_rows}.")
+    rows = np.arange(n_rows)[rows.astype(np.intp)]
+    if np.bincount(rows).max(initial=0) > 1:
+        raise ValueError(
+            "The selection repeats rows, which would invent tied events. Select each row once; "
+            "to resample, draw whole windows and label the copies as realizations."
+        )
+    return rows
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,4 +1,9 @@
-"""Timestamps as the caller wrote them, turned into int64 or float64 without loss."""
+"""Time stamps as the caller wrote them, converted to int64 or float64 without loss.
+
+`parse_stamps` returns the stored numbers with a `Notation`, which records their type, unit and time
+zone, so that they can be written back in the same form. Objects of other libraries are recognised
+by the names of their classes, without importing those libraries.
+"""
 
 import datetime as dt
 import math
@@ -15,7 +20,6 @@ import pyarrow as pa
 
 from .._checks import brief, check_choice, check_positive, is_number, warn
 from ..exceptions import ClockWarning
-from ._libraries import Seconds, in_seconds, is_a, is_quantity, is_time_series, unit_of
 
 SECONDS = {
     "s": Fraction(1),
@@ -26,13 +30,12 @@ SECONDS = {
 _ISO = re.compile(
     r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?( ?(?:Z|[+-]\d\d(?::?\d\d)?))?)?"
 )
+_FLOAT_EPSILON = float(np.finfo(float).eps)
+# Stored integers stay below this, which leaves room for their sums.
+_MAX_STORED = 2**61
 
 # Maps a row number to a description of its location, for error messages.
 Place = Callable[[int], str]
-
-
-def in_rows_of(name: str) -> Place:
-    return lambda row: f"row {row} of {name}"
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,18 @@ class Notation:
         """One stored unit in the unit of results."""
         return SECONDS[self.unit or "s"] / 10**self.decimals / (self.rate or 1)
 
+    @property
+    def is_numbers(self) -> bool:
+        """Whether the stamps are numbers, with or without a unit, other than sample numbers."""
+        return self.kind == "number" and not self.rate
+
+    def is_like(self, other: "Notation") -> bool:
+        """Whether stamps in both notations can be compared, after a change of unit."""
+        same_kind = self.kind == other.kind and self.rate == other.rate
+        return same_kind and (self.zone is None) == (other.zone is None)
+
     def describe(self) -> str:
+        """The kind of stamps, for messages."""
         if self.rate:
             return f"sample numbers at {float(self.rate):.15g} Hz"
         if self.kind != "datetime":
@@ -81,6 +95,11 @@ class Stamps(NamedTuple):
     notation: Notation
     epsilon: float = 0.0
 
+    @classmethod
+    def computed(cls, values: np.ndarray, notation: Notation) -> "Stamps":
+        """Stamps that result from arithmetic in int64 or float64."""
+        return cls(values, notation, _FLOAT_EPSILON if values.dtype.kind == "f" else 0.0)
+
 
 def parse_stamps(
     times: Any, unit: str | None, name: str = "times", sampling_rate: Any = None
@@ -91,9 +110,9 @@ def parse_stamps(
     stamps = times if isinstance(times, Stamps) else _convert(times, name)
     if sampling_rate is not None:
         return _as_samples(stamps, check_rate(sampling_rate, unit), name)
-    if unit is None or (unit == stamps.notation.unit and stamps.notation.describe() == "numbers"):
+    if unit is None or (unit == stamps.notation.unit and stamps.notation.is_numbers):
         return stamps
-    if stamps.notation.describe() != "numbers":
+    if not stamps.notation.is_numbers:
         raise ValueError(
             f"unit={unit!r} is for numbers, but {name} holds {stamps.notation.describe()}, which "
             "carry their own unit. Leave unit out."
@@ -103,68 +122,34 @@ def parse_stamps(
     return stamps._replace(notation=replace(stamps.notation, unit=unit))
 
 
-def check_rate(sampling_rate: Any, unit: str | None) -> Fraction:
-    if unit is not None:
-        raise ValueError(
-            "sampling_rate already gives the stamps a unit. Pass it or unit, not both."
-        )
-    if is_quantity(sampling_rate):
-        sampling_rate = sampling_rate.rescale("Hz").item()
-    rate = check_positive(sampling_rate, "sampling_rate")
-    return sampling_rate if isinstance(sampling_rate, Fraction) else Fraction(str(rate))
-
-
-def _as_samples(stamps: Stamps, rate: Fraction, name: str) -> Stamps:
-    values, notation = stamps.values, stamps.notation
-    if notation.rate == rate:
-        return stamps
-    if notation.unit is not None:
-        raise ValueError(
-            f"sampling_rate is for plain sample numbers, but {name} has a unit of its own. Leave "
-            "sampling_rate out."
-        )
-    if (is_broken := values % 10**notation.decimals != 0).any():
-        row = int(is_broken.argmax())
-        raise ValueError(
-            f"With sampling_rate the stamps are whole sample numbers, but row {row} of {name} is "
-            f"{notation.restore(values)[row]}. If they are seconds, pass unit='s' instead."
-        )
-    return stamps._replace(notation=replace(notation, unit="s", rate=rate))
-
-
-def _rescaled(stamps: Stamps, factor: Fraction) -> Stamps:
-    values = stamps.values * float(factor.numerator) / factor.denominator
-    return Stamps(values, stamps.notation, max(stamps.epsilon, float(np.finfo(float).eps)))
-
-
-def _from_quantity(times: Any, name: str) -> Stamps:
-    """In its own unit if that is one of ours, since a window is written like the stamps."""
-    size, stamps = unit_of(times, name), _convert(times.magnitude, name)
-    unit = next((unit for unit, own in SECONDS.items() if own == size), None)
-    return (stamps if unit else _rescaled(stamps, size))._replace(
-        notation=Notation(unit=unit or "s")
-    )
-
-
-def _warn_of_time_index(series: pd.Series, name: str) -> None:
-    is_ordered = series.is_monotonic_increasing or series.is_monotonic_decreasing
-    if series.index.dtype.kind in "mM" and series.dtype.kind in "iuf" and not is_ordered:
-        warn(
-            f"The values of {name} are taken for the stamps, though its index holds times. If they "
-            "are prices or other marks, pass Events(series.index, marks=series).",
-            ClockWarning,
-        )
-
-
 def _convert(times: Any, name: str) -> Stamps:
+    """Convert any one-dimensional container, in the unit that it states itself."""
     if is_quantity(times):
         return _from_quantity(times, name)
     if is_time_series(times):
         return _convert(times.t, name)._replace(notation=Notation(unit="s"))
-    place, dtype = in_rows_of(name), getattr(times, "dtype", None)
-    zone = getattr(dtype, "time_zone", None)  # polars hands numpy the time in UTC
     if isinstance(times, pd.Series):
         _warn_of_time_index(times, name)
+    array, zone = _as_array(times, name)
+    if array.dtype.kind in "OUT" and array.size:
+        return _from_objects(array.astype(object), name)
+    if array.dtype.kind in "mM":
+        return _from_numpy_times(array, zone, in_rows_of(name))
+    if array.dtype.kind == "f" and array.size:
+        _refuse_missing(~np.isfinite(array), array, in_rows_of(name))
+        epsilon = max(float(np.finfo(array.dtype).eps), _FLOAT_EPSILON)
+        return Stamps(array.astype(float), Notation(), epsilon)
+    if array.dtype.kind in "iu" or not array.size:
+        if array.dtype == np.uint64 and array.size and array.max() >= 2**63:
+            raise ValueError(f"{name} holds {array.max()}, beyond int64. Subtract an origin.")
+        return Stamps(array.astype(np.int64), Notation())
+    raise ValueError(f"{name} must hold numbers or datetimes, not {array.dtype}.")
+
+
+def _as_array(times: Any, name: str) -> tuple[np.ndarray, Any]:
+    """A one-dimensional numpy array, and the time zone that it cannot carry. It is then in UTC."""
+    dtype = getattr(times, "dtype", None)
+    zone = getattr(dtype, "time_zone", None)  # polars hands numpy the time in UTC
     if is_a(dtype, "polars", "Time"):  # as objects they would lose their nanoseconds
         times = times.to_arrow()
     elif isinstance(dtype, pd.ArrowDtype):
@@ -174,9 +159,10 @@ def _convert(times: Any, name: str) -> Stamps:
             times = times.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns"))
         times = times.to_pandas(date_as_object=False)
     if isinstance(getattr(times, "dtype", None), pd.DatetimeTZDtype):
-        zone, times = times.dtype.tz, pd.DatetimeIndex(times).tz_convert(None)
+        zone = times.dtype.tz
+        times = pd.DatetimeIndex(times).tz_convert(None)
     if np.ma.is_masked(times):
-        _refuse_missing(np.ma.getmaskarray(times), times, place)
+        _refuse_missing(np.ma.getmaskarray(times), times, in_rows_of(name))
     try:
         array = np.asarray(times)
     except ValueError:
@@ -190,31 +176,32 @@ def _convert(times: Any, name: str) -> Stamps:
             f"{name} must be one-dimensional, one stamp per event; got shape {array.shape}. "
             "For one array per stream use Events.from_streams."
         )
-    if array.dtype.kind in "OUT" and array.size:
-        return _from_objects(array.astype(object), name)
-    if array.dtype.kind in "mM":
-        return _from_numpy_times(array, zone, place)
-    if array.dtype.kind == "f" and array.size:
-        _refuse_missing(~np.isfinite(array), array, place)
-        epsilon = max(np.finfo(array.dtype).eps, np.finfo(float).eps)
-        return Stamps(array.astype(float), Notation(), float(epsilon))
-    if array.dtype.kind in "iu" or not array.size:
-        if array.dtype == np.uint64 and array.size and array.max() >= 2**63:
-            raise ValueError(f"{name} holds {array.max()}, beyond int64. Subtract an origin.")
-        return Stamps(array.astype(np.int64), Notation())
-    raise ValueError(f"{name} must hold numbers or datetimes, not {array.dtype}.")
+    return array, zone
 
 
-def _refuse_missing(missing: np.ndarray, values: Any, place: Place) -> None:
-    if missing.any():
-        row = int(missing.argmax())
-        raise ValueError(
-            f"The time in {place(row)} is {values[row]}; every event needs a finite time. Drop or "
-            f"repair such rows ({missing.sum()} in all)."
+def _warn_of_time_index(series: pd.Series, name: str) -> None:
+    """Warn of numbers in no order on a time index, which are probably prices."""
+    is_ordered = series.is_monotonic_increasing or series.is_monotonic_decreasing
+    if series.index.dtype.kind in "mM" and series.dtype.kind in "iuf" and not is_ordered:
+        warn(
+            f"The values of {name} are taken for the stamps, though its index holds times. If they "
+            "are prices or other marks, pass Events(series.index, marks=series).",
+            ClockWarning,
         )
 
 
+def _from_quantity(times: Any, name: str) -> Stamps:
+    """Keep the unit if it is one of `SECONDS`, since a window is written like the stamps."""
+    size = unit_of(times, name)
+    stamps = _convert(times.magnitude, name)
+    unit = next((unit for unit, seconds in SECONDS.items() if seconds == size), None)
+    if unit is None:
+        stamps = _rescaled(stamps, size)
+    return stamps._replace(notation=Notation(unit=unit or "s"))
+
+
 def _from_numpy_times(array: np.ndarray, zone: Any, place: Place) -> Stamps:
+    """Convert datetime64 or timedelta64; units coarser than seconds become seconds."""
     _refuse_missing(np.isnat(array), array, place)
     unit, _ = np.datetime_data(array.dtype)
     if unit in ("ps", "fs", "as"):
@@ -226,6 +213,7 @@ def _from_numpy_times(array: np.ndarray, zone: Any, place: Place) -> Stamps:
 
 
 def _from_objects(array: np.ndarray, name: str) -> Stamps:
+    """Convert an array of Python objects, which must all be of one type."""
     place = in_rows_of(name)
     _refuse_missing(pd.isna(array), array, place)
     kind = pd.api.types.infer_dtype(array)
@@ -268,15 +256,8 @@ def _from_iso(texts: np.ndarray, place: Place) -> Stamps:
     return _from_dates(texts, zoned, place, format="ISO8601")
 
 
-def refuse_mixed_zones(zoned: np.ndarray, place: Place) -> None:
-    if zoned.any() and not zoned.all():
-        raise ValueError(
-            f"The time in {place(int(zoned.argmax()))} has a time zone and the one in "
-            f"{place(int(zoned.argmin()))} has none. Give every stamp a zone, or none of them."
-        )
-
-
 def _from_dates(dates: np.ndarray, zoned: np.ndarray, place: Place, **options: str) -> Stamps:
+    """Parse with pandas; ``zoned`` says which of the dates have a time zone."""
     refuse_mixed_zones(zoned, place)
     index = pd.to_datetime(dates, utc=True, errors="coerce", **options)
     if index.hasnans:
@@ -289,6 +270,69 @@ def _from_dates(dates: np.ndarray, zoned: np.ndarray, place: Place, **options: s
     return _from_numpy_times(index.tz_convert(None).to_numpy(), zone, place)
 
 
+def _refuse_missing(missing: np.ndarray, values: Any, place: Place) -> None:
+    if missing.any():
+        row = int(missing.argmax())
+        raise ValueError(
+            f"The time in {place(row)} is {values[row]}; every event needs a finite time. Drop or "
+            f"repair such rows ({missing.sum()} in all)."
+        )
+
+
+def refuse_mixed_zones(zoned: np.ndarray, place: Place) -> None:
+    if zoned.any() and not zoned.all():
+        raise ValueError(
+            f"The time in {place(int(zoned.argmax()))} has a time zone and the one in "
+            f"{place(int(zoned.argmin()))} has none. Give every stamp a zone, or none of them."
+        )
+
+
+def in_rows_of(name: str) -> Place:
+    """Locate rows by their number in the argument ``name``."""
+    return lambda row: f"row {row} of {name}"
+
+
+# Changes of unit
+
+
+def check_rate(sampling_rate: Any, unit: str | None) -> Fraction:
+    """The sampling rate in Hz, as an exact fraction."""
+    if unit is not None:
+        raise ValueError(
+            "sampling_rate already gives the stamps a unit. Pass it or unit, not both."
+        )
+    if is_quantity(sampling_rate):
+        sampling_rate = sampling_rate.rescale("Hz").item()
+    rate = check_positive(sampling_rate, "sampling_rate")
+    return sampling_rate if isinstance(sampling_rate, Fraction) else Fraction(str(rate))
+
+
+def _as_samples(stamps: Stamps, rate: Fraction, name: str) -> Stamps:
+    """Declare whole numbers to be sample numbers at ``rate``."""
+    values = stamps.values
+    notation = stamps.notation
+    if notation.rate == rate:
+        return stamps
+    if notation.unit is not None:
+        raise ValueError(
+            f"sampling_rate is for plain sample numbers, but {name} has a unit of its own. Leave "
+            "sampling_rate out."
+        )
+    if (is_fractional := values % 10**notation.decimals != 0).any():
+        row = int(is_fractional.argmax())
+        raise ValueError(
+            f"With sampling_rate the stamps are whole sample numbers, but row {row} of {name} is "
+            f"{notation.restore(values)[row]}. If they are seconds, pass unit='s' instead."
+        )
+    return stamps._replace(notation=replace(notation, unit="s", rate=rate))
+
+
+def _rescaled(stamps: Stamps, factor: Fraction) -> Stamps:
+    """Multiply by ``factor``, in floats."""
+    values = stamps.values * float(factor.numerator) / factor.denominator
+    return Stamps(values, stamps.notation, max(stamps.epsilon, _FLOAT_EPSILON))
+
+
 def concatenate(parts: Sequence[Stamps], names: Sequence[str]) -> Stamps:
     """Concatenate the stamps of several sources, in the finest of their units."""
     filled = [(part, name) for part, name in zip(parts, names, strict=True) if part.values.size]
@@ -296,7 +340,7 @@ def concatenate(parts: Sequence[Stamps], names: Sequence[str]) -> Stamps:
         return filled[0][0] if filled else parts[0]
     first, first_name = filled[0]
     for part, name in filled:
-        if part.notation.describe() != first.notation.describe():
+        if not part.notation.is_like(first.notation):
             raise ValueError(
                 f"{first_name} holds {first.notation.describe()} but {name} holds "
                 f"{part.notation.describe()}. Convert them to one kind (tz_localize adds a zone)."
@@ -322,7 +366,7 @@ def concatenate(parts: Sequence[Stamps], names: Sequence[str]) -> Stamps:
 
 def stored_value(stamp: Any, notation: Notation, name: str) -> Fraction:
     """Convert one stamp, such as a window bound, exactly to the stored unit of ``notation``."""
-    stamp = in_seconds(stamp, name) if is_quantity(stamp) else stamp
+    stamp = quantity_in_seconds(stamp, name) if is_quantity(stamp) else stamp
     if isinstance(stamp, Seconds) and notation.kind != "datetime" and math.isfinite(stamp):
         return Fraction(str(stamp)) / notation.scale
     if notation.kind == "number":
@@ -333,14 +377,96 @@ def stored_value(stamp: Any, notation: Notation, name: str) -> Fraction:
             return exact * 10**notation.decimals
     elif not is_number(stamp):
         if notation.kind == "timedelta" and isinstance(stamp, str):
+            with_seconds = f"{stamp}:00" if stamp.count(":") == 1 else stamp
             try:
-                stamp = pd.Timedelta(stamp + ":00" * (stamp.count(":") == 1))
+                stamp = pd.Timedelta(with_seconds)
             except ValueError:
                 raise ValueError(f"{name} holds {stamp!r}. Write a time like '09:30:00'.") from None
         other = _convert([stamp], name)
-        if other.notation.describe() == notation.describe():
+        if other.notation.is_like(notation):
             return int(other.values[0]) * other.notation.scale / notation.scale
     raise ValueError(
         f"{name} holds {stamp!r}, but the stamps are {notation.describe()}. Write {name} like "
         "the stamps: finite, and with a time zone if and only if they have one."
     )
+
+
+def refine_notation(stamps: Stamps, bounds: np.ndarray) -> tuple[Notation, int]:
+    """The finest notation in which integer stamps within ``bounds`` still fit int64.
+
+    Also returns the factor that converts stored values to it. Floats keep their notation.
+    """
+    notation = stamps.notation
+    if stamps.values.dtype.kind == "f":
+        return notation, 1
+    max_factor = _MAX_STORED / max(float(np.abs(bounds).max()), 1)
+    if notation.kind == "number":
+        candidates = [replace(notation, decimals=decimals) for decimals in range(9, 0, -1)]
+    else:
+        candidates = [replace(notation, unit=unit) for unit in ("ns", "us", "ms")]
+    for finer in candidates:
+        if 1 < notation.scale / finer.scale <= max_factor:
+            return finer, int(notation.scale / finer.scale)
+    return notation, 1
+
+
+def add_offsets(
+    stamps: Stamps, bounds: np.ndarray, codes: np.ndarray, offsets: list[float]
+) -> tuple[Stamps, np.ndarray]:
+    """Add ``offsets[codes]``, in the unit of results, and widen ``bounds`` to cover every offset.
+
+    Integer stamps stay integers, in a finer notation if an offset needs one.
+    """
+    notation = stamps.notation
+    factor = 1
+    exact = [Fraction(str(offset)) / notation.scale for offset in offsets]
+    if stamps.values.dtype.kind == "f":
+        moves = np.array(exact, float)
+    else:
+        if any(abs(move - round(move)) > 1e-15 * abs(move) for move in exact):
+            notation, factor = refine_notation(stamps, bounds)
+        whole = [round(move * factor) for move in exact]
+        if max(map(abs, whole)) + float(np.abs(bounds).max()) * factor >= 2**62:
+            raise ValueError("offsets move the stamps beyond what 64 bits hold. Lower them.")
+        moves = np.array(whole, np.int64)
+    moved = Stamps.computed(stamps.values * factor + moves[codes], notation)
+    return moved, bounds * factor + np.array([moves.min(), moves.max()])
+
+
+# Objects of other libraries
+
+
+def is_a(item: Any, library: str, *names: str) -> bool:
+    """Whether ``item`` is an instance of one of the named classes of ``library``."""
+    return any(
+        kind.__name__ in names and kind.__module__.partition(".")[0] == library
+        for kind in type(item).__mro__
+    )
+
+
+def is_quantity(item: Any) -> bool:
+    """Whether it is an array with a physical unit, as neo's spike trains are."""
+    return is_a(item, "quantities", "Quantity")
+
+
+def is_time_series(item: Any) -> bool:
+    """Whether it is one of pynapple's time series."""
+    return is_a(item, "pynapple", "Ts", "Tsd", "TsdFrame", "TsdTensor")
+
+
+def unit_of(quantity: Any, name: str) -> Fraction:
+    """The length of a quantity's unit, in seconds."""
+    try:
+        return Fraction(f"{quantity.units.rescale('s').item():.12g}")
+    except ValueError:
+        raise ValueError(
+            f"{name} is in {quantity.dimensionality}, which is no unit of time. Pass times."
+        ) from None
+
+
+class Seconds(float):
+    """A time in seconds, whatever the unit of the stamps beside it."""
+
+
+def quantity_in_seconds(quantity: Any, name: str) -> Seconds:
+    return Seconds(Fraction(str(quantity.item())) * unit_of(quantity, name))

@@ -1,4 +1,8 @@
-"""A table of estimates, with one fit for each part of the data."""
+"""`fit_by`: a table of estimates, with one fit for each part of the data.
+
+X is either one data set, which `_groups` cuts into groups, or a collection of *entries* (files or
+`Events`), each of which one worker reads and may cut further. Every group gives one `Row`.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -23,14 +27,14 @@ from .._compose import (
 from .._progress import progress
 from ..events import Events
 from ..events._columns import is_frame
-from ..events._parts import Group, stamp_of
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents
 from ..io import read_events
-from ._groups import groups_of, is_labels, splits_day
-from ._sessions import is_sessions
+from ._groups import Group, groups_of, is_labels, is_sessions, splits_day
 
 
 class Row(NamedTuple):
+    """One group: its index ``label``, its start, end and size, its fit, and its stamps' unit."""
+
     label: dict[Any, Any]
     extent: dict[str, Any]
     outcome: Outcome
@@ -51,8 +55,8 @@ def fit_by(
 ) -> pd.DataFrame:
     """Fit a copy of an estimator to each file, window, span of time or group, and tabulate them.
 
-    A group that cannot be read or fitted, or whose worker dies, keeps its row, with the reason. One
-    warning stands for the errors and warnings of all groups.
+    A group that cannot be read or fitted keeps its row, with the reason. One warning stands for the
+    errors and warnings of all groups.
 
     Parameters
     ----------
@@ -118,12 +122,11 @@ def fit_by(
     entries = _entries(X, by if pools_paths else None)
     if entries is None:
         groups = progress(groups_of(X, by, step), verbose, "group")
-        rows = in_workers(partial(_fit_group, job), groups, n_jobs, _lost)
+        rows = in_workers(partial(_fit_group, job), groups, n_jobs)
     else:
-        by = None if pools_paths else by
-        task, each = partial(_fit_entry, job, by=by, step=step), progress(entries, verbose, "entry")
-        found = in_workers(task, each, n_jobs, lambda *failure: [_lost(*failure)])
-        rows = [row for own in found for row in own]
+        task = partial(_fit_entry, job, by=None if pools_paths else by, step=step)
+        by_entry = in_workers(task, progress(entries, verbose, "entry"), n_jobs)
+        rows = [row for of_entry in by_entry for row in of_entry]
     if not rows:
         raise ValueError("X has neither events nor a window. Select at least one row.")
     outcomes = [row.outcome for row in rows]
@@ -147,13 +150,15 @@ def _splits_entries(X: Any, by: Any) -> bool:
 
 
 def _entries(X: Any, by: Any) -> list[Group] | None:
-    """The data sets of a collection; None if X is one data set."""
+    """The data sets in X, with paths pooled by the labels ``by``; None if X is one data set."""
     X = [X] if isinstance(X, str | os.PathLike) else X
     items: Any
     if isinstance(X, Mapping | pd.Series):
-        keys, items = list(X.keys()), [item for _, item in X.items()]
+        keys = list(X.keys())
+        items = [item for _, item in X.items()]
     elif isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.ndim == 1):
-        keys, items = None, X
+        keys = None
+        items = X
     else:
         return None
     if not len(items):
@@ -171,7 +176,8 @@ def _entries(X: Any, by: Any) -> list[Group] | None:
         grouped: dict[Any, list] = {}
         for label, path in zip(by, items, strict=True):
             grouped.setdefault(label, []).append(path)
-        keys, items = list(grouped), list(grouped.values())
+        keys = list(grouped)
+        items = list(grouped.values())
     if keys is not None:
         labels = [dict(enumerate(k)) if isinstance(k, tuple) else {"group": k} for k in keys]
     elif are_paths:
@@ -184,12 +190,13 @@ def _entries(X: Any, by: Any) -> list[Group] | None:
 
 
 def _fit_entry(job: Job, entry: Group, by: Any, step: Any) -> list[Row]:
+    """Read one entry and fit each of its groups. Warnings from reading go to all their rows."""
     with noted_warnings() as notes:
         try:
             data = job.read(entry.data)
             is_whole = by is None and step is None
             groups = [Group({}, data)] if is_whole else groups_of(data, by, step)
-            rows = [_fit_group(job, Group(entry.label | own, part)) for own, part in groups]
+            rows = [_fit_group(job, Group(entry.label | label, part)) for label, part in groups]
         except Exception as error:
             return [Row(entry.label, {}, Outcome.failed(error, notes))]
     for row in rows:
@@ -203,19 +210,17 @@ def _fit_group(job: Job, group: Group) -> Row:
     unit = None
     if isinstance(data, Events):
         view = SortedEvents(data)
-        notation, bounds = view.clock.notation, view.stored_windows.bounds
-        unit = None if notation.rate else notation.unit
+        clock = view.clock
+        bounds = view.stored_windows.bounds
+        unit = None if clock.notation.rate else clock.notation.unit
         if bounds.size:
-            ends = {"start": stamp_of(view, bounds.min()), "end": stamp_of(view, bounds.max())}
+            ends = {"start": clock.as_stamp(bounds.min()), "end": clock.as_stamp(bounds.max())}
             extent = ends | extent
     return Row(group.label, extent, job.run(data), unit)
 
 
-def _lost(group: Group, outcome: Outcome) -> Row:
-    return Row(group.label, {}, outcome)
-
-
 def _table(rows: list[Row]) -> pd.DataFrame:
+    """The result of `fit_by`. Columns and index levels are those that any row has."""
     outcomes = [row.outcome for row in rows]
     parts = (
         [row.extent for row in rows],
@@ -226,8 +231,12 @@ def _table(rows: list[Row]) -> pd.DataFrame:
             for o in outcomes
         ],
     )
-    columns = {name: _column(part, name) for part in parts for row in part for name in row}
-    levels = [*{level: 0 for row in rows for level in row.label}]
+    columns = {
+        name: _column(part, name)
+        for part in parts
+        for name in dict.fromkeys(name for row in part for name in row)
+    }
+    levels = list(dict.fromkeys(level for row in rows for level in row.label))
     arrays = [_column([row.label for row in rows], level) for level in levels]
     index = pd.MultiIndex.from_arrays(
         arrays, names=[n if isinstance(n, str) else None for n in levels]
@@ -239,7 +248,7 @@ def _table(rows: list[Row]) -> pd.DataFrame:
 
 
 def _column(rows: list[dict], name: Any) -> pd.Series:
-    """Integers stay exact beside the gaps that failed groups leave."""
+    """One value from each row. Integers stay exact beside the missing values of failed groups."""
     values = [row.get(name) for row in rows]
     given = [value for value in values if value is not None]
     are_whole = len(given) < len(values) and all(type(value) is int for value in given)

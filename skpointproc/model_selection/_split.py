@@ -1,4 +1,8 @@
-"""Cross-validation folds of whole windows or equal spans of time."""
+"""Blocked cross-validation: folds of whole windows or of equal spans of time.
+
+A gap around each test fold keeps dependent events out of the training fold, as in the hv-block
+cross-validation of Racine (2000), "Consistent cross-validatory model-selection for dependent data".
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,10 +12,9 @@ from sklearn.model_selection import BaseCrossValidator
 
 from .._checks import check_choice, check_count, check_flag, listing, warn
 from .._storage import Versioned
-from ..events._durations import Duration
-from ..events._inputs import as_sorted, is_by_stream, is_list_of_events
-from ..events._pair import NO_TIME
-from ..events._sorted import SortedEvents
+from ..events._adapters import is_by_stream
+from ..events._clock import Duration
+from ..events._views import NO_TIME, SortedEvents, as_sorted, is_list_of_events
 
 
 class EventSplit(Versioned, BaseCrossValidator):
@@ -83,16 +86,23 @@ class EventSplit(Versioned, BaseCrossValidator):
         check_choice(self.by, "by", ("auto", "window", "time"))
         events = _read(X)
         n_parts = self.get_n_splits(events.source) + bool(self.forward)
-        timescale, index = events.timescale, events.row_windows
+        timescale = events.timescale
         is_zero = self.gap is None or (np.isscalar(self.gap) and self.gap == 0)
         gap = 0 if is_zero else timescale.measure(timescale.parse(self.gap, "gap"))
-        order = self._window_order(events)
-        parts, ends = self._parts(events, order, n_parts)
+        order = _window_order(events, bool(self.forward))
+        takes_windows = self.by == "window" or self.n_splits is None
+        n_filled = np.count_nonzero(np.bincount(events.row_windows))
+        if takes_windows or (self.by == "auto" and n_filled >= n_parts):
+            parts, ends = _whole_windows(events, order, n_parts)
+        else:
+            parts, ends = _equal_times(events, order, n_parts)
         owners = events.stored_windows.realizations
         for part in range(bool(self.forward), n_parts):
-            train, test = parts < part if self.forward else parts != part, parts == part
+            test = parts == part
+            train = parts < part if self.forward else ~test
             for window, tick in ends[part] if gap else ():
-                train &= (owners[index] != owners[window]) | (np.abs(events.row_ticks - tick) > gap)
+                on_other_clock = owners[events.row_windows] != owners[window]
+                train &= on_other_clock | (np.abs(events.row_ticks - tick) > gap)
             if not (train.any() and test.any()):
                 empty, remedy = ("training", " or gap") if test.any() else ("test", "")
                 raise ValueError(
@@ -100,62 +110,6 @@ class EventSplit(Versioned, BaseCrossValidator):
                     f"n_splits{remedy}."
                 )
             yield np.flatnonzero(train), np.flatnonzero(test)
-
-    def _window_order(self, events: SortedEvents) -> np.ndarray:
-        bounds, owners = events.stored_windows
-        by_time = np.argsort(bounds[:, 0], kind="stable")
-        if (bounds[by_time[1:], 0] >= bounds[by_time[:-1], 1]).all():
-            return by_time
-        seen = owners[events.row_windows]
-        seen = seen[np.diff(seen, prepend=-1) != 0]
-        names = events.realization_names or ()
-        is_grouped = seen.size == np.unique(seen).size and isinstance(names[0], str)
-        if self.forward and is_grouped and (np.diff(seen) < 0).any():
-            warn(
-                f"The realizations are taken in the order {listing(names, 4)}, which is not that "
-                "of the rows. If that is not their order in time, label them with numbers, dates "
-                "or an ordered categorical.",
-                UserWarning,
-            )
-        return np.arange(len(bounds))
-
-    def _parts(
-        self, events: SortedEvents, order: np.ndarray, n_parts: int
-    ) -> tuple[np.ndarray, ...]:
-        """The part of each row, and the window and tick at which each part starts and ends."""
-        index, clock = np.argsort(order)[events.row_windows], events.clock
-        whole, rest = clock.locate(events.stored_windows.bounds[order])
-        filled = np.flatnonzero(np.bincount(index))
-        if (
-            self.by == "window"
-            or self.n_splits is None
-            or (self.by == "auto" and filled.size >= n_parts)
-        ):
-            if filled.size < n_parts:
-                raise ValueError(
-                    f"X has events in {filled.size} window(s), and {n_parts} are needed. Lower "
-                    "n_splits, or set by='time'."
-                )
-            runs = np.array_split(filled, n_parts)
-            windows = np.array([run[[0, -1]] for run in runs])
-            parts = windows[:, 0].searchsorted(index, "right") - 1
-            return parts, np.stack((order[windows], whole[windows, [0, 1]]), axis=-1)
-
-        lengths = events.layout.lengths[order]
-        before, total = np.cumsum(lengths) - lengths, lengths.sum()
-        if not total:
-            raise ValueError(NO_TIME)
-        observed = before[index] + ((events.row_ticks - whole[index, 0]) - rest[index, 0])
-        cuts = total * np.arange(n_parts + 1) / n_parts
-        edges = np.column_stack((cuts[:-1], cuts[1:]))
-        windows = np.column_stack(
-            (before.searchsorted(cuts[:-1], "right"), before.searchsorted(cuts[1:], "left"))
-        )
-        windows -= 1
-        ticks = whole[windows, 0] + np.rint(edges - before[windows] + rest[windows, 0]).astype(int)
-        return cuts[1:-1].searchsorted(observed, "right"), np.stack(
-            (order[windows], ticks), axis=-1
-        )
 
 
 def _read(X: Any) -> SortedEvents:
@@ -166,3 +120,68 @@ def _read(X: Any) -> SortedEvents:
             "X holds one array per stream, and folds are made of rows. Pass Events.from_streams(X)."
         )
     return as_sorted(X)
+
+
+def _window_order(events: SortedEvents, is_forward: bool) -> np.ndarray:
+    """The windows in order of time or, if their clocks overlap, of their realizations."""
+    bounds, owners = events.stored_windows
+    by_time = np.argsort(bounds[:, 0], kind="stable")
+    if (bounds[by_time[1:], 0] >= bounds[by_time[:-1], 1]).all():
+        return by_time
+    seen = owners[events.row_windows]
+    seen = seen[np.diff(seen, prepend=-1) != 0]
+    names = events.realization_names or ()
+    is_grouped = seen.size == np.unique(seen).size and isinstance(names[0], str)
+    if is_forward and is_grouped and (np.diff(seen) < 0).any():
+        warn(
+            f"The realizations are taken in the order {listing(names, 4)}, which is not that "
+            "of the rows. If that is not their order in time, label them with numbers, dates "
+            "or an ordered categorical.",
+            UserWarning,
+        )
+    return np.arange(len(bounds))
+
+
+def _whole_windows(
+    events: SortedEvents, order: np.ndarray, n_parts: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Share out the windows that hold events, in runs along ``order``.
+
+    Returns the part of each row, and ``ends[part, side]``: the window and the tick at which each
+    part starts and ends.
+    """
+    ranks = np.argsort(order)[events.row_windows]
+    filled = np.flatnonzero(np.bincount(ranks))
+    if filled.size < n_parts:
+        raise ValueError(
+            f"X has events in {filled.size} window(s), and {n_parts} are needed. Lower n_splits, "
+            "or set by='time'."
+        )
+    windows = np.array([run[[0, -1]] for run in np.array_split(filled, n_parts)])
+    bounds, _ = events.clock.locate(events.stored_windows.bounds[order])
+    parts = windows[:, 0].searchsorted(ranks, "right") - 1
+    return parts, np.stack((order[windows], bounds[windows, [0, 1]]), axis=-1)
+
+
+def _equal_times(
+    events: SortedEvents, order: np.ndarray, n_parts: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Share out the observed time, with the windows end to end. Returns as `_whole_windows`."""
+    layout = events.layout
+    starts = layout.starts[order]
+    fractions = layout.start_fractions[order]
+    lengths = layout.lengths[order]
+    if not lengths.sum():
+        raise ValueError(NO_TIME)
+    before = np.cumsum(lengths) - lengths
+    ranks = np.argsort(order)[events.row_windows]
+    observed = before[ranks] + ((events.row_ticks - starts[ranks]) - fractions[ranks])
+    cuts = lengths.sum() * np.arange(n_parts + 1) / n_parts
+    parts = cuts[1:-1].searchsorted(observed, "right")
+
+    first_windows = before.searchsorted(cuts[:-1], "right") - 1
+    last_windows = before.searchsorted(cuts[1:], "left") - 1
+    windows = np.column_stack((first_windows, last_windows))
+    edges = np.column_stack((cuts[:-1], cuts[1:]))
+    ticks = starts[windows] + np.rint(edges - before[windows] + fractions[windows]).astype(int)
+    return parts, np.stack((order[windows], ticks), axis=-1)

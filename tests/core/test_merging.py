@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skpointproc import Events
-from skpointproc._core.merging import merge_sorted, of_stream, sorted_times
+from skpointproc._core.merging import merge_sorted, of_stream
 
 ticks = st.lists(st.integers(-9, 9), max_size=20).map(sorted)
 
@@ -27,13 +27,3 @@ def test_long_streams_keep_their_order_and_windows():
     stacked = Events(np.concatenate(np.sort(streams)), codes)
     assert len(events.windows) == 2
     np.testing.assert_array_equal(stacked.windows, events.windows)
-
-
-def test_sorted_times_of_any_spread():
-    rng = np.random.default_rng(0)
-    even, burst = rng.uniform(-5, 1e3, 300_000), 7 + 1e-9 * rng.random(150_000)
-    for parts in ((even, even), (even, burst), (even.round(), burst, [1e12]), (0 * even, 0 * even)):
-        times = np.concatenate(parts)
-        given = times.copy()
-        np.testing.assert_array_equal(sorted_times(times), np.sort(given))
-        np.testing.assert_array_equal(times, given)

@@ -57,11 +57,11 @@ def test_group_folds_keep_trials_whole_and_share_out_the_empty_ones():
     assert sum(map(exposure, folds)) == 20
 
 
-def test_selections_that_shatter_time_are_refused():
+def test_selections_that_are_not_contiguous_are_refused():
     stacked = EVENTS[np.argsort(EVENTS.streams, kind="stable")]
     for events, folds in ((EVENTS, KFold(shuffle=True, random_state=0)), (stacked, KFold())):
         for rows in next(folds.split(events)):
-            with pytest.raises(ValueError, match=r"shatters time.*events\.sort\(\)"):
+            with pytest.raises(ValueError, match=r"not contiguous in time.*events\.sort\(\)"):
                 events[rows]
 
 

@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-import skpointproc
 from skpointproc import read_events
 from skpointproc.io import _decoding
 
@@ -101,13 +100,6 @@ def test_parquet_columns_that_cannot_be_read_are_named(tmp_path):
         read_events(path, mark="sizes")
     with pytest.raises(ValueError, match="several columns 'x'"):
         read_events(path, mark=2)
-
-
-def test_the_reader_is_still_found_among_the_events():
-    from skpointproc.events import read_events as from_events
-
-    assert from_events is read_events
-    assert not hasattr(skpointproc.events, "write_events")
 
 
 FIRST_CALL = """
