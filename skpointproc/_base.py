@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator
 
 from ._checks import listing, warn
 from ._storage import Versioned
-from .events._durations import parse_duration
-from .events._inputs import as_sorted, is_by_stream
-from .events._sorted import SortedEvents
+from .events._adapters import is_by_stream
+from .events._clock import parse_duration
+from .events._views import SortedEvents, as_sorted
 from .exceptions import ClockWarning
 
 Method = TypeVar("Method", bound=Callable[..., Any])

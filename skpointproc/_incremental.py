@@ -16,9 +16,7 @@ from .events._batches import (
     to_arrays,
 )
 from .events._clock import TimeScale
-from .events._inputs import as_sorted
-from .events._pair import NoPairsError
-from .events._sorted import SortedEvents
+from .events._views import NoPairsError, SortedEvents, as_sorted
 
 Totals = dict[str, Any]
 

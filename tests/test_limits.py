@@ -3,10 +3,8 @@
 import inspect
 import io
 import os
-import signal
 import subprocess
 import sys
-import threading
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -68,24 +66,6 @@ FLAGS = [
 def test_flags_refuse_text(estimator, data, name):
     with pytest.raises(ValueError, match=f"{name} must be"):
         clone(estimator).set_params(**{name: "False"}).fit(data)
-
-
-def test_ctrl_c_ends_the_wait_for_a_long_call():
-    released = threading.Event()
-
-    def until_released():
-        os.kill(os.getpid(), signal.SIGINT)
-        released.wait(60)
-
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            runtime.interruptible(np.inf, until_released)
-    finally:
-        released.set()
-        signal.signal(signal.SIGINT, before)
-    with pytest.raises(ZeroDivisionError):
-        runtime.interruptible(np.inf, lambda: 1 / 0)
 
 
 @pytest.mark.parametrize("kind", [KernelLeadLag, CumulantHawkes, ParametricHawkes, NBNSPGammaQMLE])

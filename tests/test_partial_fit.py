@@ -21,8 +21,7 @@ from skpointproc import (
     simulate,
 )
 from skpointproc._core import lags
-from skpointproc._core.lag_tables import cell_width, thin_table
-from skpointproc._core.lags import LagTable
+from skpointproc._core.lags import LagTable, cell_width, thin_table
 from skpointproc._stats.blocks import merge_blocks
 
 from .samples import delayed, is_plain

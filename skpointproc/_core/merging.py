@@ -50,6 +50,3 @@ def _merge(first: np.ndarray, second: np.ndarray, out: np.ndarray, codes: np.nda
         is_second = np.uint64(i == m or (j < n and second[j] < first[i]))
         out[i + j], codes[i + j] = second[j] if is_second else first[i], is_second
         i, j = i + one - is_second, j + is_second
-
-
-sorted_times = np.sort  # TRANSITIONAL

@@ -12,7 +12,7 @@ import numpy as np
 
 from .lags import LagTable
 from .runtime import jit
-from .saddlepoint import BlockDistributions
+from .multiscale import BlockDistributions
 
 # The widest boxes, of which there are at least 15, and the most halvings from there.
 WIDEST_CELLS = 16

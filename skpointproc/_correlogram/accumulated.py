@@ -14,7 +14,7 @@ from .._core.walk import Stream
 from .._stats.blocks import merge_blocks
 from .._storage._state import as_plain
 from ..events._clock import TimeScale
-from ..events._pair import StreamPair, overlap
+from ..events._views import StreamPair, overlap
 from .table import N_BLOCKS, BlockedPair, Length, over_blocks
 
 T = TypeVar("T")

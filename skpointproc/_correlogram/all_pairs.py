@@ -8,7 +8,7 @@ from scipy import sparse
 from .._core.all_pairs import MergedStreams, add_later_pairs
 from .._core.runtime import run, short_ranges, thread_count
 from .._core.walk import ranks
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents
 
 MAX_PAIRS, MAX_CELLS = 10**11, 5 * 10**8
 _TABLE_BITS = 13

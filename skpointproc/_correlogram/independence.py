@@ -18,7 +18,7 @@ from .._core.lags import TABLE_BUDGET
 from .._core.multiscale import BlockDistributions, log_tail_probability
 from .._stats.results import LeadLagTestResult
 from .._stats.scan import DyadicGrid, Excess, Scale, critical_z, most_significant
-from ..events._pair import overlap
+from ..events._views import overlap
 from .accumulated import AccumulatedBlocks
 from .nulls import NULLS, Surrogates, surrogates_for  # noqa: F401  TRANSITIONAL: NULLS, surrogates_for
 from .table import BlockedPair, counts_between

@@ -17,8 +17,7 @@ import numpy as np
 from .._checks import warn
 from .._core.all_pairs import MergedStreams
 from .._core.walk import Stream
-from ..events._pair import NoPairsError, StreamPair
-from ..events._sorted import WindowLayout
+from ..events._views import NoPairsError, StreamPair, WindowLayout
 from ..events._windows import time_order
 from ..exceptions import ClockWarning
 from .all_pairs import one_sided_counts

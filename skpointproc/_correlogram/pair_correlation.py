@@ -14,7 +14,7 @@ from scipy.special import gammainccinv, gammaincinv, ndtr, stdtrit
 
 from .._core.lags import LagTable, PairLags
 from .._core.smoothing import SmoothingKernel
-from ..events._pair import StreamPair, overlap
+from ..events._views import StreamPair, overlap
 from .nulls import Surrogates
 from .table import MIN_BLOCKS, BlockedPair
 

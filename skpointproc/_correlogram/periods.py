@@ -12,7 +12,7 @@ from .._core.walk import Stream
 from .._stats.periodogram import folded_transform, fundamental, noise_level
 from .._stats.scan import LEVEL, critical_log_ratio, critical_z, poisson_log_ratio
 from ..events._clock import TimeScale, snap
-from ..events._pair import StreamPair
+from ..events._views import StreamPair
 
 # Timers have round periods: these times a power of ten, in the unit of the stamps or in seconds.
 ROUND_PERIODS = np.array([1, 1.2, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6])

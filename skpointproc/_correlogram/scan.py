@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from .._core.lags import TABLE_BUDGET
 from .._core.multiscale_bins import DyadicGrid, OccupiedCells
-from .blocked_pair import BlockedPair
+from .table import BlockedPair
 
 
 def multiscale_counts(

@@ -32,7 +32,7 @@ from .._core.runtime import run, thread_count
 from .._core.walk import Stream, Walk
 from .._stats.blocks import cut_blocks
 from ..events._clock import TimeScale
-from ..events._pair import NoPairsError, StreamPair
+from ..events._views import NoPairsError, StreamPair
 
 T = TypeVar("T")
 

@@ -12,16 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from .. import simulate
 from .._base import refuse_sample_weight
 from .._checks import check_choice, check_n_jobs
-from .._correlogram.lag_range import Length, search_edge
+from .._correlogram.table import Length, search_edge
 from .._incremental import IncrementalEstimator, Totals
 from .._stats.results import LeadLagTestResult, summary_frame
 from .._storage._state import as_plain
 from ..events import Events
-from ..events._clock import TimeScale
-from ..events._durations import Duration, parse_lags
-from ..events._inputs import as_sorted
-from ..events._pair import StreamPair, choose_pair, require_counts
-from ..events._sorted import SortedEvents
+from ..events._clock import Duration, TimeScale, parse_lags
+from ..events._views import SortedEvents, StreamPair, as_sorted, choose_pair, require_counts
 from ..models._bilateral_gamma import SHAPE_RANGE, BilateralGamma
 from ..simulate._run import MAX_EVENTS, check_array
 from ._nbnsp_curve import law_of, mean_between

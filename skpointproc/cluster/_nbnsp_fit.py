@@ -10,7 +10,7 @@ from .._core.log_quadrature import NEAR, ORDER, add_values
 from .._core.runtime import short_ranges
 from .._core.walk import Walk
 from .._stats.composite import CompositeLikelihood, CompositeMaximum
-from ..events._pair import StreamPair
+from ..events._views import StreamPair
 from ..models._bilateral_gamma import SHAPE_RANGE
 from ._nbnsp_curve import MOST_OFFSET, AveragedCurve
 from ._nbnsp_pairs import (

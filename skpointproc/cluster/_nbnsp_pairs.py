@@ -13,7 +13,7 @@ from .._core.lags import check_pairs
 from .._core.runtime import run, thread_count
 from .._core.walk import Stream, Walk
 from .._stats.blocks import cut_blocks, merge_blocks
-from ..events._pair import StreamPair
+from ..events._views import StreamPair
 
 MAX_PAIRS = 10**10
 FEWEST_BLOCKS = 10

@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import warn
-from .._correlogram.lag_range import Length, no_pairs, resolve_max_lag
-from ..events._pair import NoPairsError, StreamPair
+from .._correlogram.table import Length, no_pairs, resolve_max_lag
+from ..events._views import NoPairsError, StreamPair
 from ..models._bilateral_gamma import SHAPE_RANGE
 from ._nbnsp_curve import law_of
 from ._nbnsp_fit import (

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._core.lags import PairLags
 from .._core.walk import Stream, Walk
-from .._stats.pvalues import poisson_log_ratio, quasi_poisson_pvalues
+from .._stats.pvalues import quasi_poisson_pvalues
+from .._stats.scan import poisson_log_ratio
 from ._nbnsp_pairs import InnerPairs, LagMoments
 
 # Fewer pairs than this, such as one repeated stamp, are an accident however close they are.

@@ -13,8 +13,8 @@ from .._checks import MAX_REPLICATES, check_choice, check_count, check_n_jobs
 from .._progress import check_verbose, progress
 from .._storage._state import as_plain
 from ..events import Events
+from ..events._clock import Duration
 from ..events._covariates import Covariates
-from ..events._durations import Duration
 from ..events._patterns import (
     Patterns,
     as_patterns,

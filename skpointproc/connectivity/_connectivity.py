@@ -12,12 +12,10 @@ from .._checks import brief, check_n_jobs, check_positive, listing
 from .._correlogram.all_pairs import check_size, merged_streams, one_sided_counts
 from .._progress import check_verbose
 from .._stats.results import summary_frame
+from ..events._clock import Duration, parse_lags
 from ..events._columns import as_labels
-from ..events._durations import Duration, parse_lags
-from ..events._inputs import as_sorted
-from ..events._pair import NO_TIME, overlap
-from ..events._sorted import SortedEvents
 from ..events._timeline import Timeline
+from ..events._views import NO_TIME, SortedEvents, as_sorted, overlap
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ..models.hawkes._process import IntensityTrace
 from ..models.hawkes._step_process import StepProcess

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._core.merged_walk import MergedStreams
+from .._core.all_pairs import MergedStreams
 from .._core.walk import Stream
 from .._correlogram.all_pairs import one_sided_counts
-from .._stats.pvalues import poisson_log_ratio
+from .._stats.scan import poisson_log_ratio
 
 MOST_STREAMS, OCTAVES, CLEAR = 60, 8, 5.0
 

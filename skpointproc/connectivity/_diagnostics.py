@@ -4,7 +4,7 @@ import numpy as np
 
 from .._checks import listing, warn
 from ..events._clock import TimeScale
-from ..events._sorted import WindowLayout
+from ..events._views import WindowLayout
 from ..exceptions import ClockWarning
 from ._network import Network
 from ._pair_fits import FEWEST

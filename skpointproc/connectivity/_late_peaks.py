@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import binary_dilation, maximum_filter, median_filter
 
-from .._stats.pvalues import poisson_log_ratio
+from .._stats.scan import poisson_log_ratio
 from ._bins import LagBins
 from ._near_zero import CLEAR
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._stats.pvalues import poisson_log_ratio
+from .._stats.scan import poisson_log_ratio
 from ._bins import LagBins
 from ._indirect import Spectra
 

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from .._core.merged_walk import MergedStreams
+from .._core.all_pairs import MergedStreams
 from .._core.walk import Stream
 from .._correlogram.all_pairs import one_sided_counts
-from .._correlogram.trials import MIN_TRIALS, clocks_overlap
-from ..events._sorted import WindowLayout
+from .._correlogram.nulls import MIN_TRIALS
+from .._correlogram.trials import clocks_overlap
+from ..events._views import WindowLayout
 from ..events._windows import time_order
 
 # Trials are paired within groups of this many neighbours, so that a drift does not matter.

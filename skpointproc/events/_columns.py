@@ -229,6 +229,3 @@ def fold(name: Any) -> str:
 def nfc(text: str) -> str:
     """Unicode normal form C, in which an accent is part of its letter."""
     return unicodedata.normalize("NFC", text)
-
-
-composed = nfc  # TRANSITIONAL

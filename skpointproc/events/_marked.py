@@ -9,7 +9,7 @@ from .._core.walk import Stream
 from ..exceptions import ClockWarning
 from ._columns import as_labels, parse_marks
 from ._editing import replace_marks
-from ._sorted import SortedEvents
+from ._views import SortedEvents
 from ._windows import tied_with_next
 
 

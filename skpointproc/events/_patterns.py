@@ -8,13 +8,11 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from .._checks import check_positive, listing, warn
-from ._clock import snap
+from ._clock import parse_duration, parse_lags, snap
 from ._columns import fold, frame_column, is_frame
-from ._durations import parse_duration, parse_lags
 from ._events import Events
-from ._pair import NO_TIME, StreamPair
 from ._regions import Region, is_from, planar_geometries
-from ._sorted import SortedEvents
+from ._views import NO_TIME, SortedEvents, StreamPair
 
 MAX_DIMENSION = 12
 # Largest |log10(volume)|: the square of an intensity, as in its variance, must fit in a float.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ._grid import ClockGrid, float_grid
+from ._clock import ClockGrid, float_grid
 from ._patterns import Patterns
 
 # A grid on which a Poisson pattern has fewer coincident pairs than this is too fine to matter.

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.walk import MAX_TICK, Stream, ranks
-from ._clock import TimeScale
-from ._durations import is_duration, parse_lags
-from ._given_times import GivenTimes, in_ticks, locate_times
-from ._sorted import SortedEvents
+from ._clock import TimeScale, is_duration, parse_lags
+from ._views import GivenTimes, SortedEvents, in_ticks, locate_times
 from ._windows import tied_with_next, time_order
 
 # A tick is cut into at most 2**30 steps, and a window into at most 2**56: lags and times well

@@ -530,8 +530,8 @@ def in_ticks(times: Any, clock: Clock, name: str = "times") -> tuple[np.ndarray,
     notation = clock.notation
     if given.kind != "number" and not given.is_like(notation):
         raise ValueError(
-            f"{name} holds {given.describe()}, but the stamps are {notation.describe()}. Write {name} "
-            "like the stamps, or as numbers like X.times."
+            f"{name} holds {given.describe()}, but the stamps are {notation.describe()}. Write "
+            f"{name} like the stamps, or as numbers like X.times."
         )
     origin = clock.origin if given.kind == "number" else 0
     ratio = given.scale / clock.timescale.tick

@@ -16,14 +16,11 @@ from .._progress import check_verbose
 from .._stats.pvalues import qvalues
 from .._stats.results import summary_frame
 from .._storage._state import as_plain
+from ..events._clock import parse_lags
 from ..events._columns import as_labels
-from ..events._durations import parse_lags
-from ..events._given_times import GivenTimes, locate_times
-from ..events._inputs import as_sorted
-from ..events._pair import NO_TIME
-from ..events._sorted import SortedEvents
 from ..events._tie_breaking import TieRule, settle_ties, spread_ties
 from ..events._timeline import Timeline
+from ..events._views import NO_TIME, GivenTimes, SortedEvents, as_sorted, locate_times
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ..models.hawkes._branching import spectral_radius
 from ..models.hawkes._pair_correlation import covariance_density

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import optimize, special
 
 from .._checks import check_choice, check_count, warn
-from ..events._pair import NoPairsError
 from ..events._timeline import Timeline
+from ..events._views import NoPairsError
 from ..exceptions import ClockWarning
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ._moments import FEWEST_BLOCKS, MAX_CELLS, MAX_LOST_SHARE, cumulants

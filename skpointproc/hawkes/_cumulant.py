@@ -19,11 +19,10 @@ from .._checks import (
 )
 from .._incremental import IncrementalEstimator, Totals
 from .._storage._state import as_plain
-from ..events._durations import Duration
-from ..events._pair import NoPairsError
-from ..events._sorted import SortedEvents
+from ..events._clock import Duration
 from ..events._tie_breaking import settle_ties
 from ..events._timeline import Timeline
+from ..events._views import NoPairsError, SortedEvents
 from ..models.hawkes._baselines import BASELINES
 from ..models.hawkes._branching import radius_gradient
 from ..models.hawkes._step_process import StepProcess

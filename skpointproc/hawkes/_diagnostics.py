@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import warn
-from .._core.merged_walk import MergedStreams
+from .._core.all_pairs import MergedStreams
 from .._correlogram.all_pairs import one_sided_counts
-from .._stats.pvalues import poisson_log_ratio
+from .._stats.scan import poisson_log_ratio
 from ..events._timeline import Timeline
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ..models.hawkes._erlang_process import ErlangProcess

@@ -10,10 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_choice, check_count, check_level, check_number, listing
 from .._storage._state import as_plain
 from ..events import Events
-from ..events._durations import Duration, parse_duration
-from ..events._inputs import as_events
-from ..events._sorted import SortedEvents
+from ..events._clock import Duration, parse_duration
 from ..events._timeline import Timeline
+from ..events._views import SortedEvents, as_events
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ..models.hawkes._erlang_process import ErlangProcess
 from ..models.hawkes._etas import NAMES, EtasModel, History

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._checks import check_choice, check_count, listing
 from .._storage._state import as_plain
+from ..events._clock import parse_duration
 from ..events._columns import plain
-from ..events._daytime import EPOCH
-from ..events._durations import parse_duration
-from ..events._sorted import SortedEvents
 from ..events._stamps import parse_stamps
+from ..events._subwindows import EPOCH
 from ..events._timeline import Instants, Timeline
+from ..events._views import SortedEvents
 from ..models.hawkes._baseline_pieces import BaselinePath, BaselinePieces, BasisValues
 from ..models.hawkes._baselines import BASELINES, Baseline, Calendar, Constant, KnotSample, Places
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._checks import listing
 from .._stats.pvalues import qvalues
-from ..events._sorted import SortedEvents
 from ..events._timeline import Timeline
+from ..events._views import SortedEvents
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ..models.hawkes._excitation import Excitation
 from ..models.hawkes._kernels import HawkesKernel

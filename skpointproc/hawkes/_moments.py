@@ -9,8 +9,8 @@ from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.runtime import thread_count
 from .._core.walk import ranks
 from .._stats.blocks import cut_blocks, merge_blocks
-from ..events._pair import overlap
 from ..events._timeline import Instants, Timeline
+from ..events._views import overlap
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ._local_rates import local_products
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._checks import check_choice, check_count, check_n_jobs, check_positive
 from .._storage._state import as_plain
-from ..events._durations import Duration
-from ..events._sorted import SortedEvents
+from ..events._clock import Duration
 from ..events._timeline import Timeline
+from ..events._views import SortedEvents
 from ..models.hawkes._branching import spectral_radius
 from ..models.hawkes._erlang_process import ErlangProcess
 from ..models.hawkes._excitation import Excitation

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_count, check_level, warn
 from ..events import Events
-from ..events._durations import Duration, parse_duration
+from ..events._clock import Duration, parse_duration
 from ..events._timeline import Timeline
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ..models.hawkes._process import Process

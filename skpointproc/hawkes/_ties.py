@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import warn
-from .._stats.pvalues import poisson_log_ratio
+from .._stats.scan import poisson_log_ratio
 from ..events._tie_breaking import CloseEvents
 from ..events._timeline import Timeline
 from ..exceptions import ClockWarning

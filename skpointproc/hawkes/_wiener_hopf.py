@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.runtime import interruptible
 from ._moments import CentredMoments
 
 # The system is scaled so that Poisson streams give the identity. An eigenvalue below this marks a
@@ -44,7 +43,7 @@ def solve(moments: CentredMoments, edges: np.ndarray, alpha: float) -> WienerHop
     penalty = alpha * _roughness(widths)
     if alpha:
         system += np.kron(np.eye(d), penalty)
-    inverse, n_undetermined = interruptible(len(system) ** 3 / 50, _invert, system)
+    inverse, n_undetermined = _invert(system)
     of_bins, of_sums = _poisson_variances(inverse, penalty, scale.reshape(d, -1) * widths)
     inverse *= np.outer(scale, scale)
     kernels = (right_sides.sum(axis=0).reshape(d, -1) @ inverse).reshape(d, d, -1)

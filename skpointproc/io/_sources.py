@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from .._checks import brief, listing
 from ..events._columns import as_labels, fold, is_frame, plain
-from ..events._libraries import is_a
+from ..events._stamps import is_a
 from ._columnar import columnar_format, read_columnar, read_frame
 from ._delimited import read_text
 from ._options import Options

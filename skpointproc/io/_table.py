@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .._checks import listing
-from ..events._columns import as_labels, composed, find_column, fold
+from ..events._columns import as_labels, find_column, fold, nfc
 from ..events._plausibility import date_column
 from ..events._stamps import Place
 from ._options import Column, Options
@@ -186,7 +186,7 @@ def _matching(column: pa.ChunkedArray, wanted: set[str]) -> np.ndarray:
 
     def spelled(name: str) -> str:
         is_boolean = name.lower() in ("true", "false")
-        return name.lower() if is_boolean else whole_number(name) or composed(name)
+        return name.lower() if is_boolean else whole_number(name) or nfc(name)
 
     labels, wanted = distinct(as_text(column)), set(map(spelled, wanted))
     found = [spelled(name) in wanted for name in labels.names]

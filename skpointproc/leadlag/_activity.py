@@ -6,9 +6,9 @@ import numpy as np
 
 from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.walk import Stream, Walk
-from .._correlogram.lag_range import Length
+from .._correlogram.table import Length
 from ..events._clock import bins_per_side, snap
-from ..events._pair import StreamPair
+from ..events._views import StreamPair
 
 
 class Activity(NamedTuple):

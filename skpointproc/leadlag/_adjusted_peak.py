@@ -10,9 +10,9 @@ import numpy as np
 from .._checks import warn
 from .._core.lags import LagTable
 from .._core.smoothing import SmoothingKernel
-from .._correlogram.blocked_pair import MIN_BLOCKS, BlockHistograms
-from .._correlogram.surrogates import Surrogates
-from .._stats.pvalues import poisson_log_ratio
+from .._correlogram.nulls import Surrogates
+from .._correlogram.table import MIN_BLOCKS, BlockHistograms
+from .._stats.scan import poisson_log_ratio
 from ._bandwidth_grid import NOISE_EVIDENCE
 from ._bandwidth_path import POISSON_VARIANCE
 from ._half_samples import MEASURED_QUANTILE, half_sample_weights, quantile_ratio

@@ -9,11 +9,10 @@ from scipy.special import kl_div
 
 from .._checks import warn
 from .._core.lags import PairLags
-from .._core.maximisers import find_peaks
-from .._core.smoothing import Peak, SmoothingKernel
-from .._correlogram.lag_range import Length, no_pairs
+from .._core.smoothing import Peak, SmoothingKernel, find_peaks
+from .._correlogram.table import Length, no_pairs
 from ..events._clock import TimeScale
-from ..events._pair import StreamPair, overlap
+from ..events._views import StreamPair, overlap
 from ..exceptions import ClockWarning
 
 GRID_RATIO = 4

@@ -7,9 +7,7 @@ import numpy as np
 from .._core.lags import PairLags
 from .._core.one_sided_sums import one_sided_sums
 from .._core.smoothing import SmoothingKernel
-from .._correlogram.binned import BinnedBlocks
-from .._correlogram.blocked_pair import BlockedPair
-from .._correlogram.lag_range import Length
+from .._correlogram.table import BinnedBlocks, BlockedPair, Length
 from ._bandwidth_grid import (
     CLEAR_EVIDENCE,
     Candidates,

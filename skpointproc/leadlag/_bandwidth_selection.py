@@ -6,9 +6,8 @@ import numpy as np
 
 from .._core.one_sided_sums import one_sided_sums
 from .._core.smoothing import SmoothingKernel
-from .._correlogram.binned import BinnedBlocks
-from .._correlogram.blocked_pair import MIN_BLOCKS, BlockedPair
-from .._stats.pvalues import poisson_log_ratio
+from .._correlogram.table import MIN_BLOCKS, BinnedBlocks, BlockedPair
+from .._stats.scan import poisson_log_ratio
 from ._bandwidth_grid import Candidates
 from ._bandwidth_path import POISSON_VARIANCE, BandwidthPath, bandwidth_path
 from ._half_samples import half_sample_peaks

@@ -13,17 +13,13 @@ from .._checks import check_choice, check_level, check_n_jobs, check_positive, n
 from .._core.smoothing import KERNELS, SmoothingKernel
 from .._core.walk import Stream
 from .._correlogram.accumulated import AccumulatedPair, add_lags, blocked_pair_of
-from .._correlogram.blocked_pair import BlockedPair
-from .._correlogram.independence import NULLS
-from .._correlogram.lag_range import Length, resolve_max_lag
+from .._correlogram.nulls import NULLS
+from .._correlogram.table import BlockedPair, Length, resolve_max_lag
 from .._incremental import IncrementalEstimator, Totals
 from .._stats.results import Z_95, LeadLagTestResult, summary_frame
 from .._storage._state import as_plain, from_plain
-from ..events._clock import TimeScale
-from ..events._durations import Duration
-from ..events._inputs import as_sorted
-from ..events._pair import StreamPair, choose_pair
-from ..events._sorted import SortedEvents, WindowLayout
+from ..events._clock import Duration, TimeScale
+from ..events._views import SortedEvents, StreamPair, WindowLayout, as_sorted, choose_pair
 from ..exceptions import ClockWarning
 from ._bandwidth_grid import central_lag
 from ._diagnostics import (

@@ -10,14 +10,11 @@ import numpy as np
 
 from .._checks import noted_warnings, warn
 from .._core.lags import LagTable, cell_for, tabulate_binned
-from .._core.maximisers import bounded_peak, possible_ranges
-from .._core.smoothing import SmoothingKernel, merge_intervals
-from .._correlogram import binned as histograms
+from .._core.smoothing import SmoothingKernel, bounded_peak, merge_intervals, possible_ranges
+from .._correlogram import table as histograms
 from .._correlogram.accumulated import AccumulatedBlocks
-from .._correlogram.binned import BinnedBlocks, Zone
-from .._correlogram.blocked_pair import N_CELLS, BlockedPair
-from .._correlogram.lag_range import no_pairs
-from .._stats.pvalues import poisson_log_ratio
+from .._correlogram.table import N_CELLS, BinnedBlocks, BlockedPair, Zone, no_pairs
+from .._stats.scan import poisson_log_ratio
 from ._bandwidth_grid import CLEAR_EVIDENCE, Candidates, default_bandwidths
 from ._bandwidth_selection import BandwidthChoice, choose_for_smooth_peak, select_bandwidth
 

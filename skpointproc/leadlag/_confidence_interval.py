@@ -4,8 +4,7 @@ import numpy as np
 
 from .._checks import noted_warnings
 from .._core.smoothing import SmoothingKernel
-from .._correlogram.binned import BinnedBlocks
-from .._correlogram.blocked_pair import MIN_BLOCKS, BlockedPair
+from .._correlogram.table import MIN_BLOCKS, BinnedBlocks, BlockedPair
 from ._bandwidth_selection import choose_for_smooth_peak, select_bandwidth
 from ._coarse_to_fine import choose_coarse_to_fine
 from ._half_samples import MEASURED_QUANTILE, half_sample_peaks, quantile_ratio

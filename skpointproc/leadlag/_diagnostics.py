@@ -7,10 +7,9 @@ import numpy as np
 
 from .._checks import warn
 from .._core.walk import Stream
-from ..events._clock import MIN_EVENTS_FOR_ROUNDING, TimeScale
-from ..events._durations import format_duration
-from ..events._hidden_grid import hidden_grid
-from ..events._pair import StreamPair, is_periodic
+from .._correlogram.periods import hidden_grid
+from ..events._clock import MIN_EVENTS_FOR_ROUNDING, TimeScale, format_duration
+from ..events._views import StreamPair, is_periodic
 from ..exceptions import ClockWarning
 from ._activity import Activity
 

@@ -6,12 +6,10 @@ import numpy as np
 
 from .._core.smoothing import KERNELS
 from .._correlogram.accumulated import AccumulatedPair
-from .._correlogram.lag_range import Length, no_pairs
+from .._correlogram.table import Length, no_pairs
 from .._incremental import Totals
-from ..events._clock import TimeScale
-from ..events._durations import Duration
-from ..events._pair import StreamPair
-from ..events._sorted import SortedEvents
+from ..events._clock import Duration, TimeScale
+from ..events._views import SortedEvents, StreamPair
 from ._activity import Activity, count_buckets
 from ._bandwidth_grid import central_lag, find_candidates, lepski_choice
 from ._base import LeadLagEstimator

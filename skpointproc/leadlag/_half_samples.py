@@ -7,8 +7,8 @@ from scipy.special import ndtri, stdtrit
 
 from .._core.lags import LagTable
 from .._core.smoothing import SmoothingKernel
-from .._correlogram.blocked_pair import N_BLOCKS, BlockedPair
 from .._correlogram.pair_correlation import ratio, smoothed_overlap
+from .._correlogram.table import N_BLOCKS, BlockedPair
 from .._stats.errors import half_sample_signs
 from ._bandwidth_grid import Candidates
 

@@ -8,18 +8,15 @@ from typing import NamedTuple
 from .._checks import noted_warnings, warn
 from .._core.smoothing import SmoothingKernel
 from .._correlogram.accumulated import AccumulatedBlocks
-from .._correlogram.blocked_pair import BlockedPair
 from .._correlogram.independence import (
     Scan,
     reproduces,
     scan_against_shifts,
     scan_against_surrogates,
-    surrogates_for,
 )
-from .._correlogram.periodicity import shared_period
-from .._correlogram.surrogates import Surrogates
-from .._correlogram.timer import TimerShifts
-from .._correlogram.trials import MIN_TRIALS, Trials
+from .._correlogram.nulls import MIN_TRIALS, Surrogates, TimerShifts, Trials, surrogates_for
+from .._correlogram.periods import shared_period
+from .._correlogram.table import BlockedPair
 from .._stats.results import LeadLagTestResult
 from ..exceptions import ClockWarning
 from ._adjusted_peak import adjusted_interval, adjusted_peak

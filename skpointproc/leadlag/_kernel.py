@@ -7,11 +7,10 @@ import numpy as np
 from .._checks import check_flag, is_number
 from .._core.smoothing import Peak, SmoothingKernel
 from .._correlogram.accumulated import blocked_pair_of
-from .._correlogram.independence import NULLS, surrogates_for
-from .._correlogram.lag_range import Length, no_pairs
-from ..events._clock import TimeScale
-from ..events._durations import Duration
-from ..events._pair import StreamPair
+from .._correlogram.nulls import NULLS, surrogates_for
+from .._correlogram.table import Length, no_pairs
+from ..events._clock import Duration, TimeScale
+from ..events._views import StreamPair
 from ._adjusted_peak import adjusted_peak, warn_if_faint
 from ._bandwidth_grid import Candidates, find_candidates, lepski_choice, resolve_bandwidths
 from ._coarse_to_fine import automatic_peak

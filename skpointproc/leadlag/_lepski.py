@@ -6,13 +6,11 @@ import numpy as np
 
 from .._checks import check_choice, check_count, check_positive
 from .._core.lags import PairLags
-from .._core.maximisers import find_peaks
-from .._core.smoothing import SmoothingKernel
+from .._core.smoothing import SmoothingKernel, find_peaks
 from .._core.walk import Stream
-from .._correlogram.lag_range import Length
-from ..events._clock import TimeScale
-from ..events._durations import Duration
-from ..events._pair import StreamPair
+from .._correlogram.table import Length
+from ..events._clock import Duration, TimeScale
+from ..events._views import StreamPair
 from ._bandwidth_grid import Candidates, find_candidates, lepski_choice, resolve_bandwidths
 from ._base import lag_values
 from ._losses import nearest_range_loss, squared_loss

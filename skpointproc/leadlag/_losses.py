@@ -7,8 +7,8 @@ import numpy as np
 
 from .._core.lags import LagTable, PairLags
 from .._core.smoothing import merge_intervals
-from .._correlogram.lag_range import search_edge
-from ..events._pair import StreamPair
+from .._correlogram.table import search_edge
+from ..events._views import StreamPair
 
 MIN_PAIRS = 5
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._checks import warn
 from .._core.walk import Walk
-from .._stats.pvalues import poisson_log_ratio
-from ..events._pair import StreamPair
+from .._stats.scan import poisson_log_ratio
+from ..events._views import StreamPair
 from ..exceptions import ClockWarning
 from ._bandwidth_grid import CLEAR_EVIDENCE
 from ._diagnostics import AT_A_HOLE, ON_TIES, Count

@@ -12,14 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import EventEstimator, refuse_sample_weight
 from .._checks import check_choice, check_n_jobs, check_positive, listing, noted_warnings, warn
 from .._core.runtime import run
-from .._correlogram.independence import NULLS
+from .._correlogram.nulls import NULLS
 from .._correlogram.trials import find_trials
 from .._progress import check_verbose
 from .._stats.pvalues import qvalues
 from .._storage._state import as_plain
-from ..events._inputs import as_sorted
-from ..events._pair import NO_TIME
-from ..events._sorted import SortedEvents
+from ..events._views import NO_TIME, SortedEvents, as_sorted
 from ..exceptions import ClockWarning
 from ._base import LeadLagEstimator, interval_frame, lag_values
 from ._diagnostics import ON_A_GRID, ON_TIES

@@ -14,12 +14,11 @@ from .._checks import noted_warnings, warn
 from .._core.runtime import run
 from .._core.smoothing import KERNELS
 from .._core.walk import Stream
-from .._correlogram.blocked_pair import BlockedPair
+from .._correlogram.table import BlockedPair
 from .._progress import progress
 from .._stats.pvalues import qvalues
 from .._storage._state import from_plain
-from ..events._pair import NoPairsError, StreamPair
-from ..events._sorted import WindowLayout
+from ..events._views import NoPairsError, StreamPair, WindowLayout
 from ..exceptions import ClockWarning, ModelWarning
 from ._diagnostics import AT_A_HOLE, AT_THE_END
 from ._inference import FittedLag, LagOptions

@@ -12,16 +12,15 @@ from sklearn.base import clone
 
 from .._checks import check_choice, listing, noted_warnings, warn
 from .._core import lags as lag_tables
+from .._core.all_pairs import MergedStreams
 from .._core.lags import sorted_table
-from .._core.merged_walk import MergedStreams
 from .._core.runtime import run
 from .._core.smoothing import KERNELS
 from .._core.walk import Stream
-from .._correlogram.lag_range import Length, resolve_max_lag
+from .._correlogram.periods import hidden_grid
+from .._correlogram.table import Length, resolve_max_lag
 from .._progress import progress
-from ..events._hidden_grid import hidden_grid
-from ..events._pair import NoPairsError, StreamPair
-from ..events._sorted import SortedEvents, WindowLayout
+from ..events._views import NoPairsError, SortedEvents, StreamPair, WindowLayout
 from ._bandwidth_grid import central_lag, resolve_bandwidths
 from ._base import LeadLagEstimator, lag_values
 from ._diagnostics import (

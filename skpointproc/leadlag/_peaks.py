@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import rel_entr
 
 from .._core.lags import LagTable
-from .._core.saddlepoint import BlockDistributions, log_tail_probability
-from .._correlogram.blocked_pair import BlockedPair
+from .._core.multiscale import BlockDistributions, log_tail_probability
 from .._correlogram.pair_correlation import PairCorrelation
 from .._correlogram.scan import multiscale_counts
-from .._stats.pvalues import scan_pvalue
+from .._correlogram.table import BlockedPair
+from .._stats.scan import scan_pvalue
 
 # The boxes on each side: one parts close peaks, and many give a lone peak more power.
 N_NEIGHBOURS = (1, 2, 8)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
-from .._correlogram.blocked_pair import MIN_BLOCKS, N_BLOCKS
+from .._correlogram.table import MIN_BLOCKS, N_BLOCKS
 from .._stats.blocks import cut_blocks
 from ._inference import FittedLag
 from ._subtick import blocked_of, centre_of, standard_error, with_cuts

@@ -11,13 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_choice, check_level, check_positive, warn
 from .._core.lags import PairLags
 from .._core.smoothing import KERNELS, SmoothingKernel
-from .._correlogram.independence import NULLS, surrogates_for
-from .._correlogram.lag_range import Length
+from .._correlogram.nulls import NULLS, Surrogates, surrogates_for
 from .._correlogram.pair_correlation import PairCorrelation, local_rate_product, ratio
-from .._correlogram.surrogates import Surrogates
-from ..events._clock import TimeScale
-from ..events._durations import Duration, parse_lags
-from ..events._pair import StreamPair, overlap
+from .._correlogram.table import Length
+from ..events._clock import Duration, TimeScale, parse_lags
+from ..events._views import StreamPair, overlap
 from ._bandwidth_grid import Candidates, central_lag
 from ._base import LeadLagEstimator
 from ._diagnostics import Count

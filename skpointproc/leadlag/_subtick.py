@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .._correlogram.blocked_pair import MIN_BLOCKS, N_CELLS, BlockedPair
-from .._correlogram.surrogates import Surrogates
+from .._correlogram.nulls import Surrogates
+from .._correlogram.table import MIN_BLOCKS, N_CELLS, BlockedPair
 
 Source = BlockedPair | Surrogates
 # The score is linear up to this many half-widths of the peak, and at least two ticks.

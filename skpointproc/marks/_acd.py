@@ -10,12 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import refuse_sample_weight
 from .._checks import check_choice, check_count, check_level, warn
 from .._core.recursions import draw_durations, expected_durations
-from .._core.runtime import interruptible
 from ..events import Events
-from ..events._durations import Duration
-from ..events._inputs import as_sorted
+from ..events._clock import Duration
 from ..events._marked import choose_streams, marked_stream, refuse_ties, warn_of_durations
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents, as_sorted
 from ..models._acd import LOWEST_SHAPE, DurationModel
 from ..simulate._durations import draw_acd
 from ..simulate._run import MAX_EVENTS
@@ -325,8 +323,8 @@ def _durations(events: SortedEvents, names: tuple, has_shape: bool) -> np.ndarra
 def _quasi_likelihood(x: np.ndarray, theta: np.ndarray, order: tuple[int, int]) -> QuasiLikelihood:
     model, known, n = DurationModel.of(theta, order), ~np.isnan(x), 1 + sum(order)
     information = np.zeros((theta.size, theta.size))
-    table = interruptible(3 * n * x.size, expected_durations, x, *model[:3])
-    table = interruptible(3 * n * x.size, table.compress, known, axis=1)
+    table = expected_durations(x, *model[:3])
+    table = table.compress(known, axis=1)
     if model.sigma2 >= model.shape or not np.abs(table[:, -1:]).max(initial=0) < 1e100 > table[
         0
     ].max(initial=0):

@@ -13,9 +13,8 @@ from .._progress import check_verbose, progress
 from .._stats.blocks import cut_blocks
 from .._stats.results import summary_frame
 from .._storage._state import as_plain
-from ..events._inputs import as_sorted
 from ..events._marked import MarkedStream, choose_streams, marked_stream, with_marks
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents, as_sorted
 from ..simulate._run import make_generator
 from ._lag_bands import KERNELS, choose_bandwidth, choose_lags, is_past, lag_labels, make_bands
 from ._neighbour_sums import MAX_SUMS, LinearPredictor, NeighbourSums

@@ -19,10 +19,8 @@ from .._core.recursions import (
     VARIANCE_EXPONENT,
     garch_filter,
 )
-from .._core.runtime import interruptible
 from ..events import Events
-from ..events._durations import parse_lags
-from ..events._inputs import as_sorted
+from ..events._clock import parse_lags
 from ..events._marked import (
     MarkedStream,
     choose_streams,
@@ -32,7 +30,7 @@ from ..events._marked import (
     warn_of_durations,
     with_marks,
 )
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents, as_sorted
 from ..simulate._durations import GARCH_NAMES, draw_garch
 from ._qmle import QuasiLikelihood, estimate, in_units
 from ._series import (
@@ -158,7 +156,7 @@ class UHFGARCH(SeriesEstimator):
         data, scratch = _standardise(x, marked, span, size), np.empty((3, x.size))
 
         def terms(theta: np.ndarray) -> QuasiLikelihood:
-            values, *rest = interruptible(100 * x.size, garch_filter, *data, theta, scratch)
+            values, *rest = garch_filter(*data, theta, scratch)
             return QuasiLikelihood(float(values.sum()), *rest)
 
         starts, remedy = list(np.array(_STARTS, float)), drift_remedy(events)

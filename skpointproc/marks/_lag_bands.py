@@ -6,10 +6,8 @@ import numpy as np
 
 from .._core.neighbour_counts import Bands
 from .._core.walk import MAX_TICK
-from ..events._clock import TimeScale
-from ..events._durations import parse_lags
-from ..events._pair import NO_TIME
-from ..events._sorted import SortedEvents
+from ..events._clock import TimeScale, parse_lags
+from ..events._views import NO_TIME, SortedEvents
 
 KERNELS = ("rectangular", "gaussian")
 # In standard deviations; the weight there is 1.5e-8.

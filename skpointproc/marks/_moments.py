@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice
 from .._core.neighbour_counts import COUNT, N_VALUES, SQUARE, VALUES
-from ..events._durations import Duration, parse_lags
+from ..events._clock import Duration, parse_lags
 from ..events._marked import refuse_extreme_scale
 from . import _threshold as thresholds
 from ._base import CurveInputs, Curves, MarkCurveEstimator, mean_gain, warn_of_nan

@@ -12,10 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import is_number, warn
 from .._core.neighbour_counts import COUNT
 from .._core.walk import ranks
-from .._stats.pvalues import poisson_log_ratio
 from .._stats.results import Z_95, summary_frame
+from .._stats.scan import poisson_log_ratio
 from ..events import Events
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents
 from . import _threshold as thresholds
 from ._base import FEWEST_WINDOWS, CurveInputs, MarkCurveEstimator
 from ._neighbour_sums import NeighbourSums, subsample, subset

@@ -12,7 +12,7 @@ from .._base import EventEstimator
 from .._checks import check_count, warn
 from .._stats.results import summary_frame
 from ..events._marked import MarkedStream
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents
 from ..simulate._run import make_generator
 
 FEWEST_TERMS, FEWEST_TO_RESAMPLE, MAX_DRAWS = 30, 500, 10**8

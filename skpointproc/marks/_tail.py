@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_choice
 from .._core.neighbour_counts import COUNT, SQUARE
 from .._stats.results import summary_frame
-from ..events._durations import Duration
+from ..events._clock import Duration
 from . import _threshold as thresholds
 from ._base import Curves, mean_gain, warn_of_nan
 from ._neighbour_sums import MIN_PREDICTION_SHARE, LinearPredictor

@@ -8,7 +8,7 @@ from scipy.special import stdtr, stdtrit
 from .._checks import check_level, listing
 from .._compose import fitted_steps
 from .._core.walk import Stream
-from .._correlogram.blocked_pair import MIN_BLOCKS, N_BLOCKS
+from .._correlogram.table import MIN_BLOCKS, N_BLOCKS
 from .._stats.blocks import cut_blocks
 from ..leadlag._base import LeadLagEstimator
 from ..leadlag._subtick import (

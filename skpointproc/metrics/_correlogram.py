@@ -7,11 +7,9 @@ import numpy as np
 
 from .._checks import check_n_jobs
 from .._correlogram.all_pairs import centred_counts, check_size, merged_streams
-from ..events._clock import bins_per_side
+from ..events._clock import Duration, bins_per_side, parse_lags
 from ..events._columns import as_labels
-from ..events._durations import Duration, parse_lags
-from ..events._inputs import as_sorted
-from ..events._pair import StreamPair, choose_pair, overlap
+from ..events._views import StreamPair, as_sorted, choose_pair, overlap
 
 
 def _read_pair(X: Any, streams: tuple | None) -> StreamPair:

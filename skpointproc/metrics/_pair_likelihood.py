@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._correlogram.lag_range import search_edge
-from ..events._pair import StreamPair, overlap
+from .._correlogram.table import search_edge
+from ..events._views import StreamPair, overlap
 
 EVEN_CELLS = 2**12
 # Towards a peak, each cell is this much narrower than the last.

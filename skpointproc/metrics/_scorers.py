@@ -9,11 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_positive
 from .._compose import through_steps
-from .._correlogram.lag_range import search_edge
-from ..events._durations import Duration
-from ..events._inputs import as_sorted
-from ..events._pair import StreamPair, choose_pair
-from ..events._sorted import SortedEvents
+from .._correlogram.table import search_edge
+from ..events._clock import Duration
+from ..events._views import SortedEvents, StreamPair, as_sorted, choose_pair
 from ..leadlag._losses import held_out_score, squared_loss
 from ._pair_likelihood import pair_gain
 

@@ -8,8 +8,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import listing
 from .._compose import fitted_steps
+from ..events._clock import readable_unit
 from ..events._columns import as_labels
-from ..events._durations import readable_unit
 
 # Beyond these numbers of streams, labels in the usual font, and then in any, do not fit.
 _MAX_LARGE, _MAX_LABELLED = 14, 40

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._checks import listing
 from .._storage._state import Versioned
-from ..events._daytime import EPOCH
+from ..events._subwindows import EPOCH
 from ._axes import get_axes, lag_unit, literal, unit_for
 
 _IS_A_TIME = re.compile(r"(mean_lag|lag|shift|bandwidth|bin_width)\b")

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import check_flag
 from .._stats.results import Z_95
 from .._storage._state import Versioned
-from ..events._durations import Duration, parse_duration
+from ..events._clock import Duration, parse_duration
 from ..hawkes import ETAS, CumulantHawkes, ParametricHawkes
 from ..models.hawkes._erlang_terms import tail_sums
 from ._axes import chosen_streams, final_estimator, get_grid, label_of, lag_unit

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._storage._state import Versioned
-from ..events._durations import Duration, format_duration, parse_duration
+from ..events._clock import Duration, format_duration, parse_duration
 from ..leadlag import DSEstimator, KernelLeadLag, LepskiCV
 from ._axes import final_estimator, get_axes, label_of, lag_unit
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._storage._state import Versioned
-from ..events._durations import readable_unit
+from ..events._clock import readable_unit
 from ..leadlag import LeadLagNetwork
 from ..leadlag._pair_tests import pair_matrix
 from ._axes import final_estimator, get_axes, label_streams

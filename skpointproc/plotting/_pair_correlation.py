@@ -8,7 +8,7 @@ import numpy as np
 
 from .._storage._state import Versioned
 from ..cluster import NBNSPGammaQMLE
-from ..events._durations import Duration, parse_duration
+from ..events._clock import Duration, parse_duration
 from ..hawkes import CumulantHawkes, ParametricHawkes
 from ..hawkes._base import HawkesEstimator
 from ..leadlag import KernelLeadLag, LepskiCV

@@ -7,7 +7,7 @@ from sklearn.base import TransformerMixin
 
 from .._base import EventEstimator
 from ..events import Events
-from ..events._inputs import as_column, as_events, is_list_of_events
+from ..events._views import as_column, as_events, is_list_of_events
 
 
 class EventTransformer(TransformerMixin, EventEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]

@@ -9,10 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import EventEstimator
 from ..events import Events
-from ..events._cutting import cut_at_silences, merged_windows
-from ..events._given_times import GivenTimes, locate_times
-from ..events._inputs import as_events
-from ..events._sorted import SortedEvents
+from ..events._editing import cut_at_silences, merged_windows
+from ..events._views import GivenTimes, SortedEvents, as_events, locate_times
 from ..events._windows import shortest_silence
 from ._matrix import FeatureMixin, check_cells, index_of
 

@@ -8,11 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import EventEstimator
 from .._checks import brief, check_count, check_flag, warn
+from ..events._clock import parse_lags
 from ..events._columns import as_labels
-from ..events._durations import parse_lags
-from ..events._inputs import as_column, as_events, is_list_of_events
 from ..events._parts import Parts, PartTable
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents, as_column, as_events, is_list_of_events
 from ..exceptions import ClockWarning
 from ._matrix import (
     FeatureMixin,

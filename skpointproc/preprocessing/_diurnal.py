@@ -7,13 +7,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_count, warn
 from ..events import Events
-from ..events._daytime import Spans, local_spans
-from ..events._durations import Duration, parse_duration
-from ..events._editing import as_diurnally_adjusted, replace_marks, replace_stamps
-from ..events._inputs import as_events
-from ..events._pair import NO_TIME
-from ..events._sorted import SortedEvents
+from ..events._clock import Duration, parse_duration
+from ..events._editing import Spans, as_diurnally_adjusted, local_spans, replace_marks
+from ..events._events import replace_stamps
 from ..events._stamps import parse_stamps
+from ..events._views import NO_TIME, SortedEvents, as_events
 from ..events._windows import tied_with_next
 from ..exceptions import ClockWarning
 from ._base import EventTransformer

@@ -23,9 +23,9 @@ from .._compose import (
 from .._progress import progress
 from .._storage._state import Versioned
 from ..events import Events
+from ..events._adapters import is_container
 from ..events._columns import fold, is_frame
-from ..events._containers import is_container
-from ..events._inputs import as_events
+from ..events._views import as_events
 from ..io import read_events
 from ._matrix import FeatureMixin, index_of
 

@@ -7,12 +7,9 @@ import numpy as np
 
 from .._checks import brief, listing
 from .._core.history import history_rows
-from .._core.runtime import interruptible
+from ..events._clock import parse_lags
 from ..events._columns import as_labels, plain
-from ..events._durations import parse_lags
-from ..events._given_times import GivenTimes
-from ..events._inputs import as_events
-from ..events._sorted import SortedEvents
+from ..events._views import GivenTimes, SortedEvents, as_events
 from ._causal import CausalFeatures, positive_gaps
 from ._matrix import codes_among, duration_text, feature_names, warn_of_new_streams
 
@@ -139,9 +136,7 @@ class HistoryFeatures(CausalFeatures):
             np.empty((queries[0].size, len(self.feature_names_))),
             float(events.timescale.tick),
         )
-        interruptible(
-            (len(events) + len(out)) * out.shape[1],
-            history_rows,
+        history_rows(
             (ticks, windows, codes, amounts),
             queries,
             (events.layout.starts, events.layout.start_fractions),

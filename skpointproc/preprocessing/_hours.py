@@ -10,9 +10,16 @@ import pandas as pd
 
 from .._checks import warn
 from ..events import Events
-from ..events._cutting import common_dtype, enumerate_pieces, restrict_to
-from ..events._daytime import CHECK_UNIT, EPOCH, clock_changes, cut_at_changes
-from ..events._sorted import SortedEvents
+from ..events._events import restrict_to
+from ..events._subwindows import (
+    CHECK_UNIT,
+    EPOCH,
+    clock_changes,
+    common_dtype,
+    cut_at_changes,
+    enumerate_pieces,
+)
+from ..events._views import SortedEvents
 from ..exceptions import ClockWarning
 from ._base import StatelessTransformer
 

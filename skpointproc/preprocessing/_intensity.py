@@ -7,9 +7,7 @@ from sklearn.base import clone
 
 from .._checks import check_flag
 from .._compose import fitted_steps, through_steps
-from ..events._given_times import GivenTimes
-from ..events._inputs import as_events
-from ..events._sorted import SortedEvents
+from ..events._views import GivenTimes, SortedEvents, as_events
 from ..hawkes._base import HawkesEstimator
 from ._causal import CausalFeatures, positive_gaps
 from ._matrix import feature_names

@@ -6,12 +6,13 @@ import numpy as np
 
 from .._checks import warn
 from ..events import Events
+from ..events._clock import Duration
 from ..events._columns import as_labels
 from ..events._cutting import stored_length
-from ..events._durations import Duration
-from ..events._editing import finest_notation, replace_stamps
-from ..events._sorted import SortedEvents
+from ..events._editing import finest_notation
+from ..events._events import replace_stamps
 from ..events._stamps import Stamps
+from ..events._views import SortedEvents
 from ..exceptions import ClockWarning
 from ..simulate._run import make_generator
 from ._base import StatelessTransformer

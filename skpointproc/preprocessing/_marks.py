@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import check_choice, check_flag, check_number, is_number, warn
 from ..events import Events
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents
 from ..events._windows import time_order
 from ._base import StatelessTransformer
 

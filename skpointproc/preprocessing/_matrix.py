@@ -11,8 +11,8 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import listing, warn
-from ..events._durations import format_duration
-from ..events._sorted import SortedEvents
+from ..events._clock import format_duration
+from ..events._views import SortedEvents
 
 MAX_CELLS = 4 * 10**9
 

@@ -6,7 +6,7 @@ from .._checks import check_number
 from ..events import Events
 from ..events._editing import replace_marks
 from ..events._marked import marked_stream, refuse_ties
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents
 from ._base import StatelessTransformer
 
 

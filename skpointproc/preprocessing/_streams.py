@@ -6,8 +6,8 @@ from typing import Any
 from .._checks import listing, warn
 from ..events import Events
 from ..events._columns import as_labels, plain
-from ..events._editing import relabel_streams
-from ..events._sorted import SortedEvents
+from ..events._events import relabel_streams
+from ..events._views import SortedEvents
 from ._base import StatelessTransformer
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._checks import check_choice, check_flag, listing
 from ..events import Events
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents
 from ..events._windows import tied_with_next, time_order
 from ._base import StatelessTransformer
 

@@ -3,15 +3,12 @@
 import numpy as np
 
 from ..events import Events
-from ..events._cutting import (
-    common_dtype,
-    cut_at_silences,
-    enumerate_pieces,
-    restrict_to,
-    stored_length,
-)
-from ..events._durations import Duration
-from ..events._sorted import SortedEvents
+from ..events._clock import Duration
+from ..events._cutting import stored_length
+from ..events._editing import cut_at_silences
+from ..events._events import restrict_to
+from ..events._subwindows import common_dtype, enumerate_pieces
+from ..events._views import SortedEvents
 from ._base import StatelessTransformer
 
 

@@ -10,9 +10,8 @@ from .._checks import check_number, check_positive
 from .._core.recursions import draw_durations, draw_returns
 from ..events import Events
 from ..events._editing import replace_marks
-from ..events._inputs import as_sorted
 from ..events._marked import marked_stream, refuse_ties
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents, as_sorted
 from ..models._acd import LOWEST_SHAPE, DurationModel
 from ._run import MAX_EVENTS, Run, check_array, make_generator
 

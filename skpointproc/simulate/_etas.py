@@ -7,7 +7,6 @@ import numpy as np
 
 from .._checks import check_number, check_positive
 from .._core.aftershocks import cascade
-from .._core.runtime import interruptible, sort_order
 from ..events import Events
 from ..models.hawkes._etas import History
 from ..models.hawkes._magnitudes import MagnitudeLaw
@@ -113,15 +112,13 @@ def catalogue(
     parents = np.zeros(first.size), np.exp(params[1] + params[3] * first)
     run.expect(params[0] * run.duration)
     limit = int(run.max_events)
-    times, marks, is_whole = interruptible(
-        math.inf, cascade, parents, params, _bounds(law), run.duration, limit, run.rng
-    )
+    times, marks, is_whole = cascade(parents, params, _bounds(law), run.duration, limit, run.rng)
     if not is_whole:
         raise ValueError(
             f"The aftershocks exceed max_events, {limit:.3g}: the cascade may never end. Lower "
             "duration or max_magnitude, or raise max_events."
         )
-    order = sort_order(times, None)
+    order = np.argsort(times)
     marks = np.append(first, marks[order].round(9) if law.step else marks[order])
     return run.record([np.append(parents[0], times)], names, unit, marks=[marks])
 

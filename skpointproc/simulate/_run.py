@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_positive
-from .._core.merging import sorted_times
 from ..events import Events
-from ..events._containers import stack_streams
+from ..events._adapters import in_time_order, stack_streams
 from ..events._editing import replace_marks
-from ..events._events import in_time_order
-from ..events._sorted import SortedEvents
+from ..events._views import SortedEvents
 
 MAX_EVENTS = 10**8
 # Expected number of events lost by starting a finite time before 0.
@@ -131,7 +129,7 @@ class Run:
         recorded: list[np.ndarray] = []
         kept_marks = []
         for times, shift in zip(streams, self.shifts, strict=True):
-            times = sorted_times(times)
+            times = np.sort(times)
             times += shift
             inside = slice(times.searchsorted(0.0), times.searchsorted(self.duration))
             times = times[inside]

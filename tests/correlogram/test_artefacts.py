@@ -14,7 +14,7 @@ from skpointproc._correlogram.artefacts import (
     distance_edges,
 )
 from skpointproc._correlogram.nulls import TrialAlignment, shift_predictor
-from skpointproc.events._inputs import as_sorted
+from skpointproc.events._views import as_sorted
 
 EDGES = distance_edges(100)
 WIDTHS = np.diff(EDGES, prepend=0)

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 from skpointproc import Events
-from skpointproc.events._inputs import as_events
+from skpointproc.events._views import as_events
 
 
 def test_rows_keep_their_order():

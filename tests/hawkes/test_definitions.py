@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from skpointproc import CumulantHawkes, Events, ParametricHawkes, simulate
-from skpointproc.events._sorted import SortedEvents
 from skpointproc.events._timeline import Timeline
+from skpointproc.events._views import SortedEvents
 from skpointproc.hawkes import _moments
 from skpointproc.hawkes._fitted_baseline import FittedBasis
 from skpointproc.hawkes._likelihood import TargetLikelihood

@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skpointproc import Events, KernelLeadLag, LeadLagNetwork, read_events
-from skpointproc._correlogram.periodicity import shared_period
-from skpointproc.events._inputs import as_sorted
-from skpointproc.events._pair import StreamPair
+from skpointproc._correlogram.periods import shared_period
+from skpointproc.events._views import StreamPair, as_sorted
 from skpointproc.exceptions import ClockWarning, ModelWarning
 
 from .. import naive

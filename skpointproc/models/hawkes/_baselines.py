@@ -9,8 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...events._cutting import enumerate_pieces
-from ...events._daytime import clock_changes, cut_at_changes
+from ...events._subwindows import clock_changes, cut_at_changes, enumerate_pieces
 from ...events._timeline import Instants, Timeline
 from ...events._windows import time_order
 from ._baseline_pieces import BaselinePieces, BasisValues, lengths_between

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ..._core import erlang
-from ..._core.runtime import interruptible
 from ..._core.walk import ranks
 from ...events._timeline import Instants, Timeline
 from ._baseline_pieces import BaselinePath, BaselinePieces
@@ -99,9 +98,7 @@ class ErlangProcess(Process):
     ) -> SimulatedPath:
         targets, terms = self._all_terms
         d, later, added = self.baseline.size, state.copy(), np.zeros(targets.size)
-        times, codes, choices, was_floored = interruptible(
-            50 * baseline.area.sum() * terms.weights.size,
-            erlang.thin,
+        times, codes, choices, was_floored = erlang.thin(
             (later, added),
             (targets, terms.sources, terms.rates),
             (self._mark_quantiles, self._gains),

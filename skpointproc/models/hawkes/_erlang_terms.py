@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from ..._core import erlang
-from ..._core.runtime import interruptible
 from ...events._timeline import Instants, Timeline
 from ...events._windows import time_order
 from ._baseline_pieces import BaselinePieces, lengths_between
@@ -70,10 +69,9 @@ class ErlangTerms(NamedTuple):
         setting = (timeline.by_stream, *terms, points, inclusive, self.orders)
         size = max(CHUNK // max(state.size, 1), FEWEST_POINTS)
         # Between few points lie many events.
-        work = timeline.steps.size * state.size * min(size / max(points.steps.size, 1), 1)
         for begin in range(0, points.steps.size, size):
             out = np.empty((*state.shape, min(size, points.steps.size - begin)))
-            interruptible(work, erlang.add_states, *setting, begin, position, state, out)
+            erlang.add_states(*setting, begin, position, state, out)
             yield slice(begin, begin + size), out
 
     def weighted_sums(

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ..._core import step_kernels
-from ..._core.runtime import interruptible
 from ...events._timeline import Instants, Timeline
 from ._baseline_pieces import BaselinePath, BaselinePieces
 from ._process import IntensityTrace, Process, SimulatedPath
@@ -69,12 +68,8 @@ class StepProcess(Process):
     def simulate(
         self, state: Past, baseline: BaselinePath, limit: int, rng: np.random.Generator
     ) -> SimulatedPath:
-        n_events = baseline.area.sum()
-        work = 50 * n_events * (1 + n_events * self.memory() / baseline.ends[-1])
         levels = (self._by_bin, self._upper_bounds, baseline[:], self.floor)
-        times, codes, was_floored = interruptible(
-            work, step_kernels.thin, state, self.edges, *levels, limit, rng
-        )
+        times, codes, was_floored = step_kernels.thin(state, self.edges, *levels, limit, rng)
         sources = np.append(state[1], codes)
         total_mass = self._mass(baseline.ends[-1] - np.append(state[0], times), sources)
         area = baseline.area + total_mass - self._mass(-state[0], state[1])
@@ -112,14 +107,7 @@ class StepProcess(Process):
         events = (timeline.steps, timeline.codes, timeline.offsets, timeline.lengths)
         values = np.pad(self._by_bin, ((1, 1), (0, 0), (0, 0)))
         edges = timeline.to_steps(self.edges)
-        intensities, areas, rest = interruptible(
-            10 * timeline.steps.size * values[:, 0].size,
-            step_kernels.sweep_intensity,
-            events,
-            (*points, targets),
-            edges,
-            values,
-            baseline,
-            self.floor,
+        intensities, areas, rest = step_kernels.sweep_intensity(
+            events, (*points, targets), edges, values, baseline, self.floor
         )
         return IntensityTrace(intensities, areas * timeline.step, rest * timeline.step)

@@ -1,3 +1,0 @@
-"""TRANSITIONAL."""
-
-from .all_pairs import MergedStreams  # noqa: F401

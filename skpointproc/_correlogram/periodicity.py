@@ -1,3 +1,0 @@
-"""TRANSITIONAL."""
-
-from .periods import shared_period  # noqa: F401

@@ -1,3 +1,0 @@
-"""TRANSITIONAL."""
-
-from .nulls import Surrogates  # noqa: F401

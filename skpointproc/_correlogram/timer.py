@@ -1,3 +1,0 @@
-"""TRANSITIONAL."""
-
-from .nulls import TimerShifts  # noqa: F401

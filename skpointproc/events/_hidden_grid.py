@@ -1,3 +1,0 @@
-"""TRANSITIONAL."""
-
-from .._correlogram.periods import hidden_grid  # noqa: F401

@@ -1,3 +1,0 @@
-"""TRANSITIONAL: moved."""
-
-from ._stamps import is_a as is_a

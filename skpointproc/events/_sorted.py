@@ -1,4 +1,0 @@
-"""TRANSITIONAL: moved."""
-
-from ._views import SortedEvents as SortedEvents
-from ._views import WindowLayout as WindowLayout
