@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .lags import LagTable
-from .runtime import jit
 from .multiscale import BlockDistributions
+from .runtime import jit
 
 # The widest boxes, of which there are at least 15, and the most halvings from there.
 WIDEST_CELLS = 16
