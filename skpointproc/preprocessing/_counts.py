@@ -10,7 +10,7 @@ from .._base import EventEstimator
 from .._checks import brief, check_count, check_flag, warn
 from ..events._clock import parse_lags
 from ..events._columns import as_labels
-from ..events._parts import Parts, PartTable
+from ..events._subwindows import Parts
 from ..events._views import SortedEvents, as_column, as_events, is_list_of_events
 from ..exceptions import ClockWarning
 from ._matrix import (
@@ -116,7 +116,7 @@ class EventCounts(FeatureMixin, EventEstimator):
         """
         check_is_fitted(self)
         views, is_list = self._views(X), is_list_of_events(as_column(X))
-        tables = [Parts(view.source).table(self.by) for view in views]
+        tables = [view.parts(self.by) for view in views]
         n_rows = sum(len(table.labels) for table in tables)
         check_cells(n_rows, len(self.feature_names_), "Lower bins, or raise by.")
         for view in views:
@@ -151,7 +151,7 @@ class EventCounts(FeatureMixin, EventEstimator):
         """Whether it matters that the ends of some trials were taken from their events."""
         is_timed = self.rate or self._edges is not None or self.bins > 1
         are_trials = any(v.layout.is_inferred and v.realization_names is not None for v in views)
-        return is_timed and are_trials and Parts(views[0].source).kind(self.by) != "span"
+        return is_timed and are_trials and views[0].parts(self.by).kind != "span"
 
     def _checked_edges(self, events: SortedEvents) -> np.ndarray | None:
         if not np.iterable(self.bins) or isinstance(self.bins, str):
@@ -165,9 +165,9 @@ class EventCounts(FeatureMixin, EventEstimator):
             )
         return edges
 
-    def _binned(self, events: SortedEvents, table: PartTable) -> tuple[np.ndarray, np.ndarray]:
+    def _binned(self, events: SortedEvents, table: Parts) -> tuple[np.ndarray, np.ndarray]:
         """The counts [row, stream, bin], and the observed time [row, bin]."""
-        (whole, rest), rows = events.clock.locate(table.extents), table.of_rows
+        (whole, rest), rows = events.clock.locate(table.extents), events.row_parts(table)
         lengths = (whole[:, 1] - whole[:, 0]) + (rest[:, 1] - rest[:, 0])
         elapsed = (events.row_ticks - whole[rows, 0]) - rest[rows, 0]
         codes = codes_among(events, self.streams_)[events.row_codes]

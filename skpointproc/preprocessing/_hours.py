@@ -92,7 +92,7 @@ class TimeOfDay(StatelessTransformer):
         kept = self._cut(events, sessions)
         if len(events) and not len(kept):
             view = SortedEvents(events)
-            show, values = view.clock.show, view.row_stamps
+            show, values = view.clock.as_stamp, view.row_stamps
             raise ValueError(
                 f"No event lies between {self.start} and {self.end}; the stamps run from "
                 f"{show(values.min())} to {show(values.max())}. Check their unit, and timezone."

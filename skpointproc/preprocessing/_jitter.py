@@ -8,10 +8,8 @@ from .._checks import warn
 from ..events import Events
 from ..events._clock import Duration
 from ..events._columns import as_labels
-from ..events._cutting import stored_length
-from ..events._editing import finest_notation
 from ..events._events import replace_stamps
-from ..events._stamps import Stamps
+from ..events._stamps import Stamps, refine_notation
 from ..events._views import SortedEvents
 from ..exceptions import ClockWarning
 from ..simulate._run import make_generator
@@ -76,9 +74,11 @@ class Jitter(StatelessTransformer):
                 ClockWarning,
             )
             return events
-        notation, factor = finest_notation(view)
+        notation, factor = refine_notation(
+            Stamps(view.row_stamps, clock.notation), view.stored_windows.bounds
+        )
         values, bounds = view.row_stamps * factor, view.stored_windows.bounds * factor
-        length = clock.step if self.width is None else stored_length(events, self.width, "width")
+        length = clock.step if self.width is None else clock.parse_length(self.width, "width")
         width, is_whole = float(length * factor), values.dtype.kind == "i"
         if is_whole and width < 2:
             raise ValueError(

@@ -4,7 +4,6 @@ import numpy as np
 
 from ..events import Events
 from ..events._clock import Duration
-from ..events._cutting import stored_length
 from ..events._editing import cut_at_silences
 from ..events._events import restrict_to
 from ..events._subwindows import common_dtype, enumerate_pieces
@@ -54,8 +53,9 @@ class SplitWindows(StatelessTransformer):
 
 
 def _into_lengths(events: Events, length: Duration) -> Events:
-    whole = SortedEvents(events).stored_windows.bounds
-    bounds, (step,) = common_dtype(whole, stored_length(events, length, "length"))
+    view = SortedEvents(events)
+    whole = view.stored_windows.bounds
+    bounds, (step,) = common_dtype(whole, view.clock.parse_length(length, "length"))
     spans = bounds[:, 1] - bounds[:, 0]
     # Float noise in a window's length must not add a piece.
     noise = 0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(axis=1))
