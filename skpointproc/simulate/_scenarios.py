@@ -7,7 +7,7 @@ from typing import Any
 from .._checks import check_choice
 from ..events import Events
 from ._hawkes import hawkes
-from ._neyman_scott import neyman_scott
+from ._poisson import neyman_scott
 from ._run import MAX_EVENTS
 
 _hawkes = partial(hawkes, (0.2, 0.2), 0.1, 10)

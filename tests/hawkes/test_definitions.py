@@ -12,7 +12,7 @@ from skpointproc.hawkes import _moments
 from skpointproc.hawkes._fitted_baseline import FittedBasis
 from skpointproc.hawkes._likelihood import TargetLikelihood
 from skpointproc.hawkes._model import HawkesModel, TargetParameters, TargetSample
-from skpointproc.models.hawkes import _erlang_terms
+from skpointproc.models.hawkes import _erlang
 from skpointproc.models.hawkes._excitation import Excitation
 from skpointproc.models.hawkes._kernels import Laguerre, Omori, PowerLaw, SumExponential
 from skpointproc.models.hawkes._productivities import PowerProductivity
@@ -63,11 +63,11 @@ def test_step_kernels(grid, training):
 
 
 @pytest.mark.parametrize("kernel", ["exponential", "sum_exponential"])
-@pytest.mark.parametrize("chunk", [_erlang_terms.CHUNK, 7])
+@pytest.mark.parametrize("chunk", [_erlang.CHUNK, 7])
 def test_exponential_kernels(kernel, chunk, monkeypatch):
     model = ParametricHawkes(kernel=kernel).fit(TRAINING)
-    monkeypatch.setattr(_erlang_terms, "CHUNK", chunk)
-    monkeypatch.setattr(_erlang_terms, "FEWEST_POINTS", 1)
+    monkeypatch.setattr(_erlang, "CHUNK", chunk)
+    monkeypatch.setattr(_erlang, "MIN_POINTS", 1)
     truth = naive.exponential_kernel(model.weights_, model.decay_)
     assert_follows(model, trials(), truth, 1e-7, pieces=60)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core import step_kernels
 from ...events._timeline import Instants, Timeline
-from ._baseline_pieces import BaselinePath, BaselinePieces
+from ._baselines import BaselinePath, BaselinePieces
 from ._process import IntensityTrace, Process, SimulatedPath
 
 Past = tuple[np.ndarray, np.ndarray]

@@ -1,0 +1,195 @@
+"""Decayed sums."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .runtime import jit
+
+# The time constants in an epoch. Events more than one epoch back have no effect.
+_EPOCH = 50.0
+
+
+@jit
+def growth_factors(
+    ticks: np.ndarray, offsets: np.ndarray, rate: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each event's exp(rate t) and epoch, and each epoch's factor from the one before, or 0."""
+    growth, epochs = np.empty(ticks.size), np.empty(ticks.size, np.int32)
+    carried, epoch = np.empty(ticks.size), -1
+    for window in range(offsets.size - 1):
+        begin = 0
+        for e in range(offsets[window], offsets[window + 1]):
+            x, is_first = rate * (ticks[e] - begin), e == offsets[window]
+            if is_first or x > _EPOCH:
+                epoch += 1
+                carried[epoch] = 0.0 if is_first or x > 3 * _EPOCH else math.exp(-x)
+                begin, x = ticks[e], 0.0
+            growth[e], epochs[e] = math.exp(x), epoch
+    return growth, epochs, carried[: epoch + 1].copy()
+
+
+@jit
+def decayed_counts(
+    events: tuple[np.ndarray, np.ndarray],
+    factors: tuple[np.ndarray, np.ndarray, np.ndarray],
+    queries: np.ndarray,
+    sources: np.ndarray,
+    n_streams: int,
+    scale: float,
+    out: np.ndarray,
+) -> None:
+    """Write ``scale`` times the counts just before the events ``queries`` to [source, query]."""
+    (ticks, codes), (growth, epochs, carried) = events, factors
+    state, e, current = np.zeros(n_streams), 0, 0
+    for q in range(queries.size):
+        stop = query = queries[q]
+        epoch = epochs[query]
+        while stop > e and ticks[stop - 1] == ticks[query] and epochs[stop - 1] == epoch:
+            stop -= 1
+        if epoch > current + 1:
+            e += np.searchsorted(epochs[e:stop], epoch - 1)
+            state[:], current = 0.0, epoch - 1
+        if epoch > current:
+            while epochs[e] < epoch:
+                state[np.uint32(codes[e])] += growth[e]
+                e += 1
+            for source in range(state.size):
+                kept = state[source] * carried[epoch]
+                state[source] = kept if kept > 1e-200 else 0.0  # subnormal numbers are very slow
+            current = epoch
+        # Unsigned indices spare numba's check for negative ones.
+        for k in range(np.uint64(e), np.uint64(stop)):
+            state[np.uint32(codes[k])] += growth[k]
+        e, fading = stop, scale / growth[query]
+        for row in range(sources.size):
+            out[row, q] = state[np.uint32(sources[row])] * fading
+
+
+# Products of smaller numbers would be subnormal, which is very slow.
+_NEGLIGIBLE = 1e-15
+
+
+@partial(jit, fastmath=True)
+def single_scores(
+    values: np.ndarray, inverses: np.ndarray, begin: int, out: np.ndarray, sums: np.ndarray
+) -> None:
+    """Write ``values`` [regressor, event] times ``inverses`` to ``out``, from the event ``begin``.
+
+    ``out`` has single precision, for a fast matrix product. Their sums go to ``sums`` in full.
+    """
+    size = out.shape[1]
+    factors = inverses[begin : begin + size]
+    for row in range(len(values)):
+        own, scores, total = values[row, begin : begin + size], out[row], 0.0
+        for event in range(size):
+            score = own[event] * factors[event]
+            total += score
+            scores[event] = score if abs(score) > _NEGLIGIBLE else 0.0
+        sums[row] += total
+
+
+@jit
+def add_basis_products(
+    out: np.ndarray,
+    basis: tuple[np.ndarray, np.ndarray, np.ndarray],
+    factors: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Add each event's basis times its factor, times that and its scores, to the rows of ``out``.
+
+    ``basis`` is [event, function] in compressed rows, and ``scores`` is [regressor, event].
+    """
+    (offsets, functions, values), first = basis, out.shape[1] - len(scores)
+    for event in range(factors.size):
+        for entry in range(offsets[event], offsets[event + 1]):
+            row, value = out[functions[entry]], values[entry] * factors[event]
+            for other in range(offsets[event], offsets[event + 1]):
+                row[functions[other]] += value * values[other] * factors[event]
+            for regressor in range(len(scores)):
+                row[first + regressor] += value * scores[regressor, event]
+
+
+# Subnormal numbers are very slow.
+_TINY = 1e-250
+
+
+@jit
+def history_rows(
+    events: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    queries: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    starts: tuple[np.ndarray, np.ndarray],
+    rates: np.ndarray,
+    pairs: np.ndarray,
+    tick: float,
+    n_streams: int,
+    out: np.ndarray,
+) -> None:
+    """Write decayed counts and sums, imbalances, and times since the last event.
+
+    ``events`` are ticks, windows, streams (-1 for none) and amounts [event, amount]. ``queries``
+    are ticks, windows, and the fractions of a tick and the rows of ``out``; those two may be empty.
+    Both are sorted by window, then time. ``rates`` are per tick. A row holds [count or amount,
+    stream, rate], then [pair, rate], then [stream].
+    """
+    ticks, windows, codes, amounts = events
+    query_ticks, query_windows, fractions, rows = queries
+    n_rates, n_sums = rates.size, (1 + amounts.shape[1]) * n_streams
+    # The sums of one rate lie side by side, so that they decay in one vector operation.
+    sums, pair_sums = np.zeros((n_rates, n_sums)), np.zeros((len(pairs), 2, n_rates))
+    imbalances, pair_ticks = np.zeros(len(pairs) * n_rates), np.zeros(len(pairs), np.int64)
+    last, last_fractions = np.zeros(n_streams, np.int64), np.zeros(n_streams)
+    e, window, now = 0, -1, 0
+    for q in range(query_ticks.size):
+        fraction, at = fractions[q] if fractions.size else 0.0, query_ticks[q]
+        if query_windows[q] != window:
+            window = query_windows[q]
+            while e < ticks.size and windows[e] < window:
+                e += 1
+            now = starts[0][window]
+            sums[:], pair_sums[:], imbalances[:], pair_ticks[:] = 0.0, 0.0, 0.0, now
+            last[:], last_fractions[:] = now, starts[1][window]
+        while True:
+            is_due = e < ticks.size and windows[e] == window and ticks[e] < at + (fraction > 0)
+            later = ticks[e] if is_due else at
+            if later > now:
+                for r in range(n_rates):
+                    factor = math.exp(-rates[r] * (later - now))
+                    for k in range(n_sums):
+                        value = sums[r, k] * factor
+                        sums[r, k] = value if abs(value) > _TINY else 0.0
+                now = later
+            if not is_due:
+                break
+            code = codes[e]
+            if code >= 0:
+                last[code], last_fractions[code] = now, 0.0
+                for r in range(n_rates):
+                    sums[r, code] += 1.0
+                    for a in range(amounts.shape[1]):
+                        sums[r, (a + 1) * n_streams + code] += amounts[e, a]
+                # Decay leaves a ratio as it is. Updating it only here spares it from underflow.
+                for p in range(len(pairs)):
+                    if code == pairs[p, 0] or code == pairs[p, 1]:
+                        for r in range(n_rates):
+                            factor = math.exp(-rates[r] * (now - pair_ticks[p]))
+                            first = pair_sums[p, 0, r] * factor + (code == pairs[p, 0])
+                            second = pair_sums[p, 1, r] * factor + (code == pairs[p, 1])
+                            pair_sums[p, 0, r] = first if first > _TINY else 0.0
+                            pair_sums[p, 1, r] = second if second > _TINY else 0.0
+                            imbalances[p * n_rates + r] = (first - second) / (first + second)
+                        pair_ticks[p] = now
+            e += 1
+        row = rows[q] if rows.size else q
+        for r in range(n_rates):
+            factor = math.exp(-rates[r] * fraction) if fraction > 0 else 1.0
+            for k in range(n_sums):
+                out[row, np.uint32(k * n_rates + r)] = sums[r, k] * factor
+        column = n_sums * n_rates
+        for k in range(imbalances.size):
+            out[row, np.uint32(column + k)] = imbalances[k]
+        column += imbalances.size
+        for k in range(n_streams):
+            elapsed = (at - last[k]) + (fraction - last_fractions[k])
+            out[row, np.uint32(column + k)] = max(elapsed, 0.0) * tick
