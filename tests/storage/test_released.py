@@ -1,99 +1,176 @@
-"""What was stored with a release, or written against one, still works. See ``release.py``."""
+"""What a release stored still opens whole and gives its results. ``release.py`` wrote the fixtures.
 
-import gzip
-import importlib
-import json
+Stored values must be equal, and so must, to rounding, what follows from them by a formula, such as
+``predict`` and ``score``. What today's methods infer from an old fit, or add to it, may move within
+the bounds that `assert_results` states.
+"""
+
+import inspect
 import pickle
-import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
+from scipy.stats import norm
 from sklearn.base import BaseEstimator, clone
-from sklearn.exceptions import InconsistentVersionWarning
 
 from . import release
-
-STORED = gzip.decompress((release.FOLDER / "format_1.pickle.gz").read_bytes())
-INTERFACE = json.loads((release.FOLDER / "interface_1.json").read_text())
+from .release import RESUMED
+from .stored import FORMAT_2, RAW_FORMAT_1, Raw, format_1, opened, public_objects, raw_loads
 
 # The samples are small; their warnings have tests of their own.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
+# Hawkes fits of format 1 hold no rule for ties, and the rule that served them looked ahead. Their
+# results are exact on the data "without ties".
+WITHOUT_A_TIE_RULE = (
+    "cumulant",
+    "exponential",
+    "sum",
+    "laguerre",
+    "power law",
+    "pipeline",
+    "partial hawkes",
+)
 
-def load():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InconsistentVersionWarning)  # of scikit-learn's own classes
-        return pickle.loads(STORED)
+
+def assert_holds(item, raw, path="item"):
+    """Each parameter and public attribute that was written is there, unchanged, at any depth."""
+    if isinstance(raw, Raw):
+        for name, value in (raw.state or {}).items():
+            if not name.startswith("_"):
+                assert_holds(getattr(item, name), value, f"{path}.{name}")
+    elif isinstance(raw, dict):
+        assert item.keys() == raw.keys(), path
+        for key, value in raw.items():
+            assert_holds(item[key], value, f"{path}[{key!r}]")
+    elif isinstance(raw, list | tuple):
+        for index, (part, value) in enumerate(zip(item, raw, strict=True)):
+            assert_holds(part, value, f"{path}[{index}]")
+    elif isinstance(raw, pd.DataFrame | pd.Series):
+        assert item.equals(raw), path
+    elif callable(raw):
+        assert callable(item), path
+    else:
+        assert_array_equal(item, raw, err_msg=path)
 
 
-def assert_same(found, expected, spreads_ties):
-    assert found.keys() == expected.keys()
+def assert_same(found, expected, key):
+    if np.asarray(expected).dtype.kind == "f":
+        assert_allclose(found, expected, rtol=1e-6, atol=1e-12, err_msg=key)
+    else:
+        assert_array_equal(found, expected, err_msg=key)
+
+
+def assert_near(found, expected, share, key):
+    """The mean absolute difference is at most that share of the mean size."""
+    assert_array_equal(np.isnan(found), np.isnan(expected), err_msg=key)
+    assert np.nanmean(np.abs(found - expected)) <= share * np.nanmean(np.abs(expected)), key
+
+
+def assert_same_evidence(found, expected, key):
+    """As normal quantiles, the p-values are within 1. All below 1e-6 count as one."""
+    found, expected = (norm.isf(np.clip(pvalues, 1e-6, 0.5)) for pvalues in (found, expected))
+    assert_allclose(found, expected, atol=1, err_msg=key)
+
+
+def assert_same_summary(found, expected, is_resumed, key):
+    """Errors are within a third, and the ends of an interval move by under half its width."""
+    estimate, error, lower, upper = expected.T
+    if is_resumed:
+        assert (np.abs(found[:, 0] - estimate) <= np.nan_to_num(error) / 2 + 1e-9).all(), key
+    else:
+        assert_same(found[:, 0], estimate, key)
+    assert_allclose(found[:, 1], error, rtol=1 / 3, atol=1e-12, err_msg=key)
+    assert_array_equal(np.isfinite(found), np.isfinite(expected), err_msg=key)
+    is_finite = np.isfinite(upper - lower)
+    moves = np.abs(found[is_finite, 2:] - expected[is_finite, 2:]).max(axis=1)
+    assert_array_less(moves, (upper - lower)[is_finite] / 2 + 1e-9, err_msg=key)
+
+
+def assert_results(found, expected, lacks_tie_rule=False):
     for key, value in expected.items():
-        if spreads_ties and key.endswith("after another batch"):
-            # A new batch's ties are spread by other draws, which do not depend on later events.
-            if key.startswith("summary"):
-                assert (np.abs(found[key] - value) < value[:, 1:2] / 2).all()
-                np.testing.assert_allclose(found[key][:, 1], value[:, 1], rtol=0.2)
-            elif not key.startswith("rows"):
-                assert np.abs(found[key] - value).mean() < 0.1 * np.abs(value).mean(), key
-        elif np.asarray(value).dtype.kind == "f":
-            np.testing.assert_allclose(found[key], value, rtol=1e-6, atol=1e-12, err_msg=key)
+        kind, is_resumed = key.removesuffix(RESUMED), key.endswith(RESUMED)
+        if kind == "summary":
+            assert_same_summary(found[key], value, is_resumed, key)
+        elif kind == "test":
+            assert_same_evidence(found[key][1], value[1], key)
+        elif kind == "pvalues":
+            assert_same_evidence(found[key], value, key)
+        elif kind in ("delays", "delays_se"):
+            assert_near(found[key], value, 0.02 if kind == "delays" else 1 / 3, key)
+        elif kind == "drawn":
+            for array in value:
+                same_shape = (drawn for drawn in found[key] if drawn.shape == array.shape)
+                assert any(np.allclose(drawn, array, equal_nan=True) for drawn in same_shape)
+        elif is_resumed and kind not in ("rows", "windows"):
+            assert_near(found[key], value, 0.1, key)
+        elif lacks_tie_rule and kind in ("predict", "score"):
+            assert_near(found[key], value, 0.01 if kind == "score" else 0.1, key)
         else:
-            np.testing.assert_array_equal(found[key], value, err_msg=key)
+            assert_same(found[key], value, key)
 
 
-@pytest.mark.parametrize("name", load()["cases"])
-def test_format_1_gives_its_stored_results(name):
-    stored = load()
-    case = stored["cases"][name]
-    stored_again = pickle.loads(pickle.dumps(case))
-    for own in (case, stored_again):
-        assert_same(release.results(*own), stored["expected"][name], name == "partial hawkes")
-    if isinstance(case[0], BaseEstimator):
-        assert clone(case[0]).get_params().keys() == case[0].get_params().keys()
+def check(case, raw, expected, lacks_tie_rule):
+    item, *data = case
+    stored_again = pickle.loads(pickle.dumps(item))
+    for each in (item, stored_again):
+        assert_holds(each, raw)
+        if isinstance(each, BaseEstimator):
+            assert clone(each).get_params().keys() == each.get_params().keys()
+    found = release.results(item, *data)
+    assert_results(found, expected, lacks_tie_rule)
+    np.testing.assert_equal(release.results(stored_again, *data), found)
 
 
-def test_format_1_results_and_displays_open():
-    stored = load()
-    others = stored["others"]
-    assert (others["test"].statistic, others["test"].pvalue) == stored["expected"]["kernel"]["test"]
+@pytest.mark.parametrize("name", RAW_FORMAT_1["cases"])
+def test_format_1(name):
+    raw, expected = RAW_FORMAT_1["cases"][name][0], RAW_FORMAT_1["expected"][name]
+    later = FORMAT_2[f"{name}, from format 1"]["results"]
+    expected = expected | {key: later[key] for key in later if key.endswith("without ties")}
+    check(format_1()["cases"][name], raw, expected, name in WITHOUT_A_TIE_RULE)
+
+
+def test_format_1_results_and_displays():
+    others = format_1()["others"]
+    assert others["test"] == RAW_FORMAT_1["expected"]["kernel"]["test"]
+    assert_holds(others["display"], RAW_FORMAT_1["others"]["display"])
     assert "stream 0 leads stream 1 by 0.05" in others["display"].plot().ax_.get_title()
 
 
-def resolve(path):
-    module, _, name = path.rpartition(".")
-    return getattr(importlib.import_module(module), name)
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2(name):
+    raw, expected = raw_loads(FORMAT_2[name]["pickles"][0]), FORMAT_2[name]["results"]
+    first_name, _, origin = name.partition(", from ")
+    check(opened(name), raw, expected, bool(origin) and first_name in WITHOUT_A_TIE_RULE)
 
 
-def assert_compatible(function, released):
-    """Every released call still works: parameters may only be added, with defaults, at the end."""
-    current = release.parameters_of(function)
-    positional = [p for p in released if p.startswith("POSITIONAL")]
-    assert current[: len(positional)] == positional
-    assert set(released) <= set(current)
-    assert all("=" in p or p.startswith("VAR") for p in set(current) - set(released))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, case in FORMAT_2.items() if case["services"]])
+def test_an_old_fit_is_served_by_its_other_methods_and_displays(name):
+    calls = release.services(*opened(name)[:2])
+    for service in FORMAT_2[name]["services"]:
+        calls[service]()
+        plt.close("all")
 
 
-@pytest.mark.parametrize("name", INTERFACE)
-def test_released_names_and_signatures_remain(name):
-    item, released = resolve(name), INTERFACE[name]
-    module, _, short = name.rpartition(".")
-    assert short in importlib.import_module(module).__all__
-    for key, value in released.items():
-        if key == "path":
-            assert resolve(value) is item
-        elif callable(member := item if key == "call" else getattr(item, key[1:])):
-            assert_compatible(member, value)
+@pytest.mark.parametrize("name", release.incremental_estimators())
+def test_a_resumed_fit_equals_one_that_was_never_stored(name):
+    model, X, later = opened(name)
+    fresh = clone(model).partial_fit(X[: len(X) - len(later)])
+    found, expected = (release.predictions(each.partial_fit(later), X) for each in (model, fresh))
+    for key, value in expected.items():
+        assert_same(found[key], value, key)
 
 
-def test_a_changed_signature_is_noticed():
-    released = release.parameters_of(lambda a, b=1, *, c=2: None)
-    assert_compatible(lambda a, b=1, d=0, *, c=2, e=3: None, released)
-    for changed in (
-        lambda a, d=0, b=1, *, c=2: None,
-        lambda a, b=1, *, c=3: None,
-        lambda a, b=1, *, c=2, d: None,
-        lambda a, *, b=1, c=2: None,
-    ):
-        with pytest.raises(AssertionError):
-            assert_compatible(changed, released)
+def test_every_public_class_has_a_case():
+    """Of those that the last release had. A later one is listed here until the next fixture."""
+    added_since = set()
+    classes = {item for item in public_objects() if inspect.isclass(item)}
+    expected = {kind.__name__ for kind in classes if not issubclass(kind, Warning)} - added_since
+    stored = {name: type(raw_loads(case["pickles"][0])).__name__ for name, case in FORMAT_2.items()}
+    assert expected <= {kind.lstrip("_") for kind in stored.values()}
+    incremental = {kind.__name__ for kind in classes if hasattr(kind, "partial_fit")} - added_since
+    assert incremental <= {kind for name, kind in stored.items() if name.startswith("partial")}

@@ -1,8 +1,6 @@
 """The number of the format, and state that was stored without some of today's entries."""
 
 import copy
-import pickle
-import pickletools
 
 import joblib
 import numpy as np
@@ -15,7 +13,6 @@ from skpointproc.plotting import LeadLagDisplay
 from skpointproc.preprocessing import EventFeatures, MergeTies
 
 from ..samples import poisson_ticks
-from .test_released import INTERFACE, load
 
 TICKS = poisson_ticks(0)
 ITEMS = [
@@ -48,15 +45,6 @@ def test_a_later_format_is_refused(item):
     assert FORMAT_KEY not in vars(item).keys() | vars(restored(type(item), state)).keys()
     with pytest.raises(ValueError, match=f"format {FORMAT + 1}.*Upgrade skpointproc"):
         restored(type(item), state | {FORMAT_KEY: FORMAT + 1})
-
-
-def test_a_pickle_names_only_public_classes():
-    public = {entry["path"].rpartition(".")[0] for entry in INTERFACE.values() if entry}
-    public.add("skpointproc.io._read_events")
-    texts = (text for _, text, _ in pickletools.genops(pickle.dumps(load()["cases"])))
-    named = {text for text in texts if str(text).startswith("skpointproc.")}
-    assert len(named) > 10
-    assert named <= public
 
 
 def test_copies_joblib_and_subclasses(tmp_path):

@@ -1,0 +1,82 @@
+"""The fixtures of the released formats, and two ways to look into a pickle."""
+
+import importlib
+import io
+import pickle
+import pkgutil
+import warnings
+from functools import cache, partial
+
+from sklearn.exceptions import InconsistentVersionWarning
+
+import skpointproc
+
+from . import release
+
+
+class Raw:
+    """Stands in for a class while a pickle is read, so that its state is seen as it was written."""
+
+    state = None
+
+    def __new__(cls, *args):
+        return super().__new__(cls)
+
+    def __setstate__(self, state):
+        self.state = state
+
+
+class RawUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        if module.partition(".")[0] in ("skpointproc", "sklearn"):
+            return type(name, (Raw,), {})
+        return super().find_class(module, name)
+
+
+def raw_loads(stored):
+    return RawUnpickler(io.BytesIO(stored)).load()
+
+
+def loads(stored):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InconsistentVersionWarning)  # of scikit-learn's own classes
+        return pickle.loads(stored)
+
+
+def globals_named(item):
+    """The classes and functions of the package that a pickle of ``item`` looks up."""
+    named = set()
+
+    class Listening(pickle.Unpickler):
+        def find_class(self, module, name):
+            found = super().find_class(module, name)
+            if module.partition(".")[0] == "skpointproc":
+                named.add(found)
+            return found
+
+    Listening(io.BytesIO(pickle.dumps(item))).load()
+    return named
+
+
+@cache
+def public_objects():
+    """The classes and functions in the ``__all__`` of any public module."""
+    names = [module.name for module in pkgutil.iter_modules(skpointproc.__path__)]
+    modules = [importlib.import_module(f"skpointproc.{name}") for name in names if name[0] != "_"]
+    items = [
+        getattr(module, name)
+        for module in (skpointproc, *modules)
+        for name in getattr(module, "__all__", ())
+    ]
+    return {item for item in items if callable(item)}
+
+
+# Format 1 is one pickle. Format 2 holds one for each object, so reading it runs no migration.
+RAW_FORMAT_1 = release.load(1, raw_loads)
+FORMAT_2 = release.load(2)
+format_1 = cache(partial(release.load, 1, loads))
+
+
+def opened(name):
+    """A case of format 2."""
+    return [loads(stored) for stored in FORMAT_2[name]["pickles"]]
