@@ -26,6 +26,10 @@ class Labels(NamedTuple):
         """``counts[k]`` consecutive rows with the label ``names[k]``."""
         return cls(np.repeat(np.arange(len(names), dtype=code_type(len(names))), counts), (*names,))
 
+    def take(self, rows: np.ndarray) -> "Labels":
+        """The labels of some rows, with all the names."""
+        return Labels(self.codes[rows], self.names)
+
     def expand(self) -> np.ndarray:
         """The label of each row."""
         return pd.Index(self.names, tupleize_cols=False).to_numpy()[self.codes]

@@ -530,7 +530,7 @@ class Events(Versioned):
         """A copy with only these rows, and with the attributes in ``changes`` replaced."""
         new = self._replace(
             _values=self._values[rows],
-            _streams=self._streams._replace(codes=self._streams.codes[rows]),
+            _streams=self._streams.take(rows),
             _marks=None if self._marks is None else self._marks[rows],
             _index=self._index[rows],
             _fields={name: column[rows] for name, column in self._fields.items()},

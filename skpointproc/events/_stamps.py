@@ -8,15 +8,19 @@ by the names of their classes, without importing those libraries.
 import datetime as dt
 import math
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from .._checks import brief, check_choice, check_positive, is_number, warn
 from ..exceptions import ClockWarning
@@ -27,8 +31,9 @@ SECONDS = {
     "us": Fraction(1, 10**6),
     "ns": Fraction(1, 10**9),
 }
-_ISO = re.compile(
-    r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?( ?(?:Z|[+-]\d\d(?::?\d\d)?))?)?"
+_ISO = (
+    r"(?P<local>\d{4}-\d\d-\d\d(?:$|[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?))"
+    r"(?: ?(?P<zone>Z|[+-]\d\d(?::?\d\d)?))?"
 )
 _FLOAT_EPSILON = float(np.finfo(float).eps)
 # Stored integers stay below this, which leaves room for their sums.
@@ -218,15 +223,14 @@ def _from_objects(array: np.ndarray, name: str) -> Stamps:
     _refuse_missing(pd.isna(array), array, place)
     kind = pd.api.types.infer_dtype(array)
     if kind == "string":
-        if re.fullmatch(r"[\d.eE+-]+", array[0]) and not _ISO.fullmatch(array[0]):
+        if re.fullmatch(r"[\d.eE+-]+", array[0]) and not re.fullmatch(_ISO, array[0]):
             raise ValueError(
                 f"{name} holds numbers as text, such as {array[0]!r}; numpy makes them so beside "
                 "string labels. Pass numbers, as in Events(times, streams)."
             )
         return _from_iso(array, place)
     if kind in ("datetime", "datetime64", "date"):
-        zoned = np.array([getattr(stamp, "tzinfo", None) is not None for stamp in array])
-        return _from_dates(array, zoned, place)
+        return _from_dates(array, place)
     if kind in ("timedelta", "timedelta64"):
         return _convert(pd.to_timedelta(array), name)
     if kind == "time" and not any(time.tzinfo for time in array):
@@ -241,33 +245,60 @@ def _from_objects(array: np.ndarray, name: str) -> Stamps:
     )
 
 
-def _from_iso(texts: np.ndarray, place: Place) -> Stamps:
-    """Parse ISO 8601 dates, with or without time, fraction and zone."""
-    zoned = np.empty(len(texts), bool)
-    for row, text in enumerate(texts):
-        match = _ISO.fullmatch(text)
-        if match is None:
-            raise ValueError(
-                f"The time {brief(text)} in {place(row)} is not an ISO 8601 stamp of at most nine "
-                "decimals, such as '2024-07-01T09:30:00.25Z'. Correct it, or convert the column "
-                "first, for example with pandas.to_datetime(column, format=...)."
-            )
-        zoned[row] = match[1] is not None
-    return _from_dates(texts, zoned, place, format="ISO8601")
-
-
-def _from_dates(dates: np.ndarray, zoned: np.ndarray, place: Place, **options: str) -> Stamps:
-    """Parse with pandas; ``zoned`` says which of the dates have a time zone."""
-    refuse_mixed_zones(zoned, place)
-    index = pd.to_datetime(dates, utc=True, errors="coerce", **options)
+def _from_dates(dates: np.ndarray, place: Place) -> Stamps:
+    """Convert date and datetime objects. Those with a zone are all put in that of the first."""
+    zones = [getattr(date, "tzinfo", None) for date in dates]
+    refuse_mixed_zones(np.array([zone is not None for zone in zones]), place)
+    index = pd.to_datetime(dates, utc=True, errors="coerce")
     if index.hasnans:
         row = int(index.isna().argmax())
         raise ValueError(
-            f"The time {dates[row]!r} in {place(row)} is no valid date, or beyond the range of "
-            "pandas. Correct it, or pass the stamps as a numpy datetime64 array."
+            f"The time {dates[row]!r} in {place(row)} is beyond the range of pandas. Correct it, "
+            "or pass the stamps as a numpy datetime64 array."
         )
-    zone = getattr(dates[0], "tzinfo", dt.UTC) if zoned[0] else None
-    return _from_numpy_times(index.tz_convert(None).to_numpy(), zone, place)
+    return _from_numpy_times(index.tz_convert(None).to_numpy(), zones[0], place)
+
+
+def _from_iso(texts: np.ndarray, place: Place) -> Stamps:
+    """Parse ISO 8601 dates, with or without time, fraction and zone."""
+    text = pa.chunked_array([texts], pa.string())
+    found = pc.extract_regex(text, f"^{_ISO}$")
+    if found.null_count:
+        row = int(found.is_null().to_numpy().argmax())
+        raise ValueError(
+            f"The time {brief(texts[row])} in {place(row)} is not an ISO 8601 stamp of at most "
+            "nine decimals, such as '2024-07-01T09:30:00.25Z'. Correct it, or convert the column "
+            "first, for example with pandas.to_datetime(column, format=...)."
+        )
+    local, zones = found.flatten()
+    refuse_mixed_zones(pc.not_equal(zones, "").to_numpy(), place)
+    text = pc.binary_join_element_wise(local, zones, "")  # Arrow takes no space before the zone
+    stamps = cast_iso(text)
+    if stamps is None:
+        # Arrow does not say which row it refuses.
+        row = bisect_left(range(len(text)), True, key=lambda k: cast_iso(text[: k + 1]) is None)
+        raise ValueError(
+            f"The time {texts[row]!r} in {place(row)} is no valid date, or needs nanoseconds "
+            "beside years that they cannot reach (outside 1678 to 2261). Correct it."
+        )
+    return stamps
+
+
+def cast_iso(text: pa.ChunkedArray) -> Stamps | None:
+    """ISO 8601 text in microseconds, or in nanoseconds if a row needs them; zoned stamps in UTC.
+
+    None if a row is invalid, or if only some rows have a zone.
+    """
+    for unit, zone in product(("us", "ns"), (None, "UTC")):
+        with suppress(pa.ArrowInvalid):
+            text[:1].cast(pa.timestamp(unit, zone))  # fails sooner than the whole column
+            values = np.array(text.cast(pa.timestamp(unit, zone)).cast(pa.int64()))
+            # Older versions of Arrow let nanoseconds overflow.
+            if unit == "us" or all(
+                "1678" < end < "2262" for end in pc.min_max(text).as_py().values()
+            ):
+                return Stamps(values, Notation("datetime", unit, dt.UTC if zone else None))
+    return None
 
 
 def _refuse_missing(missing: np.ndarray, values: Any, place: Place) -> None:

@@ -1,5 +1,5 @@
 """From files to `Events`."""
 
-from ._read_events import read_events
+from ._read import read_events
 
 __all__ = ["read_events"]

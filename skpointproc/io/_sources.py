@@ -1,10 +1,19 @@
-"""What the caller hands to `read_events`: paths, folders, patterns, open files and frames."""
+"""From what the caller hands to `read_events` to one `Table` for each file.
 
+`sources_of` expands folders and patterns. `Source.read` opens a file, and its content decides the
+format, whatever its name. xopen decompresses, and chardet names the encoding.
+"""
+
+import codecs
 import glob
 import io
 import os
-from collections.abc import Hashable, Iterable, Mapping
+import re
+import sys
+import zipfile
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 from urllib.parse import unquote
@@ -15,60 +24,23 @@ import pyarrow as pa
 from .._checks import brief, listing
 from ..events._columns import as_labels, fold, is_frame, plain
 from ..events._stamps import is_a
-from ._columnar import columnar_format, read_columnar, read_frame
-from ._delimited import read_text
-from ._options import Options
-from ._table import Table
+from ._columnar import columnar_format, json_object, read_columnar, read_frame, read_json_lines
+from ._csv import Text, read_delimited
+from ._table import Options, Table
 
 PathLike = str | os.PathLike
 
-
-class Source(NamedTuple):
-    """``constants`` are the columns that folders such as ``day=3`` stand for.
-
-    A file that was named itself, and is no part of a folder or pattern, has them only on request.
-    """
-
-    name: str
-    data: Any
-    constants: dict[str, str]
-    is_part: bool = False
-
-    def read(self, options: Options) -> Table | None:
-        """None for a file without a line."""
-        named = [*options.roles.values(), *options.fields.values(), *(options.where or {})]
-        named = [fold(name) for own in named for name in as_labels(own)]
-        known = {k: v for k, v in self.constants.items() if self.is_part or fold(k) in named}
-        options = replace(options, constants=known)
-        if _is_table(self.data):
-            return read_frame(self.data, self.name, options)
-        if not isinstance(self.data, PathLike):
-            # The caller's file stays open, and is read from where it stands.
-            content = self.data.read()
-            if isinstance(content, str):
-                content, options = content.encode(), replace(options, encoding="utf-8")
-            return self._read_file(io.BytesIO(content), options)
-        path = Path(self.data).expanduser()
-        # Opened by its descriptor the file has no name, so xopen goes by the content alone.
-        with path.open("rb", buffering=0) as raw, open(raw.fileno(), "rb", closefd=False) as file:
-            return self._read_file(file if file.seekable() else io.BytesIO(file.read()), options)
-
-    def _read_file(self, file: IO[bytes], options: Options) -> Table | None:
-        if columnar_format(file):
-            return read_columnar(file, self.name, options)
-        return read_text(file, self.name, options)
+# Large enough to hide the cost of a call of pyarrow, and small enough for the processor's cache.
+BLOCK_SIZE = 2**21
+# A line of this many bytes holds millions of stamps.
+MAX_LINE = 2**25
+# The format, the delimiter and the header are found from this many lines.
+_N_SAMPLE_LINES = 200
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
 
 
-def _is_table(item: Any) -> bool:
-    return is_frame(item) or isinstance(item, pa.Table)
-
-
-def _is_source(item: Any) -> bool:
-    return isinstance(item, PathLike) or _is_table(item) or hasattr(item, "read")
-
-
-def sources_of(given: Any, are_streams: bool) -> dict[Hashable, list[Source]]:
-    """The parts of each table, by its label."""
+def sources_of(given: Any, are_streams: bool) -> dict[Hashable, list["Source"]]:
+    """The files that make up each table, by the table's label."""
     if is_a(given, "polars", "LazyFrame"):
         raise ValueError("A LazyFrame holds no rows yet. Pass frame.collect().")
     is_one = _is_source(given) or not np.iterable(given)
@@ -81,8 +53,11 @@ def sources_of(given: Any, are_streams: bool) -> dict[Hashable, list[Source]]:
     labels = [os.fspath(item) if isinstance(item, PathLike) else k for k, item in enumerate(items)]
     tables = []
     for label, item in zip(labels, items, strict=True):
-        name = f"{'the frame' if _is_table(item) else 'the open file'}{f' {label}' * (not is_one)}"
-        tables.append(_expanded(label) if isinstance(label, str) else [Source(name, item, {})])
+        if isinstance(label, str):
+            tables.append(_expanded(label))
+        else:
+            noun = "the frame" if _is_table(item) else "the open file"
+            tables.append([Source(noun if is_one else f"{noun} {label}", item, {})])
     names = [source.name for parts in tables for source in parts]
     if len(set(names)) < len(names):
         raise ValueError(f"A file is listed twice among {listing(names)}. List each once.")
@@ -93,11 +68,8 @@ def sources_of(given: Any, are_streams: bool) -> dict[Hashable, list[Source]]:
     )
 
 
-def _constants(folders: Iterable[str]) -> dict[str, str]:
-    return dict(unquote(folder).split("=", 1) for folder in folders if "=" in folder)
-
-
-def _expanded(name: str) -> list[Source]:
+def _expanded(name: str) -> list["Source"]:
+    """The file itself, or the files in a folder, or those that match a pattern."""
     path = os.path.expanduser(name)
     is_folder = os.path.isdir(path)
     if not is_folder and (os.path.lexists(path) or glob.escape(path) == path):
@@ -114,3 +86,176 @@ def _expanded(name: str) -> list[Source]:
             f"There is no file {'in' if is_folder else 'like'} {name}. Check the path."
         )
     return sources
+
+
+def _constants(folders: Iterable[str]) -> dict[str, str]:
+    """The keys and values of Hive partitioning, as in the folder ``day=3``."""
+    return dict(unquote(folder).split("=", 1) for folder in folders if "=" in folder)
+
+
+def _is_table(item: Any) -> bool:
+    return is_frame(item) or isinstance(item, pa.Table)
+
+
+def _is_source(item: Any) -> bool:
+    return isinstance(item, PathLike) or _is_table(item) or hasattr(item, "read")
+
+
+class Source(NamedTuple):
+    """One file or frame. ``constants`` are the columns that folders such as ``day=3`` stand for.
+
+    A file that was named itself, and is no part of a folder or pattern, has them only on request.
+    """
+
+    name: str
+    data: Any
+    constants: dict[str, str]
+    is_part: bool = False
+
+    def read(self, options: Options) -> Table | None:
+        """The columns in use, or None for a file without a line."""
+        named = [*options.roles.values(), *options.fields.values(), *(options.where or {})]
+        named = [fold(name) for columns in named for name in as_labels(columns)]
+        known = {k: v for k, v in self.constants.items() if self.is_part or fold(k) in named}
+        options = replace(options, constants=known)
+        if _is_table(self.data):
+            return read_frame(self.data, self.name, options)
+        if not isinstance(self.data, PathLike):
+            # The caller's file stays open, and is read from where it stands.
+            content = self.data.read()
+            if isinstance(content, str):
+                content = content.encode()
+                options = replace(options, encoding="utf-8")
+            return self._read_file(io.BytesIO(content), options)
+        path = Path(self.data).expanduser()
+        # Opened by its descriptor the file has no name, so xopen goes by the content alone.
+        with path.open("rb", buffering=0) as raw, open(raw.fileno(), "rb", closefd=False) as file:
+            return self._read_file(file if file.seekable() else io.BytesIO(file.read()), options)
+
+    def _read_file(self, file: IO[bytes], options: Options) -> Table | None:
+        if columnar_format(file):
+            return read_columnar(file, self.name, options)
+        return _read_text(file, self.name, options)
+
+
+# Text files
+
+
+def _read_text(file: IO[bytes], path: str, options: Options) -> Table | None:
+    """Read JSON Lines or delimited text. None if the file has only blank lines."""
+    text = _open_text(file, path, options)
+    if not text.sample:
+        return None
+    first = text.sample[min(text.sample)]
+    if json_object(first) is not None:
+        return read_json_lines(chain([text.head], text.rest), path, options)
+    if re.match(r"\s*\[\s*(\{|$)", first):
+        raise ValueError(
+            f"{path} holds one JSON array, and a line for each event is needed. Write it with "
+            "to_json(orient='records', lines=True), or pass the frame of pandas.read_json."
+        )
+    return read_delimited(text, options)
+
+
+def _open_text(file: IO[bytes], path: str, options: Options) -> Text:
+    """Read enough blocks for a sample of lines below ``skip_lines``."""
+    unterminated: list[str] = []
+    blocks = _terminated(text_blocks(file, path, options.encoding), unterminated)
+    n_wanted = min(options.skip_lines + _N_SAMPLE_LINES, sys.maxsize)
+    n_found = 0
+    pieces: list[bytes] = []
+    while n_found < n_wanted and (block := next(blocks, b"")):
+        pieces.append(block if pieces else block.removeprefix(codecs.BOM_UTF8))
+        n_found += block.count(b"\n")
+        if n_found > options.skip_lines and sum(map(len, pieces)) > MAX_LINE:
+            break
+    head = b"".join(pieces)
+    lines = head.split(b"\n", n_wanted)[options.skip_lines : n_wanted]
+    numbered = enumerate(map(bytes.decode, lines), options.skip_lines)
+    sample = {number: line for number, line in numbered if line.strip(' \t,;|"')}
+    return Text(path, head, blocks, sample, n_found < n_wanted, unterminated)
+
+
+def _terminated(blocks: Iterable[bytes], unterminated: list[str]) -> Iterator[bytes]:
+    """Add a newline after the last line if it has none, and then append it to ``unterminated``."""
+    for block in blocks:
+        if not block.endswith(b"\n"):
+            unterminated.append(block[block.rfind(b"\n") + 1 :].decode())
+            block += b"\n"
+        yield block
+
+
+def text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[bytes]:
+    """Whole lines of UTF-8 that end in a plain newline, as the last line of the file need not."""
+    rest, ends_in_return = b"", False
+    try:
+        for data in _as_utf8(_decompressed(file, path), encoding):
+            if ends_in_return:
+                data = data.removeprefix(b"\n")
+            ends_in_return = data.endswith(b"\r")
+            if b"\r" in data:
+                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if cut := data.rfind(b"\n") + 1:
+                yield rest + memoryview(data)[:cut]
+            rest = data[cut:] if cut else rest + data
+            if len(rest) > MAX_LINE:
+                raise ValueError(
+                    f"{path} has a line of over {MAX_LINE >> 20} MB. Write one event in each line."
+                )
+    except UnicodeError:
+        raise ValueError(
+            f"{path} is not text in {encoding or 'one of UTF-8, UTF-16 and Windows-1252'}, or is "
+            "damaged. Pass encoding=; for another format, load it with pandas and use "
+            "Events.from_frame."
+        ) from None
+    if rest:
+        yield rest
+
+
+def _decompressed(file: IO[bytes], path: str) -> Iterator[bytes]:
+    from xopen import xopen  # slow to import
+
+    try:
+        stream: IO[bytes] = xopen(file, "rb", threads=0)
+        if stream is file and zipfile.is_zipfile(file):
+            stream = _only_member(zipfile.ZipFile(file), path)
+        stream.seek(0)
+        while block := stream.read(BLOCK_SIZE):
+            yield block
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:  # each codec has an error class of its own
+        raise ValueError(f"{path} is a damaged archive ({error}). Fetch it again.") from error
+
+
+def _only_member(archive: zipfile.ZipFile, path: str) -> IO[bytes]:
+    members = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
+    if len(members) != 1:
+        raise ValueError(
+            f"{path} holds {listing(members)}, not one delimited file. Unpack it, or save it "
+            "as CSV."
+        )
+    return archive.open(members[0])
+
+
+def _as_utf8(blocks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
+    """Decoding is strict, so bytes that contradict the encoding raise UnicodeError."""
+    for block in blocks:
+        # ASCII is UTF-8 already, and would tell chardet nothing.
+        if not encoding and block.isascii() and b"\0" not in block:
+            yield block
+            continue
+        block += next(blocks, b"")  # so that the first other character is whole
+        for text in codecs.iterdecode(chain([block], blocks), encoding or _encoding_of(block)):
+            if "\0" in text:
+                raise UnicodeError
+            yield text.encode()
+
+
+def _encoding_of(sample: bytes) -> str:
+    import chardet  # slow to import
+
+    found = chardet.detect(sample, max_bytes=len(sample), include_encodings=_ENCODINGS)
+    if found["encoding"] is None:
+        raise UnicodeError
+    return found["encoding"]

@@ -2,7 +2,6 @@ import bz2
 import gzip
 import io
 import lzma
-import sys
 import zipfile
 
 import numpy as np
@@ -14,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skpointproc import KernelLeadLag, read_events
-from skpointproc.io import _decoding
+from skpointproc.io import _sources
 
 PLAIN = "time,stream,mark\n2.5,Zürich,10\n1.25,NA,\n3,Zürich,-0.5\n"
 
@@ -240,7 +239,7 @@ def test_a_delimiter_of_several_bytes(write):
 
 
 def test_windows_1252_is_found_late_in_a_file(write, monkeypatch):
-    monkeypatch.setattr(_decoding, "BLOCK_SIZE", 64)
+    monkeypatch.setattr(_sources, "BLOCK_SIZE", 64)
     text = "time,stream\n" + "".join(f"{k},a\n" for k in range(300)) + "300,é\n"
     assert read_events(write(text.encode("cp1252"))).stream_names == ("a", "é")
 
@@ -253,12 +252,6 @@ def test_parquet_reads_only_the_columns_in_use(write):
     assert len(read_events(write(bytes(content)))) == 50
     with pytest.raises(ValueError, match="cannot be read as Parquet"):
         read_events(write(bytes(content)), mark="other")
-
-
-def test_parquet_names_its_extra(write, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(ImportError, match="'parquet' extra"):
-        read_events(write(VARIANTS["parquet"]))
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 from skpointproc import read_events
-from skpointproc.io import _decoding
+from skpointproc.io import _sources
 
 TEXT = "time,stream\n" + "".join(f"{k},a\n" for k in range(300))
 
@@ -73,7 +73,7 @@ def test_utf_16_of_digits_without_a_byte_order_mark(write, text, encoding):
 def test_the_only_other_character_may_lie_anywhere_in_a_block(write, monkeypatch, encoding, label):
     path = write(f"{TEXT}300,{label}\n".encode(encoding))
     for size in range(len(TEXT), len(TEXT) + 14):
-        monkeypatch.setattr(_decoding, "BLOCK_SIZE", size)
+        monkeypatch.setattr(_sources, "BLOCK_SIZE", size)
         assert read_events(path).stream_names == ("a", label)
 
 
@@ -84,7 +84,7 @@ def test_the_only_other_character_may_follow_megabytes_of_ascii(write, encoding)
 
 
 def test_bytes_that_contradict_the_encoding_are_refused(write, monkeypatch):
-    monkeypatch.setattr(_decoding, "BLOCK_SIZE", 64)
+    monkeypatch.setattr(_sources, "BLOCK_SIZE", 64)
     path = write(TEXT.replace("0,a", "0,é", 1).encode() + "300,é\n".encode("cp1252"))
     with pytest.raises(ValueError, match="encoding="):
         read_events(path)
@@ -102,6 +102,6 @@ def test_encoding_settles_what_cannot_be_told(write, text, encoding):
 
 @pytest.mark.parametrize("size", range(1, 8))
 def test_a_line_ending_may_be_cut_between_blocks(write, monkeypatch, size):
-    monkeypatch.setattr(_decoding, "BLOCK_SIZE", size)
+    monkeypatch.setattr(_sources, "BLOCK_SIZE", size)
     with pytest.raises(ValueError, match="'x' in line 6"):
         read_events(write("time\r\n1\r\r\n2\n\rx\r\n"))

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skpointproc import read_events
-from skpointproc.io import _decoding
+from skpointproc.io import _sources
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(lost their precision|pass midnight)")
 DAY = 86_400 * 10**9
@@ -74,7 +74,7 @@ def test_what_was_written_comes_back(
     spell, options, restore = SPELLINGS[spelling]
     fields = [(spell(n), label, repr(mark), note) for n, label, mark in rows]
     path = write(pack(written(fields, delimiter, newline, quoting).encode(encoding)))
-    with mock.patch.object(_decoding, "BLOCK_SIZE", piece):
+    with mock.patch.object(_sources, "BLOCK_SIZE", piece):
         frame = read_events(path, max_gap=np.inf, delimiter=delimiter, **options).to_frame()
     times, streams, marks = zip(*sorted(rows, key=lambda row: restore(row[0])), strict=True)
     assert frame["time"].tolist() == [restore(n) for n in times]

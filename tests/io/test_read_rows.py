@@ -9,13 +9,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from skpointproc import read_events
-from skpointproc.io import _decoding
+from skpointproc.io import _sources
 
 
 @pytest.fixture(params=["one block", "small blocks"])
 def blocks(request, monkeypatch):
     if request.param == "small blocks":
-        monkeypatch.setattr(_decoding, "BLOCK_SIZE", 16)
+        monkeypatch.setattr(_sources, "BLOCK_SIZE", 16)
 
 
 # Further down than the lines from which the layout is found, and so in later blocks.

@@ -11,3 +11,4 @@ def _events(state: dict[str, Any]) -> dict[str, Any]:
 
 
 STEPS = {"Events": _events}
+MOVED = {"io._read_events.read_events": "io.read_events"}

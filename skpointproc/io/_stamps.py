@@ -1,0 +1,502 @@
+"""The time column of a `Table` as `Stamps`, without losing a digit.
+
+`read_stamps` chooses among the ways in which files write a time, each with a section here: numbers,
+times of day written as numbers, dates and times as text, and patterns of ``strptime``. Times of day
+are then added to the column of dates, if there is one. Typed columns and ISO 8601 are converted by
+`events._stamps`, as they are for `Events` itself.
+"""
+
+import datetime as dt
+import re
+from contextlib import suppress
+from dataclasses import replace
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._checks import brief
+from ..events._columns import fold
+from ..events._plausibility import PACKED, packed_nanos, packed_width, warn_if_packed
+from ..events._stamps import (
+    SECONDS,
+    Notation,
+    Place,
+    Stamps,
+    cast_iso,
+    parse_stamps,
+    refuse_mixed_zones,
+)
+from ._table import Numbers, Options, Table, distinct, is_number_type, lengths, matches, replaced
+
+_DAY = 86_400 * 10**9
+# Nanoseconds in 64 bits reach this many days to either side of 1970.
+_MAX_DAYS = 106_749
+# A float tells apart all decimals of this many digits.
+_FLOAT_DIGITS = 15
+# How binary formats with unsigned stamps, such as Databento's, write a missing one.
+_NO_STAMP = 2**64 - 1
+
+_LIKE_A_DATE = re.compile(r"\d+[-/ ]\w+[-/ ]\d|\d+\.\d+\.\d|\d:\d\d")
+_COMPACT = r"(\d{8})[T ](\d\d)(\d\d)(\d\d)[.,]?(\d*)(Z?)"
+_DATE = re.compile(r"(?:\d{8}|\d+([-/.])\d\d?\1\d+)[Tt ]?", re.ASCII)
+_STAMP = (
+    r"(?i)^(?P<date>[\d./-]+(?:[T ]|$))?(?:(?P<hour>\d\d?):(?P<minute>[0-5]\d)"
+    r"(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d{0,9})0*)?)? ?(?:(?P<half>[ap])m ?)?"
+    r"(?P<zone>z|utc|[+-](?:[01]\d|2[0-3])(?::?[0-5]\d)?)?)?$"
+)
+
+
+class DateTimes(NamedTuple):
+    """Days since 1970, and nanoseconds from midnight whose digits ``unit`` holds; UTC if zoned."""
+
+    nanos: np.ndarray
+    has_zone: np.ndarray | np.bool_ = np.False_
+    unit: str = "ns"
+    days: np.ndarray | np.int64 = np.int64(0)
+    has_date: np.ndarray | np.bool_ = np.False_
+
+
+def read_stamps(table: Table, options: Options) -> Stamps:
+    """The stamps of all rows. Numbers get the unit or sampling rate that the caller states."""
+    columns = dict(table.columns)
+    for role in ("time", "date"):
+        if len(keys := table.keys_of(role)) > 1:
+            columns[role] = _from_calendar_columns([table.text(key) for key in keys])
+    name = f"column {table.name('time')!r} of {table.header.path}"
+    stamps = _as_written(table._replace(columns=columns), options, name)
+    if stamps.notation.kind != "number":
+        return stamps
+    stamps = parse_stamps(stamps, options.unit, name, options.sampling_rate)
+    if table.header.is_databento and not stamps.values.all():
+        raise ValueError(
+            f"The time in {table.place('time')(int((stamps.values == 0).argmax()))} is 0, which "
+            "stands for a missing one. Remove such lines, or name another column with time=."
+        )
+    return stamps
+
+
+def _as_written(table: Table, options: Options, name: str) -> Stamps:
+    """Convert by the column's type, by ``time_format``, or else by the look of the first row."""
+    column = table.columns["time"]
+    if not len(column):
+        return Stamps(np.zeros(0, np.int64), Notation())
+    # As text, numbers are unpacked, or added to dates, or refused with their row.
+    is_plain = not (options.has_dates or table.header.is_taq) and options.time_format in (
+        None,
+        "number",
+    )
+    if is_number_type(column) and is_plain and not column.null_count:
+        stamps = parse_stamps(column.to_numpy(), None, name)
+        if options.time_format is None:
+            warn_if_packed(stamps, table.place("time"))
+        return stamps
+    if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
+        stamps = parse_stamps(column.to_pandas(), options.unit, name)
+    elif options.pattern:
+        stamps = _from_pattern(table, options.pattern)
+    else:
+        text = _with_colons(table.text("time"))
+        if options.time_format is None and _LIKE_A_DATE.search(text[0].as_py()):
+            return _from_datetimes(text, table, options)
+        return _from_numbers(table, options)
+    if stamps.notation.kind == "timedelta" and "date" in table.columns:
+        nanos = stamps.values * int(stamps.notation.scale * 10**9)
+        return _on_dates(DateTimes(nanos), table, options)
+    return stamps
+
+
+def _from_numbers(table: Table, options: Options) -> Stamps:
+    """Packed times of day, counts from midnight beside dates, or plain numbers."""
+    numbers = Numbers(table.text("time"), options.decimal, table.place("time"))
+    time_format = options.time_format
+    is_taq = table.header.is_taq and re.fullmatch("time|.*timestamp", fold(table.name("time")))
+    if time_format != "number" and (time_format or (is_taq and _could_be_taq(numbers))):
+        nanos = _unpack(numbers, time_format or PACKED)
+        if options.unit is not None and "date" not in table.columns:
+            return Stamps(nanos, Notation(decimals=_decimals_of(options.unit)))
+        return _on_dates(DateTimes(nanos), table, options)
+    stamps = _exact_stamps(numbers)
+    if time_format is None:
+        warn_if_packed(stamps, numbers.place)
+    if options.has_dates:
+        nanos = _since_midnight(numbers, options.unit)
+        return _on_dates(DateTimes(nanos), table, options)
+    return stamps
+
+
+def _from_datetimes(text: pa.ChunkedArray, table: Table, options: Options) -> Stamps:
+    """Dates with times, or times of day."""
+    place = table.place("time")
+    if not options.has_dates and (stamps := _from_iso(text)):
+        return stamps
+    parsed = _parse_datetimes(text, options.dayfirst, place, "time")
+    if not parsed.has_date.any():
+        return _on_dates(parsed, table, options)
+    if options.has_dates:
+        raise ValueError(f"The time in {place(0)} has a date already. Leave date= out.")
+    return _to_stamps(parsed, place)
+
+
+def _on_dates(times: DateTimes, table: Table, options: Options) -> Stamps:
+    """Times of day, added to the column of dates if there is one."""
+    # Days that are realizations keep their own clocks, and their labels may be anything.
+    is_label = table.positions.get("date") == table.positions.get("realization")
+    if "date" not in table.columns or (is_label and not options.has_dates):
+        return _to_stamps(times, table.place("time"))
+    text = table.text("date")
+    place = table.place("date")
+    dates = _parse_datetimes(text, options.dayfirst, place, "date")
+    if (timed := ~dates.has_date | (dates.nanos != 0)).any():
+        row = int(timed.argmax())
+        raise ValueError(
+            f"The date {text[row].as_py()!r} in {place(row)} holds a time of day. Name a column of "
+            "plain dates with date=, or whole stamps with time=."
+        )
+    unit = "ns" if "ns" in (times.unit, dates.unit) else "us"
+    whole = dates._replace(nanos=times.nanos, has_zone=times.has_zone | dates.has_zone, unit=unit)
+    return _to_stamps(whole, table.place("time"))
+
+
+def _to_stamps(parsed: DateTimes, place: Place) -> Stamps:
+    """Datetimes, or timedeltas from midnight if there are no dates."""
+    nanos, has_zone, unit, days, dated = parsed
+    refuse_mixed_zones(np.atleast_1d(has_zone), place)
+    if not dated.all() and (dated.any() or has_zone.any()):
+        raise ValueError(
+            f"The time in {place(int(dated.argmin()))} has no date, which it needs beside a "
+            "time zone or stamps with dates. Add it, or name a column of dates with date=."
+        )
+    if unit == "ns" and max(days.max(), -days.min()) > _MAX_DAYS:
+        raise ValueError(
+            f"The time in {place(int(np.abs(days).argmax()))} lies outside the years 1678 to 2261, "
+            "which nanoseconds can reach. Correct it, or round the stamps to microseconds."
+        )
+    size = 1 if unit == "ns" else 1000
+    kind = "datetime" if dated.all() else "timedelta"
+    notation = Notation(kind, unit, dt.UTC if has_zone.any() else None)
+    return Stamps(days * (_DAY // size) + nanos // size, notation)
+
+
+# Numbers
+
+
+def _exact_stamps(numbers: Numbers) -> Stamps:
+    """Integers with a count of decimals, wherever floats would lose a digit."""
+    if numbers.integers is not None:
+        return Stamps(numbers.integers, Notation())
+    values = numbers.floats
+    numbers.refuse(~np.isfinite(values), "time")
+    if (unset := values == float(_NO_STAMP)).any():
+        raise ValueError(
+            f"The time in {numbers.place(int(unset.argmax()))} is {_NO_STAMP}, which stands for a "
+            f"missing one. Remove such lines ({unset.sum()} in all), or name another column with "
+            "time=."
+        )
+    floats = parse_stamps(values, None)
+    largest = float(max(values.max(), -values.min()))
+    if largest * 10**9 < 10**_FLOAT_DIGITS:
+        return floats
+    decimals = int(numbers.places.max())
+    if decimals <= 9 and largest * 10**decimals < 10**_FLOAT_DIGITS:
+        return floats
+    if decimals <= 9 and largest * 10**decimals < 2**62:
+        return Stamps(_scaled(numbers.positional, decimals), Notation(decimals=decimals))
+    if (lossy := _loses_digits(numbers)).any():
+        raise ValueError(
+            f"The time {numbers.quote(lossy.argmax())} has more digits than 64 bits hold. "
+            "Subtract an origin from the stamps, or round them to nanoseconds."
+        )
+    return floats
+
+
+def _scaled(text: pa.ChunkedArray, decimals: int) -> np.ndarray:
+    """The numbers times ``10**decimals``, exactly."""
+    if lengths(text).max() > 38:  # trailing zeros count against the digits of a decimal128
+        text = pc.replace_substring_regex(text, r"(\.\d{9})0+$", r"\1")
+    exact = text.cast(pa.decimal128(38, decimals))
+    return np.concatenate([c.view(pa.decimal128(38, 0)).cast(pa.int64()) for c in exact.chunks])
+
+
+def _loses_digits(numbers: Numbers) -> np.ndarray:
+    """Which floats are further off than the last digit written.
+
+    Digits that only spell out a float, in full or in short, are no loss.
+    """
+    sizes = np.abs(numbers.floats)
+    places = numbers.places
+    written = pc.ascii_rpad(numbers.fractions, 1, "0").cast(pa.float64()).to_numpy()
+    errors = sizes - np.floor(sizes) - written
+    errors -= np.rint(errors)
+    lossy = np.abs(errors) > (0.1 ** np.arange(places.max() + 1))[places]
+    # For these, a float cannot hold the fraction or the whole part.
+    is_long = (places >= _FLOAT_DIGITS) | (sizes >= 2**53)
+    texts = numbers.text.filter(is_long).to_pylist()
+    for row, text in zip(np.flatnonzero(is_long), texts, strict=True):
+        number = Decimal(text)
+        last = -int(places[row]) or int(number.as_tuple().exponent)
+        lossy[row] = abs(Decimal(numbers.floats[row]) - number) > Decimal(1).scaleb(last)
+    return lossy
+
+
+def equally_exact(parts: list[Stamps]) -> list[Stamps]:
+    """Short decimals as integers too, where those of another file are too long for floats."""
+
+    def as_integers(stamps: Stamps) -> Stamps:
+        for decimals in range(10 if stamps.values.dtype.kind == "f" else 0):
+            whole = np.rint(stamps.values * 10**decimals)
+            if np.abs(whole).max() < 2**53 and (whole / 10**decimals == stamps.values).all():
+                return Stamps(whole.astype(np.int64), replace(stamps.notation, decimals=decimals))
+        return stamps
+
+    is_long = any(p.values.dtype.kind == "i" and p.notation.decimals for p in parts)
+    return [*map(as_integers, parts)] if is_long else parts
+
+
+# Times of day written as numbers: counted from midnight, or packed as in 093000250
+
+
+def _since_midnight(numbers: Numbers, unit: str | None) -> np.ndarray:
+    """Nanoseconds, from numbers in ``unit`` beside a column of dates."""
+    if unit is None:
+        raise ValueError(
+            f"The time in {numbers.place(0)} is a number, whose unit is needed to add it to a "
+            "date. Pass unit='s', 'ms', 'us' or 'ns' for a count from midnight, or "
+            f"time_format={PACKED!r}."
+        )
+    size = 10 ** _decimals_of(unit)
+    wrong = (numbers.places > _decimals_of(unit)) | (abs(numbers.floats) > 2 * _DAY / size)
+    if wrong.any():
+        raise ValueError(
+            f"The time {numbers.quote(wrong.argmax())} is no whole number of nanoseconds within "
+            f"two days of midnight, if it is in {unit}. Correct unit, or leave date= out."
+        )
+    # Two days of nanoseconds have 15 digits, which a float holds.
+    return np.rint(numbers.floats * size).astype(np.int64)
+
+
+def _decimals_of(unit: str) -> int:
+    """How many decimals of the unit reach to the nanosecond."""
+    return len(str(SECONDS[unit] * 10**9)) - 1
+
+
+def _unpack(numbers: Numbers, time_format: str) -> np.ndarray:
+    """Nanoseconds, from two digits each of hours, minutes and seconds, and a decimal for each x.
+
+    Without any x, the stamps must show that they have 0, 3, 6 or 9.
+    """
+    sizes = lengths(numbers.text)
+    width = packed_width(int(sizes.max())) if time_format == PACKED else len(time_format)
+    is_ambiguous = width > 6 and (sizes.min() < width - 1 or sizes.max() < width)
+    if time_format == PACKED and is_ambiguous and numbers.integers is not None:
+        raise ValueError(
+            f"The time {numbers.quote(sizes.argmin())} does not show how many decimals the stamps "
+            f"have. Write an x for each, as in time_format='{PACKED}xxx'."
+        )
+    if _has_decimals(numbers):
+        nanos = packed_nanos(np.where(numbers.places > 9, np.nan, numbers.floats), 6)
+    else:
+        nanos = packed_nanos(numbers.floats, width)
+    if (wrong := nanos < 0).any():
+        raise ValueError(
+            f"The time {numbers.quote(wrong.argmax())} is no time of day written as {PACKED} and "
+            f"its decimals. Correct or remove that line ({wrong.sum()} in all), or pass "
+            "time_format='number'."
+        )
+    return nanos
+
+
+def _has_decimals(numbers: Numbers) -> bool:
+    if numbers.symbols.isdisjoint(".,eE"):
+        return False
+    return bool((matches(numbers.text, ".*[.e].*") & np.isfinite(numbers.floats)).any())
+
+
+def _could_be_taq(numbers: Numbers) -> bool:
+    """Whether the stamps have the decimals of Daily TAQ, and were not converted."""
+    longest = int(lengths(numbers.text).max())
+    width = packed_width(longest)
+    if width not in (9, 12, 15) or _has_decimals(numbers):
+        return False
+    # Converted to milliseconds from midnight, they would have at most eight digits.
+    if longest < 9 and numbers.floats.max() < _DAY / 10**6:
+        return False
+    return bool(longest == 15 or packed_nanos(numbers.floats, width).min() >= 0)
+
+
+# Dates and times as text
+
+# The text of each row's date, its time of day, and whether the two are well-formed.
+_Split = tuple[pa.ChunkedArray, DateTimes, np.ndarray]
+
+
+def _parse_datetimes(
+    text: pa.ChunkedArray, dayfirst: bool | None, place: Place, role: str
+) -> DateTimes:
+    """Parse dates, times of day or both. Each distinct date is converted once.
+
+    Without ``dayfirst``, both orders of day and month are tried. If both are valid in every row and
+    they differ, the column is refused as ambiguous.
+    """
+    date_text, times, is_valid = _split_aligned(text) or _split_any(text)
+    codes, names = distinct(date_text)
+    orders = [False, True] if dayfirst is None else [dayfirst]
+    readings = [np.array([_days(name, order) for name in names]) for order in orders]
+    valid = [is_valid & np.isfinite(days)[codes] for days in readings]
+    if all(rows.all() for rows in valid) and (differs := readings[0] != readings[-1]).any():
+        row = int(differs[codes].argmax())
+        raise ValueError(
+            f"The {role} {text[row].as_py()!r} in {place(row)} may have the day or the month "
+            "first. Pass dayfirst=True or dayfirst=False."
+        )
+    first_invalid = [int(np.append(rows, False).argmin()) for rows in valid]
+    if (row := max(first_invalid)) < len(text):
+        raise ValueError(
+            f"The {role} {brief(text[row].as_py())} in {place(row)} is no valid date with a "
+            "four-digit year, or time of day with at most nine decimals, such as "
+            "'2024-07-01T09:30:00.25Z'. Correct it or dayfirst, or describe it, as in "
+            "time_format='%d %b %y %H:%M:%S.%f'."
+        )
+    days = readings[first_invalid.index(row)].astype(np.int64)
+    return times._replace(days=days[codes], has_date=np.array([*map(bool, names)])[codes])
+
+
+def _split_aligned(text: pa.ChunkedArray) -> _Split | None:
+    """The quick way, for dates alone, or ISO 8601 times that all start in the same place."""
+    colon = _first_colon(text)
+    if colon == -1:
+        return text, DateTimes(np.zeros(len(text), np.int64), unit="us"), _ends_in_digit(text)
+    if colon is None or colon < 2:
+        return None
+    on_day_0 = pc.utf8_replace_slice(text, 0, colon - 2, "1970-01-01T")
+    if (stamps := _from_iso(replaced(replaced(on_day_0, ",", "."), " UTC", "Z"))) is None:
+        return None
+    date_text = pc.utf8_slice_codeunits(text, 0, colon - 2)
+    unit = stamps.notation.unit or "ns"
+    nanos = stamps.values * (1 if unit == "ns" else 1000)
+    times = DateTimes(nanos, np.bool_(stamps.notation.zone is not None), unit)
+    return date_text, times, ~_ends_in_digit(date_text)
+
+
+def _split_any(text: pa.ChunkedArray) -> _Split:
+    """The general way, by a regular expression."""
+    found = pc.extract_regex(text, _STAMP)
+    parts = {
+        f.name: part.fill_null("") for f, part in zip(found.type, found.flatten(), strict=True)
+    }
+    hours, minutes, seconds, fraction = (
+        pc.ascii_rpad(parts[name], width, "0").cast(pa.int64()).to_numpy()
+        for name, width in {"hour": 1, "minute": 1, "second": 1, "fraction": 9}.items()
+    )
+    has_half = lengths(parts["half"]) > 0
+    has_time = lengths(parts["hour"]) > 0
+    is_valid = np.where(has_half, (hours >= 1) & (hours <= 12), hours <= 23)
+    is_valid &= has_time | matches(parts["date"], r".*\d")
+    is_pm = pc.equal(pc.ascii_lower(parts["half"]), "p").to_numpy()
+    hours = np.where(has_half, hours % 12 + 12 * is_pm, hours)
+    zones = distinct(parts["zone"])
+    minutes = minutes - np.array([*map(_minutes_ahead, zones.names)])[zones.codes]
+    nanos = ((60 * hours + minutes) * 60 + seconds) * 10**9 + fraction
+    unit = "ns" if lengths(parts["fraction"]).max() > 6 else "us"
+    return parts["date"], DateTimes(nanos, lengths(parts["zone"]) > 0, unit), is_valid
+
+
+def _minutes_ahead(zone: str) -> int:
+    """The UTC offset of a zone such as +05:30, -05 or Z."""
+    if not zone.startswith(("+", "-")):
+        return 0
+    return 60 * int(zone[:3]) + int(zone[0] + (zone[3:].lstrip(":") or "0"))
+
+
+def _days(date: str, dayfirst: bool) -> float:
+    """Days since 1970; 0 for no date at all, and NaN for an invalid one."""
+    if not _DATE.fullmatch(date):
+        return np.nan if date else 0
+    parts = re.findall(r"\d+", date)
+    year, month, day = parts if len(parts) == 3 else (date[:4], date[4:6], date[6:8])
+    if len(day) == 4:
+        year, month, day = (day, month, year) if dayfirst else (day, year, month)
+    with suppress(ValueError):
+        return (dt.date.fromisoformat(f"{year}-{month:0>2}-{day:0>2}") - dt.date(1970, 1, 1)).days
+    return np.nan
+
+
+def _from_iso(text: pa.ChunkedArray) -> Stamps | None:
+    """None unless all rows are ISO 8601 to the minute or finer, and all or none have a zone."""
+    # Arrow also takes bare hours, which are what is left of a truncated stamp.
+    is_long = lengths(text).min() > len("2024-07-01T09+02:00")
+    return cast_iso(text) if is_long or _first_colon(text) == len("2024-07-01T09") else None
+
+
+def _first_colon(text: pa.ChunkedArray) -> int | None:
+    """The position of the first colon, if that is the same in all rows; -1 if they have none."""
+    places = pc.find_substring(text, ":").to_numpy()
+    return int(places[0]) if places.min() == places.max() else None
+
+
+def _ends_in_digit(text: pa.ChunkedArray) -> np.ndarray:
+    return pc.utf8_is_digit(pc.utf8_slice_codeunits(text, -1, 2**30)).to_numpy()
+
+
+def _with_colons(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Stamps such as 20210603 000003660 or 20210603T000003.66Z with the colons of ISO 8601."""
+    if not re.fullmatch(_COMPACT, text[0].as_py()):
+        return text
+    text = pc.replace_substring_regex(text, f"^{_COMPACT}$", r"\1T\2:\3:\4.\5\6")
+    return pc.replace_substring_regex(text, r"\.(Z?)$", r"\1")
+
+
+def _from_calendar_columns(parts: list[pa.ChunkedArray]) -> pa.ChunkedArray:
+    """ISO 8601 text from the year, month and day, and any of hour, minute and second."""
+    text = parts[0]
+    for k, (mark, part) in enumerate(zip("--T::", parts[1:], strict=False), 1):
+        part = part if k == 5 else pc.replace_substring_regex(part, r"\.0*$", "")
+        part = pc.replace_substring_regex(part, r"^(\d(?:[.,]|$))", r"0\1")
+        text = pc.binary_join_element_wise(
+            text, pc.replace_substring_regex(part, r"^\.", "00."), mark
+        )
+    text = pc.replace_substring_regex(text, r"^(\d+)\.0*-", r"\1-")
+    return pc.binary_join_element_wise(text, "00", ":") if len(parts) == 4 else text
+
+
+# Patterns of strptime
+
+
+def _from_pattern(table: Table, pattern: str) -> Stamps:
+    """A pattern with a date that the times alone do not match is for the date and the time."""
+    texts = table.text("time").to_pylist()
+    has_date = _has_date(pattern)
+    if "date" in table.columns and has_date and strptime(texts[:1], pattern).hasnans:
+        days = table.text("date").to_pylist()
+        texts = [f"{day} {time}" for day, time in zip(days, texts, strict=True)]
+    index = strptime(texts, pattern)
+    if index.hasnans:
+        row = int(index.isna().argmax())
+        raise ValueError(
+            f"The time {texts[row]!r} in {table.place('time')(row)} does not match "
+            f"time_format={pattern!r} with at most nine decimals. Correct one of them."
+        )
+    return parse_stamps(index if has_date else index - index.normalize(), None)
+
+
+def strptime(texts: list[str], pattern: str) -> pd.DatetimeIndex:
+    """NaT where a text does not match, or would lose digits."""
+    is_zoned = "%z" in pattern.lower()
+    try:
+        if is_zoned and not _has_date(pattern):
+            raise ValueError("a time zone needs a date")
+        index = pd.to_datetime(texts, format=pattern, errors="coerce", utc=is_zoned)
+    except (ValueError, re.error) as error:
+        raise ValueError(
+            f"time_format={pattern!r} cannot be used ({error}). Write it with the codes of "
+            "strptime, as in '%Y-%m-%d %H:%M:%S.%f'."
+        ) from None
+    # pandas reads "now" and "today" under any pattern.
+    return index.where(~pd.Index(texts).str.contains(r"^\D*$|[.,]\d{9}0*[1-9]"))
+
+
+def _has_date(pattern: str) -> bool:
+    return bool(re.search("%[bBcdGjmxYy]", pattern))
