@@ -42,10 +42,10 @@ def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Sequence[Any], most: int = 20) -> str:
+def listing(items: Sequence[Any], max_shown: int = 20) -> str:
     """Format labels for a message."""
-    shown = ", ".join(map(brief, items[:most]))
-    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+    shown = ", ".join(map(brief, items[:max_shown]))
+    return shown if len(items) <= max_shown else f"{shown} and {len(items) - max_shown} more"
 
 
 def brief(value: Any) -> str:

@@ -147,10 +147,11 @@ class IncrementalEstimator(EventEstimator, metaclass=ABCMeta):
 
 def _with_windows(state: dict[str, Any], events: SortedEvents) -> dict[str, Any]:
     """Append the batch's windows, measured from the origin of the first non-empty batch."""
-    own = events.clock.origin * events.clock.notation.scale
+    batch_origin = events.clock.origin * events.clock.notation.scale
     earlier, origin = state["windows"], state["origin"]
     if origin is None and len(events):
-        earlier, origin = earlier - float(own) if own else earlier, own
-    shift = own - (origin or 0)
+        origin = batch_origin
+        earlier = earlier - float(origin) if origin else earlier
+    shift = batch_origin - (origin or 0)
     later = events.windows + float(shift) if shift else events.windows
     return {"windows": np.concatenate((earlier, later)), "origin": origin}

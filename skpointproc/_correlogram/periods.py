@@ -122,8 +122,8 @@ def _shared_power(times: list[np.ndarray], fold: float, n_bins: int) -> np.ndarr
         # Bursts colour the spectrum, most steeply at its low end.
         level[:512] = noise_level(power[:512], 16)
         powers.append(power / np.maximum(level, 1e-3 * stream_times.size))
-    # The smaller has the mean 1/2 for independent streams, and up to 1 at frequencies where they are
-    # coherent. Its law is then not exponential, so a median would misjudge that mean.
+    # The smaller has the mean 1/2 for independent streams, and up to 1 at frequencies where they
+    # are coherent. Its law is then not exponential, so a median would misjudge that mean.
     smaller = np.minimum(*powers).reshape(-1, 1024)
     winsorised = np.minimum(smaller, critical_log_ratio(100)).mean(axis=1, keepdims=True)
     return (smaller / np.maximum(winsorised, 0.5)).ravel()

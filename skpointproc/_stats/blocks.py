@@ -82,10 +82,10 @@ def _at_widest_gaps(stream: Stream, n_blocks: int, wide_gap: float) -> list[int]
     return cuts
 
 
-def merge_blocks(sizes: np.ndarray, most: int) -> np.ndarray:
-    """The first of each of at most ``most`` runs of blocks; the smallest neighbours join first."""
+def merge_blocks(sizes: np.ndarray, max_blocks: int) -> np.ndarray:
+    """The first block of each of at most ``max_blocks`` runs; the smallest neighbours join."""
     starts, totals = list(range(sizes.size)), sizes.astype(float)
-    while totals.size > most:
+    while totals.size > max_blocks:
         k = int((totals[:-1] + totals[1:]).argmin())
         totals[k + 1] += totals[k]
         totals = np.delete(totals, k)
