@@ -1,4 +1,14 @@
-"""Decayed sums."""
+"""Exponentially decayed sums over the strictly earlier events of many streams at once.
+
+The sum of exp(-rate (now - t)) over a stream's events t obeys a recursion (Ozaki 1979, "Maximum
+likelihood estimation of Hawkes' self-exciting point processes"). Each form of it suits one shape of
+output, and is several times slower on the others:
+
+- `decayed_counts`: one rate, at the events of one stream among many. `single_scores` and
+  `add_basis_products` turn these regressors into the derivatives of a likelihood.
+- `history_rows`: a few rates, with a row for every event.
+- `erlang.add_states`: each source has rates of its own, and derivatives in them.
+"""
 
 import math
 from functools import partial
@@ -9,25 +19,10 @@ from .runtime import jit
 
 # The time constants in an epoch. Events more than one epoch back have no effect.
 _EPOCH = 50.0
-
-
-@jit
-def growth_factors(
-    ticks: np.ndarray, offsets: np.ndarray, rate: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each event's exp(rate t) and epoch, and each epoch's factor from the one before, or 0."""
-    growth, epochs = np.empty(ticks.size), np.empty(ticks.size, np.int32)
-    carried, epoch = np.empty(ticks.size), -1
-    for window in range(offsets.size - 1):
-        begin = 0
-        for e in range(offsets[window], offsets[window + 1]):
-            x, is_first = rate * (ticks[e] - begin), e == offsets[window]
-            if is_first or x > _EPOCH:
-                epoch += 1
-                carried[epoch] = 0.0 if is_first or x > 3 * _EPOCH else math.exp(-x)
-                begin, x = ticks[e], 0.0
-            growth[e], epochs[e] = math.exp(x), epoch
-    return growth, epochs, carried[: epoch + 1].copy()
+# Subnormal numbers are very slow, so smaller sums become 0, and so do smaller single-precision
+# scores, whose products would be subnormal.
+_TINY = 1e-250
+_NEGLIGIBLE = 1e-15
 
 
 @jit
@@ -40,9 +35,16 @@ def decayed_counts(
     scale: float,
     out: np.ndarray,
 ) -> None:
-    """Write ``scale`` times the counts just before the events ``queries`` to [source, query]."""
-    (ticks, codes), (growth, epochs, carried) = events, factors
-    state, e, current = np.zeros(n_streams), 0, 0
+    """Write ``scale`` times the counts just before the events ``queries`` to [source, query].
+
+    An event at t adds exp(rate t) / exp(rate now). Both are `growth_factors`, which are computed
+    once for all targets, with t counted from the start of an epoch so that they cannot overflow.
+    """
+    ticks, codes = events
+    growth, epochs, carried = factors
+    state = np.zeros(n_streams)
+    e = 0
+    current = 0
     for q in range(queries.size):
         stop = query = queries[q]
         epoch = epochs[query]
@@ -50,25 +52,47 @@ def decayed_counts(
             stop -= 1
         if epoch > current + 1:
             e += np.searchsorted(epochs[e:stop], epoch - 1)
-            state[:], current = 0.0, epoch - 1
+            state[:] = 0.0
+            current = epoch - 1
         if epoch > current:
             while epochs[e] < epoch:
                 state[np.uint32(codes[e])] += growth[e]
                 e += 1
             for source in range(state.size):
                 kept = state[source] * carried[epoch]
-                state[source] = kept if kept > 1e-200 else 0.0  # subnormal numbers are very slow
+                state[source] = kept if kept > 1e-200 else 0.0
             current = epoch
         # Unsigned indices spare numba's check for negative ones.
         for k in range(np.uint64(e), np.uint64(stop)):
             state[np.uint32(codes[k])] += growth[k]
-        e, fading = stop, scale / growth[query]
+        e = stop
+        fading = scale / growth[query]
         for row in range(sources.size):
             out[row, q] = state[np.uint32(sources[row])] * fading
 
 
-# Products of smaller numbers would be subnormal, which is very slow.
-_NEGLIGIBLE = 1e-15
+@jit
+def growth_factors(
+    ticks: np.ndarray, offsets: np.ndarray, rate: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each event's exp(rate t) and epoch, and each epoch's factor from the one before, or 0."""
+    growth = np.empty(ticks.size)
+    epochs = np.empty(ticks.size, np.int32)
+    carried = np.empty(ticks.size)
+    epoch = -1
+    for window in range(offsets.size - 1):
+        begin = 0
+        for e in range(offsets[window], offsets[window + 1]):
+            x = rate * (ticks[e] - begin)
+            is_first = e == offsets[window]
+            if is_first or x > _EPOCH:
+                epoch += 1
+                carried[epoch] = 0.0 if is_first or x > 3 * _EPOCH else math.exp(-x)
+                begin = ticks[e]
+                x = 0.0
+            growth[e] = math.exp(x)
+            epochs[e] = epoch
+    return growth, epochs, carried[: epoch + 1].copy()
 
 
 @partial(jit, fastmath=True)
@@ -82,9 +106,11 @@ def single_scores(
     size = out.shape[1]
     factors = inverses[begin : begin + size]
     for row in range(len(values)):
-        own, scores, total = values[row, begin : begin + size], out[row], 0.0
+        regressor = values[row, begin : begin + size]
+        scores = out[row]
+        total = 0.0
         for event in range(size):
-            score = own[event] * factors[event]
+            score = regressor[event] * factors[event]
             total += score
             scores[event] = score if abs(score) > _NEGLIGIBLE else 0.0
         sums[row] += total
@@ -101,18 +127,16 @@ def add_basis_products(
 
     ``basis`` is [event, function] in compressed rows, and ``scores`` is [regressor, event].
     """
-    (offsets, functions, values), first = basis, out.shape[1] - len(scores)
+    offsets, functions, values = basis
+    first = out.shape[1] - len(scores)
     for event in range(factors.size):
         for entry in range(offsets[event], offsets[event + 1]):
-            row, value = out[functions[entry]], values[entry] * factors[event]
+            row = out[functions[entry]]
+            value = values[entry] * factors[event]
             for other in range(offsets[event], offsets[event + 1]):
                 row[functions[other]] += value * values[other] * factors[event]
             for regressor in range(len(scores)):
                 row[first + regressor] += value * scores[regressor, event]
-
-
-# Subnormal numbers are very slow.
-_TINY = 1e-250
 
 
 @jit
@@ -135,21 +159,32 @@ def history_rows(
     """
     ticks, windows, codes, amounts = events
     query_ticks, query_windows, fractions, rows = queries
-    n_rates, n_sums = rates.size, (1 + amounts.shape[1]) * n_streams
+    n_rates = rates.size
+    n_sums = (1 + amounts.shape[1]) * n_streams
     # The sums of one rate lie side by side, so that they decay in one vector operation.
-    sums, pair_sums = np.zeros((n_rates, n_sums)), np.zeros((len(pairs), 2, n_rates))
-    imbalances, pair_ticks = np.zeros(len(pairs) * n_rates), np.zeros(len(pairs), np.int64)
-    last, last_fractions = np.zeros(n_streams, np.int64), np.zeros(n_streams)
-    e, window, now = 0, -1, 0
+    sums = np.zeros((n_rates, n_sums))
+    pair_sums = np.zeros((len(pairs), 2, n_rates))
+    imbalances = np.zeros(len(pairs) * n_rates)
+    pair_ticks = np.zeros(len(pairs), np.int64)
+    last = np.zeros(n_streams, np.int64)
+    last_fractions = np.zeros(n_streams)
+    e = 0
+    window = -1
+    now = 0
     for q in range(query_ticks.size):
-        fraction, at = fractions[q] if fractions.size else 0.0, query_ticks[q]
+        fraction = fractions[q] if fractions.size else 0.0
+        at = query_ticks[q]
         if query_windows[q] != window:
             window = query_windows[q]
             while e < ticks.size and windows[e] < window:
                 e += 1
             now = starts[0][window]
-            sums[:], pair_sums[:], imbalances[:], pair_ticks[:] = 0.0, 0.0, 0.0, now
-            last[:], last_fractions[:] = now, starts[1][window]
+            sums[:] = 0.0
+            pair_sums[:] = 0.0
+            imbalances[:] = 0.0
+            pair_ticks[:] = now
+            last[:] = now
+            last_fractions[:] = starts[1][window]
         while True:
             is_due = e < ticks.size and windows[e] == window and ticks[e] < at + (fraction > 0)
             later = ticks[e] if is_due else at
@@ -164,7 +199,8 @@ def history_rows(
                 break
             code = codes[e]
             if code >= 0:
-                last[code], last_fractions[code] = now, 0.0
+                last[code] = now
+                last_fractions[code] = 0.0
                 for r in range(n_rates):
                     sums[r, code] += 1.0
                     for a in range(amounts.shape[1]):

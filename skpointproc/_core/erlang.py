@@ -6,6 +6,10 @@ A term has one source stream and one rate. Its state at time t is, for k = 0, 1,
 
 which is the sum of Erlang densities of shape k + 1, divided by the rate. With ``amounts``, a pair
 of values and shifts, event j counts ``values[shifts[term] + j]`` times; if those are empty, once.
+
+`add_states` gives the states at any times, `find_floored_intervals` the times at which inhibition
+holds an intensity at its floor, and `thin` simulates (Ogata 1981, "On Lewis' simulation method for
+point processes").
 """
 
 import math
@@ -22,30 +26,6 @@ _INVERSES = 1.0 / np.arange(1, 65)
 
 # The values of k. A tuple's length is known to the compiler, which then unrolls their loops.
 Orders = tuple[int, ...]
-
-
-@jit
-def _advance(state: np.ndarray, rates: np.ndarray, wait: float, orders: Orders) -> None:
-    """Advance the state, in place, over a time ``wait`` without events."""
-    rate = x = fading = -1.0
-    for term in range(rates.size):
-        if rates[term] != rate:
-            rate = rates[term]
-            x = min(rate * wait, _MAX_TIME_CONSTANTS)
-            fading = math.exp(-x) if x < _MAX_TIME_CONSTANTS else 0.0
-        for k in range(len(orders) - 1, -1, -1):
-            total = state[term, 0]
-            for m in range(1, k + 1):
-                total = total * (x * _INVERSES[k - m]) + state[term, m]
-            # Subnormal numbers are very slow.
-            state[term, k] = total * fading if abs(total) > 1e-200 else 0.0
-
-
-@jit
-def _reset(state: np.ndarray, initial: np.ndarray, orders: Orders) -> None:
-    for term in range(initial.size):
-        for k in range(len(orders)):
-            state[term, k] = initial[term]
 
 
 @jit
@@ -70,74 +50,56 @@ def add_states(
     ticks, offsets = events
     sources, rates, initial = terms
     query_ticks, windows = queries
-    (values, shifts), depth = amounts, len(orders)
+    values, shifts = amounts
+    depth = len(orders)
     first = 0
     while first < rates.size:
         # Consecutive terms of one source share a pass over its events, to spare branch misses.
         stop = first + 1
         while stop < rates.size and sources[stop] == sources[first]:
             stop += 1
-        bounds, j = offsets[sources[first]], position[first]
-        own_rates, own, written = rates[first:stop], state[first:stop], out[first:stop]
-        own_shifts, slowest = shifts[first:stop], own_rates.min()
+        bounds = offsets[sources[first]]
+        j = position[first]
+        group_rates = rates[first:stop]
+        group = state[first:stop]
+        written = out[first:stop]
+        group_shifts = shifts[first:stop]
+        slowest = group_rates.min()
         for q in range(begin, begin + out.shape[2]):
-            now, window = query_ticks[q], windows[q]
-            last, previous = bounds[window + 1], 0
+            now = query_ticks[q]
+            window = windows[q]
+            last = bounds[window + 1]
+            previous = 0
             if q and window == windows[q - 1]:
                 previous = max(query_ticks[q - 1], 0)
             else:
                 j = bounds[window]
-                _reset(own, initial[first:stop], orders)
+                _reset(group, initial[first:stop], orders)
             # An event at the last query needs no exponential of its own.
             while j < last and ticks[j] == previous < now:
-                for term in range(own_rates.size):
-                    own[term, 0] += values[own_shifts[term] + j] if shifts.size else 1.0
+                for term in range(group_rates.size):
+                    group[term, 0] += values[group_shifts[term] + j] if shifts.size else 1.0
                 j += 1
-            _advance(own, own_rates, float(max(now, 0) - previous), orders)
+            _advance(group, group_rates, float(max(now, 0) - previous), orders)
             while j + _SKIP < last and slowest * (now - ticks[j + _SKIP]) >= _MAX_TIME_CONSTANTS:
                 j += _SKIP
             while j < last and ticks[j] < now + inclusive:
                 rate = x = fading = -1.0
-                for term in range(own_rates.size):
-                    if own_rates[term] != rate:
-                        rate = own_rates[term]
+                for term in range(group_rates.size):
+                    if group_rates[term] != rate:
+                        rate = group_rates[term]
                         x = rate * (now - ticks[j])
                         fading = math.exp(-x) if x < _MAX_TIME_CONSTANTS else 0.0
-                    value = fading * values[own_shifts[term] + j] if shifts.size else fading
+                    value = fading * values[group_shifts[term] + j] if shifts.size else fading
                     for k in range(depth):
-                        own[term, k] += value
+                        group[term, k] += value
                         value *= x * _INVERSES[k]
                 j += 1
-            for term in range(own_rates.size):
+            for term in range(group_rates.size):
                 for k in range(depth):
-                    written[term, k, q - begin] = own[term, k]
-        position[first], first = j, stop
-
-
-@jit
-def _weighted_sum(state: np.ndarray, weights: np.ndarray, orders: Orders) -> float:
-    total = 0.0
-    for term in range(state.shape[0]):
-        for k in range(len(orders)):
-            total += weights[term, k] * state[term, k]
-    return total
-
-
-@jit
-def _copy(state: np.ndarray, out: np.ndarray, orders: Orders) -> None:
-    for term in range(state.shape[0]):
-        for k in range(len(orders)):
-            out[term, k] = state[term, k]
-
-
-@jit
-def _search_step(state: np.ndarray, rates: np.ndarray, wait: float) -> float:
-    """A step for the root search, over which no term that is not yet negligible changes much."""
-    stride = np.inf
-    for term in range(rates.size):
-        if abs(state[term, 0]) > 1e-20:
-            stride = min(stride, max(0.2 / rates[term], 0.08 * wait))
-    return stride
+                    written[term, k, q - begin] = group[term, k]
+        position[first] = j
+        first = stop
 
 
 @jit
@@ -158,11 +120,17 @@ def find_floored_intervals(
     (infinity at other ends).
     """
     ticks, stop_windows, gaps, codes, index = stops
-    (sources, rates, initial), (values, shifts), (weights, lowest) = terms, amounts, weighting
-    state, later, probe = np.empty_like(weights), np.empty_like(weights), np.empty_like(weights)
+    sources, rates, initial = terms
+    values, shifts = amounts
+    weights, lowest = weighting
+    state = np.empty_like(weights)
+    later = np.empty_like(weights)
+    probe = np.empty_like(weights)
     found: list = [(0, 0, 0.0) for _ in range(0)]
     for e in range(ticks.size):
-        now, window, gap = ticks[e], np.int64(stop_windows[e]), gaps[e]
+        now = ticks[e]
+        window = np.int64(stop_windows[e])
+        gap = gaps[e]
         if e == 0 or window != stop_windows[e - 1]:
             _reset(state, initial, orders)
         for term in range(rates.size):
@@ -170,18 +138,24 @@ def find_floored_intervals(
                 state[term, 0] += values[shifts[term] + index[e]] if shifts.size else 1.0
         if not gap:
             continue
-        margin, trend = margins[0][e], margins[1][e]
-        least = min(margin, margin + trend * gap)
-        wait, value = 0.0, margin + _weighted_sum(state, weights, orders)
+        margin = margins[0][e]
+        trend = margins[1][e]
+        min_margin = min(margin, margin + trend * gap)
+        wait = 0.0
+        value = margin + _weighted_sum(state, weights, orders)
         if value < 0:
             found.append((now, window, np.inf))
         _copy(state, later, orders)
-        while wait < gap and (value < 0 or least + _weighted_sum(later, lowest, orders) < 0):
+        while wait < gap and (value < 0 or min_margin + _weighted_sum(later, lowest, orders) < 0):
             ahead = min(wait + _search_step(later, rates, wait), gap)
             _advance(later, rates, ahead - wait, orders)
             value_ahead = margin + trend * ahead + _weighted_sum(later, weights, orders)
             if (value < 0) != (value_ahead < 0):
-                low, high, at_low, at_high = wait, ahead, value, value_ahead
+                # Bisection, and then one step of the secant method.
+                low = wait
+                high = ahead
+                at_low = value
+                at_high = value_ahead
                 for _ in range(8):
                     middle = (low + high) / 2
                     _copy(state, probe, orders)
@@ -198,7 +172,8 @@ def find_floored_intervals(
         if value < 0:
             found.append((now + gap, window, np.inf))
         _advance(state, rates, float(gap), orders)
-    places, windows = np.empty(len(found), np.int64), np.empty(len(found), np.int32)
+    places = np.empty(len(found), np.int64)
+    windows = np.empty(len(found), np.int32)
     slopes = np.empty(len(found))
     for k in range(len(found)):
         places[k], windows[k], slopes[k] = found[k]
@@ -225,13 +200,21 @@ def thin(
     linear on pieces: it has their ends, and their first and last rates. Returns times, stream
     codes, the marks' indices, and whether an intensity was seen below its floor.
     """
-    (state, added), (quantiles, gains), (weights, highest) = updated, marks, weighting
-    (targets, sources, rates), (ends, first, last) = terms, baseline
-    times, codes, choices = [0.0 for _ in range(0)], [0 for _ in range(0)], [0 for _ in range(0)]
+    state, added = updated
+    quantiles, gains = marks
+    weights, highest = weighting
+    targets, sources, rates = terms
+    ends, first, last = baseline
+    times = [0.0 for _ in range(0)]
+    codes = [0 for _ in range(0)]
+    choices = [0 for _ in range(0)]
     level = np.empty(floor.size)
-    now, was_floored = 0.0, False
+    now = 0.0
+    was_floored = False
     for piece in range(ends.size):
-        begin, end, background_rate = now, ends[piece], 0.0
+        begin = now
+        end = ends[piece]
+        background_rate = 0.0
         for i in range(level.size):
             background_rate += max(first[piece, i], last[piece, i], floor[i])
         while now < end and len(times) <= limit:
@@ -251,7 +234,8 @@ def thin(
                 was_floored |= level[i] < floor[i]
                 uniform -= max(level[i], floor[i])
                 if uniform < 0:
-                    choice, uniform = 0, np.inf
+                    choice = 0
+                    uniform = np.inf
                     if gains.shape[1] > 1:
                         choice = np.searchsorted(quantiles[i], rng.random() * quantiles[i, -1])
                     times.append(now)
@@ -262,3 +246,53 @@ def thin(
                         state[term, 0] += gain
                         added[term] += gain
     return np.array(times), np.array(codes), np.array(choices), was_floored
+
+
+@jit
+def _advance(state: np.ndarray, rates: np.ndarray, wait: float, orders: Orders) -> None:
+    """Advance the state, in place, over a time ``wait`` without events."""
+    rate = x = fading = -1.0
+    for term in range(rates.size):
+        if rates[term] != rate:
+            rate = rates[term]
+            x = min(rate * wait, _MAX_TIME_CONSTANTS)
+            fading = math.exp(-x) if x < _MAX_TIME_CONSTANTS else 0.0
+        for k in range(len(orders) - 1, -1, -1):
+            total = state[term, 0]
+            for m in range(1, k + 1):
+                total = total * (x * _INVERSES[k - m]) + state[term, m]
+            # Subnormal numbers are very slow.
+            state[term, k] = total * fading if abs(total) > 1e-200 else 0.0
+
+
+@jit
+def _search_step(state: np.ndarray, rates: np.ndarray, wait: float) -> float:
+    """A step for the root search, over which no term that is not yet negligible changes much."""
+    stride = np.inf
+    for term in range(rates.size):
+        if abs(state[term, 0]) > 1e-20:
+            stride = min(stride, max(0.2 / rates[term], 0.08 * wait))
+    return stride
+
+
+@jit
+def _weighted_sum(state: np.ndarray, weights: np.ndarray, orders: Orders) -> float:
+    total = 0.0
+    for term in range(state.shape[0]):
+        for k in range(len(orders)):
+            total += weights[term, k] * state[term, k]
+    return total
+
+
+@jit
+def _reset(state: np.ndarray, initial: np.ndarray, orders: Orders) -> None:
+    for term in range(initial.size):
+        for k in range(len(orders)):
+            state[term, k] = initial[term]
+
+
+@jit
+def _copy(state: np.ndarray, out: np.ndarray, orders: Orders) -> None:
+    for term in range(state.shape[0]):
+        for k in range(len(orders)):
+            out[term, k] = state[term, k]

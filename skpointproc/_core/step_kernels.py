@@ -1,33 +1,91 @@
-"""Hawkes processes whose kernels are constant on bins (edge b, edge b + 1] of the lag."""
+"""Hawkes kernels that are constant on bins (edge b, edge b + 1] of the lag.
+
+`LagCells` reduces pairs of events to the sums from which such kernels are estimated. Given the
+kernels, `sweep_intensity` follows the intensity through its jumps, and `thin` simulates by thinning
+(Ogata 1981, "On Lewis' simulation method for point processes").
+"""
+
+from itertools import pairwise
 
 import numpy as np
 
-from .runtime import jit
+from .runtime import jit, run, short_ranges
 
+# Dropping this many bits of a float leaves 4,096 keys per octave.
+_KEY_SHIFT = 40
 _NEVER = 2**63 - 1
 # Intensities are recomputed after this many jumps per bin and source, to limit rounding errors.
 _REFRESH = 8
 
 
-@jit
-def _update_tree(keys: np.ndarray, winners: np.ndarray, leaf: int) -> None:
-    """Restore a tournament tree, whose root names the smallest key, after one key changed."""
-    node = (leaf + keys.size) >> 1
-    while node:
-        left, right = winners[2 * node], winners[2 * node + 1]
-        winners[node] = left if keys[left] <= keys[right] else right
-        node >>= 1
+class LagCells:
+    """A histogram of lags with cells of any widths, which also sums the lags in each.
+
+    Cell 0 is the lag 0, and cell ``c`` the lags in ``(knots[c - 1], knots[c]]``.
+    """
+
+    def __init__(self, knots: np.ndarray) -> None:
+        self.knots = knots
+        # A lookup table from the leading bits of a lag, as a float, to its cell or one just below.
+        keys = knots[1:].astype(float).view(np.int64) >> _KEY_SHIFT
+        self._lowest_key = int(keys[0]) - 1
+        table = 1 + keys.searchsorted(np.arange(self._lowest_key, keys[-1] + 1))
+        table[0] = 0
+        self._table = table.astype(np.uint32)
+
+    def tally(
+        self,
+        later: tuple[np.ndarray, np.ndarray],
+        earlier: tuple[np.ndarray, np.ndarray],
+        ranges: tuple[np.ndarray, np.ndarray],
+        shape: tuple[int, int],
+        cuts: list[int] | None = None,
+    ) -> np.ndarray:
+        """Pair each later (tick, group) with its range of earlier (tick, code).
+
+        The result is indexed [group, code, cell]. Its last axis has the number of pairs, and the
+        sum of their distances to the cell's upper end. No lag may exceed the last knot. One thread
+        takes the rows between consecutive ``cuts``, which must not split a group.
+        """
+        out = np.zeros((*shape, self.knots.size, 2))
+        ticks = later[0]
+        groups = later[1].astype(np.int32, copy=False)
+        start, stop = ranges
+        shared = (earlier, self.knots, self._table, self._lowest_key, out)
+        parts = [slice(*pair) for pair in pairwise(cuts or [0, ticks.size])]
+
+        def add(rows: slice) -> None:
+            for call in short_ranges(start, stop, rows):
+                _add_pairs((ticks[call], groups[call], start[call], stop[call]), *shared)
+
+        run(add, zip(parts), len(parts))
+        return out
 
 
 @jit
-def _area_above(level: float, trend: float, floor: float, length: float) -> float:
-    """The integral of a line that starts at ``level``, or of the floor where that is more."""
-    low, high = min(level, level + trend * length), max(level, level + trend * length)
-    if low >= floor:
-        return (low + high) / 2 * length
-    if high <= floor:
-        return floor * length
-    return (floor + (high - floor) ** 2 / (2 * (high - low))) * length
+def _add_pairs(
+    first: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    second: tuple[np.ndarray, np.ndarray],
+    knots: np.ndarray,
+    table: np.ndarray,
+    lowest_key: int,
+    out: np.ndarray,
+) -> None:
+    ticks, groups, start, stop = first
+    other_ticks, codes = second
+    for i in range(ticks.size):
+        sums = out[groups[i]]
+        tick = ticks[i]
+        # Unsigned indices spare numba's check for negative ones.
+        for j in range(np.uint64(start[i]), np.uint64(stop[i])):
+            lag = tick - other_ticks[j]
+            key = (np.float64(lag).view(np.int64) >> _KEY_SHIFT) - lowest_key
+            cell = table[np.uint64(key * (key > 0))]
+            while lag > knots[cell]:
+                cell += np.uint32(1)
+            code = np.uint32(codes[j])
+            sums[code, cell, 0] += 1.0
+            sums[code, cell, 1] += knots[cell] - lag
 
 
 @jit
@@ -51,7 +109,8 @@ def sweep_intensity(
     query_ticks, query_windows, targets = queries
     piece_starts, piece_offsets, first_rates, trends = baseline
     n_streams = floor.size
-    intensities, areas = np.empty(targets.size), np.empty(targets.size)
+    intensities = np.empty(targets.size)
+    areas = np.empty(targets.size)
     area = np.zeros(n_streams)
     # Leaf b holds the time at which the next event crosses edge b.
     keys = np.full(2 ** int(np.ceil(np.log2(edges.size))), _NEVER)
@@ -61,8 +120,10 @@ def sweep_intensity(
     q = 0
     for window in range(lengths.size):
         first, last = offsets[window], offsets[window + 1]
-        level, piece = np.zeros(n_streams), piece_offsets[window]
-        inside[:], crossing[:] = 0, first
+        level = np.zeros(n_streams)
+        piece = piece_offsets[window]
+        inside[:] = 0
+        crossing[:] = first
         for b in range(keys.size):
             keys[b] = ticks[first] + edges[b] if first < last and b < edges.size else _NEVER
             _update_tree(keys, winners, b)
@@ -72,7 +133,8 @@ def sweep_intensity(
             until = query_ticks[q] if is_query else lengths[window]
             b = winners[1]
             bend = piece_starts[piece + 1] if piece + 1 < piece_offsets[window + 1] else _NEVER
-            passed, elapsed = max(min(keys[b], until, bend) - now, 0), now - piece_starts[piece]
+            passed = max(min(keys[b], until, bend) - now, 0)
+            elapsed = now - piece_starts[piece]
             now += passed
             for i in range(n_streams):
                 start = level[i] + first_rates[piece, i] + trends[piece, i] * elapsed
@@ -107,7 +169,30 @@ def sweep_intensity(
 
 
 @jit
+def _update_tree(keys: np.ndarray, winners: np.ndarray, leaf: int) -> None:
+    """Restore a tournament tree, whose root names the smallest key, after one key changed."""
+    node = (leaf + keys.size) >> 1
+    while node:
+        left, right = winners[2 * node], winners[2 * node + 1]
+        winners[node] = left if keys[left] <= keys[right] else right
+        node >>= 1
+
+
+@jit
+def _area_above(level: float, trend: float, floor: float, length: float) -> float:
+    """The integral of a line that starts at ``level``, or of the floor where that is more."""
+    low = min(level, level + trend * length)
+    high = max(level, level + trend * length)
+    if low >= floor:
+        return (low + high) / 2 * length
+    if high <= floor:
+        return floor * length
+    return (floor + (high - floor) ** 2 / (2 * (high - low))) * length
+
+
+@jit
 def _sum_levels(inside: np.ndarray, values: np.ndarray, level: np.ndarray) -> None:
+    """Set each target's excitation from the numbers of events ``inside`` each bin."""
     for i in range(level.size):
         level[i] = 0.0
     for b in range(values.shape[0]):
@@ -133,23 +218,28 @@ def thin(
     ``values[b, source, target]`` is the kernel; one event adds at most ``upper_bounds[b, source]``
     to all targets from bin ``b`` on. Also says whether an intensity was seen below its floor.
     """
-    times, codes = list(past[0]), list(past[1])
+    times = list(past[0])
+    codes = list(past[1])
     bins = [0] * len(times)
     ends, first, last = baseline
     level = np.empty(floor.size)
-    now, bound, oldest, was_floored = 0.0, 0.0, 0, False
-    piece, begin, is_candidate = 0, 0.0, False
+    now = begin = bound = 0.0
+    oldest = piece = 0
+    was_floored = is_candidate = False
     while len(times) - past[0].size <= limit:
         while oldest < len(times) and now - times[oldest] > edges[-1]:
             oldest += 1
         while now >= ends[piece] and piece + 1 < ends.size:
-            piece, begin = piece + 1, ends[piece]
-        share, next_bound = (now - begin) / max(ends[piece] - begin, 1e-300), 0.0
+            begin = ends[piece]
+            piece += 1
+        share = (now - begin) / max(ends[piece] - begin, 1e-300)
+        next_bound = 0.0
         for i in range(level.size):
             level[i] = first[piece, i] + share * (last[piece, i] - first[piece, i])
             next_bound += max(level[i], last[piece, i], floor[i])
         for k in range(oldest, len(times)):
-            b, source = bins[k], codes[k]
+            b = bins[k]
+            source = codes[k]
             while now - times[k] > edges[b + 1]:
                 b += 1
             bins[k] = b
@@ -170,5 +260,6 @@ def thin(
             break
         bound = next_bound
         now += rng.standard_exponential() / bound if bound > 0 else np.inf
-        is_candidate, now = now < ends[piece], min(now, ends[piece])
+        is_candidate = now < ends[piece]
+        now = min(now, ends[piece])
     return np.array(times[past[0].size :]), np.array(codes[past[0].size :]), was_floored

@@ -1,21 +1,24 @@
 """Breaking ties on a rounded clock, by jittering each event within its tick.
 
+The jitter is uniform, and is a hash of the event's window, stamp and stream. A uniform order would
+put half of all tied effects before their cause, so the draws within a tick are then permuted until
+ties show the lead-lag asymmetry that lags of one and two ticks have (`_order_biases`).
+
 A fit settles a `TieRule`. Under it, an event's new time depends on no event with a later stamp.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .._stats.scan import critical_z
 from ._timeline import Timeline
 
 # An arbitrary seed, unlikely to equal one that simulated the data.
 _SEED = 0x5B1E_AD0F_71C5
-# Two streams' ties are reordered only if their asymmetry at a lag of one tick exceeds this z-score.
-_SIGNIFICANT_Z = 3
+# Reordering one pair of streams disturbs the others, so all pairs are swept this many times.
 _ROUNDS = 4
 # Prior standard deviation of the change in two streams' imbalance from one tick of lag to the next.
 _TREND_PRIOR_SD = 0.25
@@ -34,37 +37,15 @@ class TieRule(NamedTuple):
     factors: np.ndarray
 
 
-class CloseEvents:
-    """The events with a neighbour within two ticks. Longer gaps shrink to three ticks."""
-
-    def __init__(self, timeline: Timeline, tick: float) -> None:
-        windows, self.n_streams = timeline.points.windows, timeline.n_streams
-        gaps = np.minimum(np.rint(np.diff(timeline.steps) / tick), 3).astype(np.int64)
-        strides = np.where(np.diff(windows), 3, gaps)
-        self.rows = np.flatnonzero(np.append(strides < 3, False) | np.append(False, strides < 3))
-        self.stamps = np.cumsum(np.append(0, strides[self.rows[:-1]]))[: self.rows.size]
-        self.codes = timeline.codes[self.rows]
-        self.by_chance = np.outer(timeline.counts, timeline.counts) / max(
-            timeline.exposure / tick, 1
-        )
-
-    def pairs(self) -> np.ndarray:
-        """Indexed [lag of 0 to 2 ticks, earlier stream, later stream]; none is of one event."""
-        size = self.stamps.max(initial=0) + 1
-        shape, places = (size + 2, self.n_streams), (self.stamps, self.codes)
-        counts = sparse.csr_array((np.ones(self.rows.size), places), shape)
-        pairs = np.array([(counts[:-2].T @ counts[lag:][:size]).toarray() for lag in range(3)])
-        pairs[0] -= np.diag(np.bincount(self.codes, minlength=self.n_streams))
-        return pairs
-
-
 def settle_ties(timeline: Timeline, batch: int = 0) -> tuple[Timeline, TieRule]:
     """The jittered events, and the rule that their ties call for. Each batch has its own draws."""
-    tick, ranks = timeline.resolution, _ranks_by_first_stamps(timeline)
+    tick = timeline.resolution
+    ranks = _ranks_by_first_stamps(timeline)
     close = CloseEvents(timeline, tick)
     keys = _stamp_keys(timeline, _whole_ticks(timeline, tick), batch)
-    draws, (sweeps, biases) = _event_draws(timeline, keys, ranks), _sweeps(close, ranks)
-    factors = _put_leaders_first(draws, close, sweeps, _tick_draws(keys), biases=biases)
+    draws = _event_draws(timeline, keys, ranks)
+    sweeps, biases = _sweeps(close, ranks)
+    factors = _put_leaders_first(draws, close, sweeps, keys, biases=biases)
     rule = TieRule(float(timeline.from_steps(tick)), ranks, sweeps, factors)
     return _moved(timeline, draws, tick), rule
 
@@ -79,28 +60,40 @@ def spread_ties(timeline: Timeline, rule: TieRule) -> Timeline:
     draws = _event_draws(timeline, keys, rule.ranks)
     if rule.factors.size:
         close = CloseEvents(timeline, tick)
-        _put_leaders_first(draws, close, rule.sweeps, _tick_draws(keys), factors=rule.factors)
+        _put_leaders_first(draws, close, rule.sweeps, keys, factors=rule.factors)
     return _moved(timeline, draws, tick)
 
 
-def spread_as_in_format_1(timeline: Timeline) -> Timeline:
-    """For fits that were stored without a rule: it is settled on these events, and looks ahead."""
-    tick, ranks = timeline.resolution, _ranks_by_first_stamps(timeline)
-    draws, close = np.empty(timeline.steps.size), CloseEvents(timeline, tick)
-    for code, rank in enumerate(ranks.tolist()):
-        own = np.random.default_rng([_SEED, rank])
-        draws[timeline.codes == code] = own.random(timeline.counts[code])
-    rng = np.random.default_rng([_SEED, int(np.count_nonzero(timeline.counts)), 1])
-    sweeps, biases = _sweeps(close, ranks)
-    _put_leaders_first(draws, close, sweeps, lambda _, rows: rng.random(rows.size), biases=biases)
-    ends = timeline.lengths[timeline.points.windows]
-    low = np.maximum(np.minimum(timeline.steps, ends - tick), 0)
-    return timeline.moved_to(low + (draws * np.minimum(ends - low, tick)).astype(np.int64))
+class CloseEvents:
+    """The events with a neighbour within two ticks. Longer gaps shrink to three ticks.
+
+    ``by_chance`` has the pairs of each two streams that independence gives per tick of lag.
+    """
+
+    def __init__(self, timeline: Timeline, tick: float) -> None:
+        self.n_streams = timeline.n_streams
+        gaps = np.minimum(np.rint(np.diff(timeline.steps) / tick), 3).astype(np.int64)
+        strides = np.where(np.diff(timeline.points.windows), 3, gaps)
+        self.rows = np.flatnonzero(np.append(strides < 3, False) | np.append(False, strides < 3))
+        self.stamps = np.cumsum(np.append(0, strides[self.rows[:-1]]))[: self.rows.size]
+        self.codes = timeline.codes[self.rows]
+        n_ticks = max(timeline.exposure / tick, 1)
+        self.by_chance = np.outer(timeline.counts, timeline.counts) / n_ticks
+
+    def pairs(self) -> np.ndarray:
+        """Indexed [lag of 0 to 2 ticks, earlier stream, later stream]; none is of one event."""
+        size = self.stamps.max(initial=0) + 1
+        entries = np.ones(self.rows.size), (self.stamps, self.codes)
+        counts = sparse.csr_array(entries, (size + 2, self.n_streams))
+        pairs = np.array([(counts[:-2].T @ counts[lag:][:size]).toarray() for lag in range(3)])
+        pairs[0] -= np.diag(np.bincount(self.codes, minlength=self.n_streams))
+        return pairs
 
 
 def _moved(timeline: Timeline, draws: np.ndarray, tick: float) -> Timeline:
     """A window grows to hold its last tick: moving that back would depend on where X ends."""
-    lengths, filled = timeline.lengths.copy(), np.diff(timeline.offsets) > 0
+    lengths = timeline.lengths.copy()
+    filled = np.diff(timeline.offsets) > 0
     last_ticks = timeline.steps[timeline.offsets[1:][filled] - 1] + int(np.ceil(tick))
     lengths[filled] = np.maximum(lengths[filled], last_ticks)
     longer = replace(timeline, lengths=lengths, overhang=float((lengths - timeline.lengths).sum()))
@@ -140,24 +133,19 @@ def _stamp_keys(timeline: Timeline, ticks: np.ndarray, batch: int) -> np.ndarray
 
 
 def _event_draws(timeline: Timeline, keys: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """A uniform number for each event, which differs between the events of one stamp."""
     numbers = ranks[timeline.codes].astype(np.int64) << 32
     if (groups := timeline.tie_groups) is not None:
         numbers += np.arange(groups.size) - np.flatnonzero(np.diff(groups, prepend=-1))[groups]
     return _uniform(keys + numbers.astype(np.uint64))
 
 
-def _tick_draws(keys: np.ndarray) -> Callable[[int, np.ndarray], np.ndarray]:
-    return lambda sweep, rows: _uniform(keys[rows] - np.uint64(sweep + 1))
-
-
 def _sweeps(close: CloseEvents, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of streams whose ties should lean one way, and by how much.
-
-    Reordering one pair disturbs the others, so all pairs are swept several times.
-    """
+    """The pairs of streams whose ties should lean one way, in each round, and by how much."""
     if close.n_streams < 2:
         return np.empty((0, 2), np.intp), np.empty(0)
-    biases, order = _order_biases(close.pairs(), close.by_chance), np.argsort(ranks)
+    biases = _order_biases(close.pairs(), close.by_chance)
+    order = np.argsort(ranks)
     sweeps = np.tile(order[np.argwhere(biases[np.ix_(order, order)] > 0)], (_ROUNDS, 1))
     return sweeps, biases[tuple(sweeps.T)]
 
@@ -166,14 +154,13 @@ def _put_leaders_first(
     draws: np.ndarray,
     close: CloseEvents,
     sweeps: np.ndarray,
-    tick_draws: Callable[[int, np.ndarray], np.ndarray],
+    keys: np.ndarray,
     biases: np.ndarray | None = None,
     factors: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Permute draws within ticks, so that ties show the lead-lag asymmetry of lags of 1-2 ticks.
+    """Permute ``draws`` in place: in random ticks, each sweep's first stream gets the earliest.
 
-    A uniform order would put half of all tied effects before their cause, and move that much of
-    the branching to the opposite direction. Returns ``factors``, given or as ``biases`` need.
+    Returns the ``factors`` of `TieRule`: those given, or those that ``biases`` need.
     """
     factors = np.zeros(len(sweeps)) if factors is None else factors
     if not (len(sweeps) and close.rows.size):
@@ -188,21 +175,25 @@ def _put_leaders_first(
         both = np.concatenate((members[first], members[second]))
         both = both[shared[close.stamps[both]]]
         both = both[np.lexsort((draws[close.rows[both]], close.stamps[both]))]
-        rows, stamps, is_first = close.rows[both], close.stamps[both], close.codes[both] == first
+        rows = close.rows[both]
+        stamps = close.stamps[both]
+        is_first = close.codes[both] == first
         starts_tick = np.diff(stamps, prepend=-1) > 0
         ticks = np.cumsum(starts_tick) - 1
         # Favour ticks with few events nearby, where one tied event more likely triggered the other.
         weights = 1 / n_nearby[stamps[starts_tick]]
         if biases is not None:
             factors[sweep] = _factor_for(biases[sweep], is_first, ticks, weights)
-        chosen = tick_draws(sweep, rows[starts_tick]) < weights * factors[sweep]
+        tick_draws = _uniform(keys[rows[starts_tick]] - np.uint64(sweep + 1))
+        chosen = tick_draws < weights * factors[sweep]
         draws[rows[np.lexsort((~is_first & chosen[ticks], ticks))]] = draws[rows]
     return factors
 
 
 def _factor_for(bias: float, is_first: np.ndarray, ticks: np.ndarray, weights: np.ndarray) -> float:
     """The factor on the ticks' weights that reorders enough of them to give ``bias`` on average."""
-    firsts, seconds = np.bincount(ticks, is_first), np.bincount(ticks, ~is_first)
+    firsts = np.bincount(ticks, is_first)
+    seconds = np.bincount(ticks, ~is_first)
     before = np.cumsum(is_first) - (np.cumsum(firsts) - firsts)[ticks]
     backward = firsts * seconds - np.bincount(ticks, before * ~is_first)
     surplus = backward.sum() - firsts @ seconds * (1 - bias) / 2
@@ -213,14 +204,16 @@ def _order_biases(pairs: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """The share of tied pairs with the row's stream first, less the share with it second.
 
     ``pairs`` counts pairs 0, 1 and 2 ticks apart. The imbalance of those in excess of chance is
-    extrapolated from lags 1 and 2 to a third of a tick, the mean lag within a tick.
+    extrapolated from lags 1 and 2 to a third of a tick, the mean lag within a tick. It is 0 unless
+    a sign test finds the imbalance at lag 1 significant.
     """
     excess = np.maximum(pairs - expected, 0)
-    lead, total = excess - excess.swapaxes(1, 2), excess + excess.swapaxes(1, 2)
+    lead = excess - excess.swapaxes(1, 2)
+    total = excess + excess.swapaxes(1, 2)
     variance = pairs + pairs.swapaxes(1, 2) + 1
     imbalance = lead / np.maximum(total, 1)
     # Shrink the slope of the extrapolation towards 0, the more the noisier it is.
     shrinkage = total[2] ** 2 / (total[2] ** 2 + variance[2] / _TREND_PRIOR_SD**2)
     within = np.clip(imbalance[1] + shrinkage * (imbalance[1] - imbalance[2]) * 2 / 3, -1, 1)
-    is_significant = np.abs(lead[1]) > _SIGNIFICANT_Z * np.sqrt(variance[1])
+    is_significant = np.abs(lead[1]) > critical_z() * np.sqrt(variance[1])
     return is_significant * within * excess[0] / np.maximum(pairs[0], 1)

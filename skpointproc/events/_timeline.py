@@ -1,4 +1,8 @@
-"""Any number of streams merged in time order, in the form that the Hawkes fitters take."""
+"""Any number of streams merged in time order, in the form that the Hawkes fitters take.
+
+Times are integers, so that a lag on the edge of a bin is decided exactly. Each tick of the clock is
+cut into *steps*, among which `_tie_breaking` can place the events that rounding has tied.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -25,6 +29,9 @@ class Instants(NamedTuple):
 
     def take(self, rows: Any) -> "Instants":
         return Instants(self.steps[rows], self.windows[rows])
+
+    def shifted(self, steps: Any) -> "Instants":
+        return Instants(self.steps + steps, self.windows)
 
 
 @dataclass(frozen=True)
@@ -65,16 +72,21 @@ class Timeline:
         ``marks`` has one for each of the caller's rows; those with NaN are left out.
         """
         recode = [names.index(name) if name in names else -1 for name in events.stream_names]
-        codes, rows = np.array(recode, np.int32)[events.row_codes], events.rows
+        codes = np.array(recode, np.int32)[events.row_codes]
+        rows = events.rows
         if -1 in recode:
             rows = rows[codes[rows] >= 0]
         if marks is not None:
             rows = rows[~np.isnan(marks[rows])]
-        ticks, codes, index = events.row_ticks[rows], codes[rows], events.row_windows[rows]
+        ticks = events.row_ticks[rows]
+        codes = codes[rows]
+        index = events.row_windows[rows]
 
         whole, rest = events.clock.locate(events.stored_windows.bounds)
         longest = int((whole[:, 1] - whole[:, 0]).max(initial=0))
-        splits = min(max(_WINDOW_BITS - longest.bit_length(), 0), _MAX_SPLITS * splits_ticks)
+        splits = (
+            min(max(_WINDOW_BITS - longest.bit_length(), 0), _MAX_SPLITS) if splits_ticks else 0
+        )
         rest = np.rint(np.ldexp(rest, splits)).astype(np.int64)
         lengths = ((whole[:, 1] - whole[:, 0]) << splits) + rest[:, 1] - rest[:, 0]
         offsets = events.offsets_of(index)
@@ -84,7 +96,8 @@ class Timeline:
         ticks -= rest[lookup, 0]
         timescale = events.timescale
         timeline = cls(ticks, codes, offsets, lengths, rows, None, len(names), timescale, splits)
-        timeline = timeline if marks is None else replace(timeline, marks=marks[rows])
+        if marks is not None:
+            timeline = replace(timeline, marks=marks[rows])
         tied = tied_with_next(slice(None), ticks, index)
         return timeline._with_tie_groups(tied) if tied.any() else timeline
 
@@ -158,7 +171,8 @@ class Timeline:
         return Stream(self.steps[self.stream_order], offsets)
 
     def points_of(self, code: int) -> Instants:
-        steps, offsets = self.by_stream.ticks, self.by_stream.offsets[code]
+        steps = self.by_stream.ticks
+        offsets = self.by_stream.offsets[code]
         windows = np.repeat(self.ends.windows, np.diff(offsets))
         return Instants(steps[offsets[0] : offsets[-1]], windows)
 
@@ -170,8 +184,8 @@ class Timeline:
     def events_before(self, points: Instants, code: int, inclusive: bool = False) -> np.ndarray:
         """How many events of a stream precede each point, in its own and all earlier windows."""
         steps, offsets = self.by_stream
-        own = Stream(steps, offsets[code])
-        return ranks(self.as_stream(points), own, int(inclusive)) - offsets[code, 0]
+        stream = Stream(steps, offsets[code])
+        return ranks(self.as_stream(points), stream, int(inclusive)) - offsets[code, 0]
 
     def as_stream(self, points: Instants) -> Stream:
         windows = np.arange(self.lengths.size + 1, dtype=np.int32)
@@ -211,7 +225,7 @@ class Timeline:
         """The timeline truncated just before event ``n_events``."""
         if n_events >= self.steps.size:
             return self
-        window, end = self.points.take(n_events)[::-1]
+        end, window = self.points.take(n_events)
         first = self.offsets[window]
         kept = slice(first + self.steps[first:n_events].searchsorted(end))
         offsets = np.append(self.offsets[: window + 1], kept.stop)
@@ -234,11 +248,12 @@ class Timeline:
         return self.instants(events, locate_times(events, times, realization))
 
     def instants(self, events: SortedEvents, given: GivenTimes) -> tuple[Instants, np.ndarray]:
-        """The given sorted and in steps, and their sorting order."""
+        """The given times, sorted and in steps, and their sorting order."""
         ticks, rest, windows = given
-        starts, start_rest = events.layout.starts[windows], events.layout.start_fractions[windows]
-        most = (MAX_TICK // 2) >> self.splits
-        steps = np.clip(ticks - starts, -most, most) << self.splits
+        starts = events.layout.starts[windows]
+        start_rest = events.layout.start_fractions[windows]
+        limit = (MAX_TICK // 2) >> self.splits
+        steps = np.clip(ticks - starts, -limit, limit) << self.splits
         steps += np.rint(np.ldexp(rest, self.splits)).astype(np.int64)
         steps -= np.rint(np.ldexp(start_rest, self.splits)).astype(np.int64)
         order = time_order(steps, windows)

@@ -1,4 +1,8 @@
-"""The Hawkes estimator that assumes no shape of the kernels."""
+"""The Hawkes estimator that assumes no shape of the kernels.
+
+A fit chooses the bins (`_wiener_hopf.choose_edges`), reduces the pairs of events to their cumulant
+density (`_moments`), and solves the Wiener-Hopf equations for the kernels (`_wiener_hopf.solve`).
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -8,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
+from .._base import atomic
 from .._checks import (
     check_choice,
     check_level,
@@ -18,30 +23,29 @@ from .._checks import (
     warn,
 )
 from .._incremental import IncrementalEstimator, Totals
+from .._stats.scan import critical_z
 from .._storage._state import as_plain
 from ..events._clock import Duration
 from ..events._tie_breaking import settle_ties
 from ..events._timeline import Timeline
 from ..events._views import NoPairsError, SortedEvents
 from ..models.hawkes._baselines import BASELINES
-from ..models.hawkes._branching import radius_gradient
+from ..models.hawkes._process import radius_gradient
 from ..models.hawkes._step_process import StepProcess
 from ._base import TOO_FEW, floors
-from ._bins import check_support, choose_edges
 from ._fitted_baseline import FittedBasis
-from ._local_rates import BasisSums
 from ._moments import (
-    MAX_LOST_SHARE,
+    MAX_ABSORBED_SHARE,
+    BasisSums,
     CentredMoments,
     RawMoments,
-    centred,
-    cumulants,
+    centred_moments,
     knots_of,
     raw_moments,
 )
 from ._simulation import SteadyHawkesEstimator
 from ._ties import has_rounded_ties, warn_of_copies
-from ._wiener_hopf import WienerHopfSolution, solve
+from ._wiener_hopf import WienerHopfSolution, check_support, choose_edges, solve
 
 # The share of its mean rate below which no intensity falls. Noise alone can take the linear
 # intensity below 0, and a held-out event there must not outweigh thousands of others.
@@ -70,8 +74,8 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
     ----------
     support : duration, optional
         The lag :math:`K` beyond which the kernels are 0, rounded up to whole ticks. By default
-        twice the last octave of lags in which a pilot fit finds a clear kernel, and at most half
-        a typical window and a tenth of all time. A warning says if that is too short.
+        twice the last octave of lags in which a pilot fit finds a significant kernel, and at most
+        half a typical window and a tenth of all time. A warning says if that is too short.
     n_bins : int, optional
         By default twice the cube root of the events per stream, at most 50. On a rounded clock
         every edge lies on a whole tick.
@@ -187,6 +191,7 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         self.streams = streams
         self.n_jobs = n_jobs
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the cumulants and solve for the kernels.
 
@@ -204,172 +209,17 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
                 "preprocessing.SelectStreams."
             )
         basis = FittedBasis.of(events, timeline, self.baseline, self.period, self.n_knots)
-        options = self.support, self.n_bins, self.grid, self.min_width, n_jobs
-        edges, grid = choose_edges(timeline, *options, pieces_of=partial(basis.pieces, events))
-        pieces = basis.pieces(events, timeline)
-        sums = BasisSums.of(pieces) if basis.varies else None
-        self._fit_moments(
-            cumulants(pieces, edges, n_jobs), edges, grid, names, timeline, basis, sums
+        edges, grid = self._choose_edges(
+            timeline, longest_window=timeline.lengths.max(), pieces_of=partial(basis.pieces, events)
         )
+        pieces = basis.pieces(events, timeline)
+        moments = centred_moments(pieces, edges, n_jobs)
+        sums = BasisSums.of(pieces) if basis.varies else None
+        self._fit_moments(moments, edges, grid, names, timeline, basis, sums)
         self._tie_rule = tie_rule
         self._record_layout(events)
         self._warn_of_drift(self._process(), pieces)
         return self
-
-    def _checked_n_jobs(self) -> int | None:
-        if not (is_number(self.alpha) and self.alpha == 0):
-            check_positive(self.alpha, "alpha, unless it is 0,", at_most=1e12)
-        return check_n_jobs(self.n_jobs)
-
-    def _must_be_fixed(self) -> str:
-        if self.support is None or self.n_bins is None:
-            return "a fixed support and n_bins"
-        if not BASELINES[check_choice(self.baseline, "baseline", BASELINES)].is_incremental:
-            return "a baseline that is constant, periodic or by window"
-        return "a fixed min_width" * (self.grid == "log" and self.min_width is None)
-
-    def _batch_streams(self, events: SortedEvents) -> tuple:
-        self._checked_n_jobs()
-        names = self._streams_of(events)
-        if not 0 < len(set(names)) == len(names):
-            raise ValueError(f"streams must name distinct streams; got {self.streams!r}.")
-        return names
-
-    def _add_batch(self, totals: Totals | None, events: SortedEvents, names: tuple) -> Totals:
-        # Later batches must be able to express the first one's edges in their own steps.
-        timeline = Timeline.of(events, names, splits_ticks=events.timescale.gridded)
-        if totals is None:
-            options = self.support, self.n_bins, self.grid, self.min_width, self.n_jobs
-            edges, grid = choose_edges(timeline, *options, is_all=False)
-            totals = {"edges": edges, "grid": grid, "splits": timeline.splits, "longest": 0.0}
-            totals |= {"n_batches": 0, "as_stamped": None}
-            if self.ties == "spread" and timeline.timescale.rounded:
-                totals["spread"] = None
-        edges, halvings = totals["edges"], totals["splits"] - timeline.splits
-        own_edges = edges >> halvings if halvings > 0 else edges << -halvings
-        # A tie in any batch has all events spread, so both versions are kept until one occurs.
-        is_tied = "spread" in totals and has_rounded_ties(timeline)
-        warn_of_copies(timeline, names, is_tied)
-        added = {key: value for key, value in totals.items() if key != "as_stamped" or not is_tied}
-        versions = dict.fromkeys(added.keys() & {"as_stamped", "spread"}, timeline)
-        if "spread" in versions and timeline.steps.size:
-            versions["spread"], rule = settle_ties(timeline, totals["n_batches"])
-            if timeline.steps.size > totals.get("largest", 0):
-                added |= {"tie_rule": as_plain(rule), "largest": timeline.steps.size}
-        own = self._add_to_baseline(added, events, timeline)
-        for key, version in versions.items():
-            new: Any = (
-                raw_moments(version, own_edges, self.n_jobs)
-                if own is None
-                else cumulants(own.pieces(events, version), own_edges, self.n_jobs)
-            )
-            new = new.finer(halvings)
-            added[key] = as_plain(new.after(type(new)(**added[key]), edges) if added[key] else new)
-        longest = max(totals["longest"], float(timeline.lengths.max()) * 2.0**halvings)
-        return added | {"longest": longest, "n_batches": totals["n_batches"] + 1}
-
-    def _add_to_baseline(
-        self, totals: Totals, events: SortedEvents, timeline: Timeline
-    ) -> FittedBasis | None:
-        """Update the basis and its sums in ``totals``; the batch's own basis, if it varies."""
-        if self.baseline == "constant":
-            return None
-        if "basis" not in totals:
-            whole = own = FittedBasis.of(events, timeline, self.baseline, self.period, self.n_knots)
-            sums = BasisSums.of(own.pieces(events, timeline))
-        else:
-            whole, own, first = FittedBasis.load(totals["basis"]).joined(events, timeline)
-            sums = BasisSums.of(own.pieces(events, timeline))
-            sums = sums.after(BasisSums(**totals["basis_sums"]), first)
-        totals |= {"basis": whole.state(), "basis_sums": as_plain(sums)}
-        return own
-
-    def _fit_totals(self, totals: Totals, events: SortedEvents, names: tuple) -> None:
-        stored, edges = totals.get("as_stamped") or totals["spread"], totals["edges"]
-        clock = replace(Timeline.of(events, ()), splits=totals["splits"])
-        if stored["counts"].sum() < 2:
-            raise NoPairsError(TOO_FEW)
-        check_support(clock, edges[-1], totals["longest"])
-        basis, sums = FittedBasis.load(totals.get("basis")), None
-        if basis.varies:
-            moments, sums = CentredMoments(**stored), BasisSums(**totals["basis_sums"])
-        else:
-            moments = centred(
-                RawMoments(**stored | {"sums": stored["sums"].copy()}), knots_of(edges)
-            )
-        self._fit_moments(moments, edges, totals["grid"], names, clock, basis, sums)
-        self._tie_rule = None if "as_stamped" in totals else totals.get("tie_rule")
-
-    def _fit_moments(
-        self,
-        moments: CentredMoments,
-        edges: np.ndarray,
-        grid: str,
-        names: tuple,
-        timeline: Timeline,
-        basis: FittedBasis,
-        sums: BasisSums | None,
-    ) -> None:
-        """Solve for the kernels and store the fit. ``timeline`` is used only to convert units."""
-        counts = moments.counts.sum(axis=0)
-        duration = timeline.from_steps(moments.exposures.sum() - timeline.overhang)
-        fit = solve(moments, edges, float(self.alpha))
-        if fit.n_undetermined:
-            warn(
-                f"The data leave {fit.n_undetermined} combinations of bins undetermined, and they "
-                "are set to 0: a stream is periodic, copies another or has too few events. Lower "
-                "support or n_bins, raise alpha, or leave such a stream out."
-            )
-
-        step, widths = timeline.step, timeline.from_steps(np.diff(edges))
-        firsts = moments.knots.searchsorted(edges[:-1]) + 1
-        cell_areas = moments.overlaps * np.diff(moments.knots, prepend=0) * step**2
-        # The time in which a pair can start, times the bin's width.
-        self._bin_areas = np.add.reduceat(cell_areas, firsts)
-        self.product_density_ = np.add.reduceat(moments.pairs, firsts, axis=2) / self._bin_areas
-        cumulants = moments.mass.sum(axis=0) / (moments.overlaps * step)
-        self.cumulants_ = np.add.reduceat(cumulants, firsts, axis=2) / widths
-        self.bin_edges_ = timeline.from_steps(edges)
-        self.support_, self.grid_ = float(self.bin_edges_[-1]), grid
-        self.kernels_, self.kernels_se_ = fit.masses / widths, fit.mass_errors / widths
-        self.kernels_se_[:, counts == 0] = np.nan
-        self.baseline_ = fit.baseline / step
-        self.baseline_se_ = np.linalg.norm(fit.baseline_influence, axis=0) / step
-        self._basis = self._levels = self._level_errors = None
-        if sums is not None:
-            self._fit_levels(fit, basis.with_shares(sums.areas), sums)
-        self.min_intensity_ = floors(counts, duration, FLOOR)
-        of_branching = fit.mass_influence.sum(axis=3)
-        self.branching_matrix_se_ = fit.branching_errors
-        of_radius = np.tensordot(of_branching, radius_gradient(fit.masses.sum(axis=2)), 2)
-        self._radius_se = float(np.linalg.norm(of_radius))
-        self._finish(names, counts, duration)
-        negative = np.flatnonzero(self.baseline_ < -3 * self.baseline_se_)
-        if negative.size:
-            warn(
-                f"The baseline of stream {listing([names[i] for i in negative])} is clearly "
-                "negative: the rates drift, or the streams do not add up linearly. Lower support, "
-                "or let the baseline vary."
-            )
-
-    def _fit_levels(self, fit: WienerHopfSolution, basis: FittedBasis, sums: BasisSums) -> None:
-        """The baseline is the local rates, less what the kernels add to them."""
-        rates, duration, edges = sums.rates(), sums.areas.sum(), self.bin_edges_
-        levels = rates.copy()
-        for lag, masses in zip((edges[:-1] + edges[1:]) / 2, fit.masses.T, strict=True):
-            levels -= basis.form.shifted(rates, -lag) @ masses
-        mean = sums.areas @ rates / duration
-        rates, leverages = np.vstack((rates, mean)), np.append(sums.leverages(), 1 / duration)
-        of_kernels = np.square(fit.mass_influence.sum(axis=3) @ rates.T).sum(axis=0).T
-        errors = np.sqrt(leverages[:, None] * np.maximum(rates, mean / 100) + of_kernels)
-        self._store_baseline(basis, levels, errors[:-1])
-        self.baseline_, self.baseline_se_ = sums.areas @ levels / duration, errors[-1]
-        if 2 * self.support_ * (np.count_nonzero(sums.areas) - 1) > MAX_LOST_SHARE * duration:
-            warn(
-                "Each level of the baseline rests on less than four times the support, so it takes "
-                "up excitation and the branching comes out too low. Lower support or n_knots, or "
-                "use longer windows; trials can share baseline='trend'."
-            )
 
     def independence_band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         r"""Where the square root of ``product_density_`` lies for independent Poisson streams.
@@ -394,10 +244,113 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         centre = np.sqrt(np.outer(self.rates_, self.rates_))[:, :, None]
         return np.maximum(centre - margin, 0), centre + margin
 
+    def _checked_n_jobs(self) -> int | None:
+        if not (is_number(self.alpha) and self.alpha == 0):
+            check_positive(self.alpha, "alpha, unless it is 0,", at_most=1e12)
+        return check_n_jobs(self.n_jobs)
+
+    def _choose_edges(self, timeline: Timeline, **options: Any) -> tuple[np.ndarray, str]:
+        return choose_edges(
+            timeline,
+            support=self.support,
+            n_bins=self.n_bins,
+            grid=self.grid,
+            min_width=self.min_width,
+            n_jobs=self.n_jobs,
+            **options,
+        )
+
+    def _fit_moments(
+        self,
+        moments: CentredMoments,
+        edges: np.ndarray,
+        grid: str,
+        names: tuple,
+        timeline: Timeline,
+        basis: FittedBasis,
+        sums: BasisSums | None,
+    ) -> None:
+        """Solve for the kernels and store the fit. ``timeline`` is used only to convert units."""
+        counts = moments.counts.sum(axis=0)
+        duration = timeline.from_steps(moments.exposures.sum() - timeline.overhang)
+        fit = solve(moments, edges, float(self.alpha))
+        if fit.n_undetermined:
+            warn(
+                f"The data leave {fit.n_undetermined} combinations of bins undetermined, and they "
+                "are set to 0: a stream is periodic, copies another or has too few events. Lower "
+                "support or n_bins, raise alpha, or leave such a stream out."
+            )
+
+        self.bin_edges_ = timeline.from_steps(edges)
+        self.support_ = float(self.bin_edges_[-1])
+        self.grid_ = grid
+        step = timeline.step
+        widths = timeline.from_steps(np.diff(edges))
+        first_cells = moments.knots.searchsorted(edges[:-1]) + 1
+        cell_areas = moments.overlaps * np.diff(moments.knots, prepend=0) * step**2
+        # The time in which a pair can start, times the bin's width.
+        self._bin_areas = np.add.reduceat(cell_areas, first_cells)
+        pairs = np.add.reduceat(moments.pairs, first_cells, axis=2)
+        self.product_density_ = pairs / self._bin_areas
+        cumulants = moments.mass.sum(axis=0) / (moments.overlaps * step)
+        self.cumulants_ = np.add.reduceat(cumulants, first_cells, axis=2) / widths
+
+        self.kernels_ = fit.masses / widths
+        self.kernels_se_ = fit.mass_errors / widths
+        self.kernels_se_[:, counts == 0] = np.nan
+        self.branching_matrix_se_ = fit.branching_errors
+        gradient = radius_gradient(fit.masses.sum(axis=2))
+        radius_influence = np.tensordot(fit.mass_influence.sum(axis=3), gradient, 2)
+        self._radius_se = float(np.linalg.norm(radius_influence))
+
+        if sums is None:
+            self.baseline_ = fit.baseline / step
+            self.baseline_se_ = np.linalg.norm(fit.baseline_influence, axis=0) / step
+            self._basis = self._levels = self._level_errors = None
+        else:
+            self._fit_levels(fit, basis.with_shares(sums.areas), sums)
+        self.min_intensity_ = floors(counts, duration, FLOOR)
+        self._finish(names, counts, duration)
+        negative = np.flatnonzero(self.baseline_ < -critical_z(len(names)) * self.baseline_se_)
+        if negative.size:
+            warn(
+                f"The baseline of stream {listing([names[i] for i in negative])} is clearly "
+                "negative: the rates drift, or the streams do not add up linearly. Lower support, "
+                "or let the baseline vary."
+            )
+
+    def _fit_levels(self, fit: WienerHopfSolution, basis: FittedBasis, sums: BasisSums) -> None:
+        """A baseline that varies: mu(t) = r(t) - integral of G(s) r(t - s) ds, for local rates r.
+
+        Its variance is that of a Poisson stream's local rate, plus that of the branching times r.
+        """
+        rates = sums.rates()
+        duration = sums.areas.sum()
+        levels = rates.copy()
+        middles = (self.bin_edges_[:-1] + self.bin_edges_[1:]) / 2
+        for lag, masses in zip(middles, fit.masses.T, strict=True):
+            levels -= basis.form.shifted(rates, -lag) @ masses
+
+        # The mean over time is carried along as a last level.
+        mean = sums.areas @ rates / duration
+        rates = np.vstack((rates, mean))
+        leverages = np.append(sums.leverages(), 1 / duration)
+        of_kernels = np.square(fit.mass_influence.sum(axis=3) @ rates.T).sum(axis=0).T
+        errors = np.sqrt(leverages[:, None] * np.maximum(rates, mean / 100) + of_kernels)
+        self._store_baseline(basis, levels, errors[:-1])
+        self.baseline_ = sums.areas @ levels / duration
+        self.baseline_se_ = errors[-1]
+        if 2 * self.support_ * (np.count_nonzero(sums.areas) - 1) > MAX_ABSORBED_SHARE * duration:
+            warn(
+                "Each level of the baseline rests on less than four times the support, so it takes "
+                "up excitation and the branching comes out too low. Lower support or n_knots, or "
+                "use longer windows; trials can share baseline='trend'."
+            )
+
     def _check_simulated(self, n_events: int, area: float) -> None:
-        # Each event that the floor adds has descendants of its own.
-        added, descendants = n_events - area, 1 / max(1 - self._process().growth(), 0.01)
-        if added > max(0.15 * n_events / descendants, 5 * np.sqrt(n_events), 30):
+        # Each event that the floor adds starts a cluster of this mean size.
+        cluster_size = 1 / max(1 - self._process().growth(), 0.01)
+        if n_events - area > max(0.15 * n_events / cluster_size, 5 * np.sqrt(n_events), 30):
             warn(
                 "Many simulated events are due to the floor of the intensity, which the fit does "
                 "not allow for, so rates come out too high. If the negative bins are noise, raise "
@@ -407,3 +360,113 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
     def _process(self) -> StepProcess:
         kernels = self.bin_edges_, self.kernels_
         return StepProcess(self.baseline_, self.min_intensity_, *kernels, levels=self._levels)
+
+    def _must_be_fixed(self) -> str:
+        if self.support is None or self.n_bins is None:
+            return "a fixed support and n_bins"
+        if not BASELINES[check_choice(self.baseline, "baseline", BASELINES)].is_incremental:
+            return "a baseline that is constant, periodic or by window"
+        if self.grid == "log" and self.min_width is None:
+            return "a fixed min_width"
+        return ""
+
+    def _batch_streams(self, events: SortedEvents) -> tuple:
+        self._checked_n_jobs()
+        names = self._streams_of(events)
+        if not 0 < len(set(names)) == len(names):
+            raise ValueError(f"streams must name distinct streams; got {self.streams!r}.")
+        return names
+
+    def _add_batch(self, totals: Totals | None, events: SortedEvents, names: tuple) -> Totals:
+        # Later batches must be able to express the first one's edges in their own steps.
+        timeline = Timeline.of(events, names, splits_ticks=events.timescale.gridded)
+        totals = self._empty_totals(timeline) if totals is None else dict(totals)
+        versions = self._tie_versions(totals, timeline, names)
+        basis = self._add_to_baseline(totals, events, timeline)
+
+        # The totals count in the steps of the first batch.
+        halvings = totals["splits"] - timeline.splits
+        knots = knots_of(totals["edges"])
+        edges = totals["edges"] >> halvings if halvings > 0 else totals["edges"] << -halvings
+        for key, version in versions.items():
+            moments: Any
+            if basis is None:  # centred only at the end, on the mean rates of all batches
+                moments = raw_moments(version, edges, self.n_jobs)
+            else:
+                moments = centred_moments(basis.pieces(events, version), edges, self.n_jobs)
+            moments = moments.finer(halvings)
+            if totals[key]:
+                moments = moments.after(type(moments)(**totals[key]), knots)
+            totals[key] = as_plain(moments)
+        totals["longest"] = max(totals["longest"], float(timeline.lengths.max()) * 2.0**halvings)
+        totals["n_batches"] += 1
+        return totals
+
+    def _empty_totals(self, timeline: Timeline) -> Totals:
+        """The moments go under ``"as_stamped"`` and, if ties may need it, under ``"spread"``."""
+        edges, grid = self._choose_edges(timeline)
+        totals: Totals = {
+            "edges": edges,
+            "grid": grid,
+            "splits": timeline.splits,
+            "longest": 0.0,
+            "n_batches": 0,
+            "as_stamped": None,
+        }
+        if self.ties == "spread" and timeline.timescale.rounded:
+            totals["spread"] = None
+        return totals
+
+    def _tie_versions(
+        self, totals: Totals, timeline: Timeline, names: tuple
+    ) -> dict[str, Timeline]:
+        """The batch as stamped and with its ties spread, as far as ``totals`` still keeps each.
+
+        A tie in any batch has all events spread, so both versions are kept until one occurs. The
+        rule for ties in ``totals`` becomes that of the largest batch.
+        """
+        is_tied = "spread" in totals and has_rounded_ties(timeline)
+        warn_of_copies(timeline, names, is_tied)
+        if is_tied:
+            totals.pop("as_stamped", None)
+        versions = {key: timeline for key in ("as_stamped", "spread") if key in totals}
+        if "spread" in versions and timeline.steps.size:
+            versions["spread"], rule = settle_ties(timeline, totals["n_batches"])
+            if timeline.steps.size > totals.get("largest", 0):
+                totals.update(tie_rule=as_plain(rule), largest=timeline.steps.size)
+        return versions
+
+    def _add_to_baseline(
+        self, totals: Totals, events: SortedEvents, timeline: Timeline
+    ) -> FittedBasis | None:
+        """Update the basis and its sums in ``totals``; return the batch's part, if it varies."""
+        if self.baseline == "constant":
+            return None
+        if "basis" not in totals:
+            basis = FittedBasis.of(events, timeline, self.baseline, self.period, self.n_knots)
+            part = basis
+            sums = BasisSums.of(part.pieces(events, timeline))
+        else:
+            basis, part, first = FittedBasis.load(totals["basis"]).joined(events, timeline)
+            sums = BasisSums.of(part.pieces(events, timeline))
+            sums = sums.after(BasisSums(**totals["basis_sums"]), first)
+        totals.update(basis=basis.state(), basis_sums=as_plain(sums))
+        return part
+
+    def _fit_totals(self, totals: Totals, events: SortedEvents, names: tuple) -> None:
+        stored = totals.get("as_stamped") or totals["spread"]
+        if stored["counts"].sum() < 2:
+            raise NoPairsError(TOO_FEW)
+        edges = totals["edges"]
+        clock = replace(Timeline.of(events, ()), splits=totals["splits"])
+        check_support(clock, edges[-1], totals["longest"])
+        basis = FittedBasis.load(totals.get("basis"))
+        if basis.varies:
+            moments = CentredMoments(**stored)
+            sums = BasisSums(**totals["basis_sums"])
+        else:
+            raw = RawMoments(**stored)
+            moments = raw._replace(sums=raw.sums.copy()).centred(knots_of(edges))
+            sums = None
+        self._fit_moments(moments, edges, totals["grid"], names, clock, basis, sums)
+        self._tie_rule = None if "as_stamped" in totals else totals.get("tie_rule")

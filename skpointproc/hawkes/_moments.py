@@ -1,32 +1,72 @@
-"""First and second moments of a timeline, in blocks of time that add up to the whole."""
+"""The cumulant density of a timeline, in blocks of time that add up to the whole.
 
+With N the counts of the streams and m their rates, the cumulant density of stream i after j is
+
+    Q_ij(u) du = E[(dN_i(t + u) - m_i du) (dN_j(t) - m_j dt)] / dt,
+
+estimated over the time in which a pair at the lag u can be seen (Clements, Hurn, Lindsay and Volkov
+2017, "A semi-parametric point process model of the interactions between equity markets"). The
+Wiener-Hopf equations need Q integrated twice, up to the differences of two bin edges: the *knots*.
+A count and a sum of lags in each *cell* between knots give those integrals without quadrature.
+
+Where the baseline varies, m is the least-squares projection of the counts on its basis functions.
+Counts less those local rates obey the same equations, with averages over time for expectations.
+
+All times are in the timeline's steps, unless stated.
+"""
+
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from .._core.lag_cells import LagCells
 from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.runtime import thread_count
+from .._core.step_kernels import LagCells
 from .._core.walk import ranks
 from .._stats.blocks import cut_blocks, merge_blocks
 from ..events._timeline import Instants, Timeline
 from ..events._views import overlap
-from ..models.hawkes._baseline_pieces import BaselinePieces
-from ._local_rates import local_products
+from ..events._windows import time_order
+from ..models.hawkes._baselines import BaselinePieces, lengths_between
 
-FEWEST_BLOCKS, MOST_BLOCKS = 20, 64
+MIN_BLOCKS, MAX_BLOCKS = 20, 64
 # Cells of all blocks and pairs of streams: the first is aimed at, the second is the limit.
 CELL_BUDGET, MAX_CELLS = 4 * 10**6, 4 * 10**7
-# The share of the covariance that the levels of a baseline may take, and that can be put back.
-MAX_LOST_SHARE = 0.5
+# The largest share of the covariance that fitted levels may absorb, and that is corrected for.
+MAX_ABSORBED_SHARE = 0.5
+# Products of local rates are interpolated between lags: so many per piece, within these bounds.
+LAGS_PER_PIECE, MIN_LAGS, MAX_LAGS = 4, 4, 64
+GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+
+
+def centred_moments(
+    pieces: BaselinePieces, edges: np.ndarray, n_jobs: int | None
+) -> "CentredMoments":
+    """The cumulants that bins with these edges need, centred on rates that vary like ``pieces``."""
+    knots = knots_of(edges)
+    raw = raw_moments(pieces.timeline, edges, n_jobs)
+    moments = raw.centred(knots)
+    if pieces.size > 1:
+        _centre_on_local_rates(moments, raw.times, pieces)
+    return moments
+
+
+def knots_of(edges: np.ndarray) -> np.ndarray:
+    """The lags at which two bins start or cease to overlap."""
+    lags = np.sort(np.abs(edges[:, None] - edges), axis=None)
+    return lags[np.diff(lags, prepend=-1) > 0]
 
 
 class CentredMoments(NamedTuple):
-    """Arrays over [block, later stream, earlier stream, cell]; all times are in steps.
+    """Arrays over [block, later stream, earlier stream, cell].
 
     ``mass`` is the cumulant's integral over each cell, and ``first_moment`` the same weighted by
     the distance to the cell's upper end, both times the time observed at that lag, ``overlaps``.
     Cell 0 holds the tied pairs, in one order only. ``pairs`` has the plain counts of all blocks.
+    ``counts`` and ``exposures`` are each block's events and time.
     """
 
     knots: np.ndarray
@@ -42,15 +82,16 @@ class CentredMoments(NamedTuple):
         scaled = ("first_moment", "overlaps", "exposures")
         return self._replace(**{name: getattr(self, name) * 2.0**halvings for name in scaled})
 
-    def after(self, earlier: "CentredMoments", edges: np.ndarray) -> "CentredMoments":
+    def after(self, earlier: "CentredMoments", knots: np.ndarray) -> "CentredMoments":
         """As `RawMoments.after`, for batches that were each centred on their own rates."""
         by_block = ("mass", "first_moment", "counts", "exposures")
         both = {n: np.concatenate((getattr(earlier, n), getattr(self, n))) for n in by_block}
-        most = _block_count(both["exposures"].sum(), earlier.knots, self.counts.shape[1])
-        starts = merge_blocks(both["counts"].sum(axis=1), most)
-        merged = {name: np.add.reduceat(part, starts) for name, part in both.items()}
-        totals = {"overlaps": earlier.overlaps + self.overlaps, "pairs": earlier.pairs + self.pairs}
-        return earlier._replace(**merged, **totals)
+        starts = _merged_blocks(both["counts"], both["exposures"], knots)
+        return earlier._replace(
+            overlaps=earlier.overlaps + self.overlaps,
+            pairs=earlier.pairs + self.pairs,
+            **{name: np.add.reduceat(part, starts) for name, part in both.items()},
+        )
 
 
 class RawMoments(NamedTuple):
@@ -67,65 +108,52 @@ class RawMoments(NamedTuple):
     times: np.ndarray
     counts: np.ndarray
 
+    def centred(self, knots: np.ndarray) -> CentredMoments:
+        """Centred on the mean rates m: pairs - later_i m_j - m_i earlier_j + m_i m_j times.
+
+        ``sums`` is overwritten.
+        """
+        sums, later, earlier, times, counts = self
+        mass, first_moment = sums[..., 0], sums[..., 1]
+        pairs = mass.sum(axis=0)
+        widths = _cell_widths(knots)
+        exposures = times[:, 0]
+        rates = counts.sum(axis=0) / exposures.sum()
+        later = later - rates[:, None] * times[:, None]
+        expected = later[:, :, None] * rates[:, None] + earlier[:, None] * rates[:, None, None]
+        expected *= widths
+        mass -= expected
+        expected *= widths / 2
+        first_moment -= expected
+        overlaps = times.sum(axis=0)
+        return CentredMoments(knots, mass, first_moment, overlaps, pairs, counts, exposures)
+
     def finer(self, halvings: int) -> "RawMoments":
         """The same moments in time steps that are ``2**halvings`` times shorter."""
         factor = 2.0**halvings
         return self._replace(sums=self.sums * [1, factor], times=self.times * factor)
 
-    def after(self, earlier: "RawMoments", edges: np.ndarray) -> "RawMoments":
+    def after(self, earlier: "RawMoments", knots: np.ndarray) -> "RawMoments":
         """Append to ``earlier``, merging blocks down to the number that a single fit would use."""
         both = RawMoments(*map(np.concatenate, zip(earlier, self, strict=True)))
-        most = _block_count(both.times[:, 0].sum(), knots_of(edges), both.counts.shape[1])
-        starts = merge_blocks(both.counts.sum(axis=1), most)
+        starts = _merged_blocks(both.counts, both.times[:, 0], knots)
         return RawMoments(*(np.add.reduceat(part, starts) for part in both))
 
 
-def knots_of(edges: np.ndarray) -> np.ndarray:
-    """The lags at which two bins start or cease to overlap."""
-    lags = np.sort(np.abs(edges[:, None] - edges), axis=None)
-    return lags[np.diff(lags, prepend=-1) > 0]
-
-
-def cumulants(pieces: BaselinePieces, edges: np.ndarray, n_jobs: int | None) -> CentredMoments:
-    """Centred on rates that vary like the baseline."""
-    timeline, knots = pieces.timeline, knots_of(edges)
-    raw = raw_moments(timeline, edges, n_jobs)
-    moments = centred(raw, knots)
-    if pieces.size == 1:
-        return moments
-    _, boundaries = _block_boundaries(
-        timeline, _block_count(timeline.exposure, knots, timeline.n_streams)
-    )
-    widths = np.diff(knots, prepend=0).astype(float)
-    density = -local_products(pieces, boundaries, knots - widths / 2)
-    # Each fitted level takes some of the covariance with it, evenly over the lags. It is put back.
-    mass = (moments.mass + density * widths).sum(axis=0) / np.maximum(moments.overlaps, 1)
-    total = mass.sum(axis=2) + mass.sum(axis=2).T + np.diag(timeline.counts / timeline.exposure)
-    share = (np.count_nonzero(pieces.areas) - 1) / timeline.exposure
-    lost = total * share / max(1 - 2 * knots[-1] * share, 1 - MAX_LOST_SHARE)
-    density += lost[:, :, None] * raw.times[:, None, None]
-    moments.mass[...] += density * widths
-    moments.first_moment[...] += density * widths**2 / 2
-    return moments
-
-
-def _block_count(exposure: float, knots: np.ndarray, d: int) -> int:
-    wanted = min(exposure / (2 * knots[-1]), CELL_BUDGET / (d * d * knots.size))
-    return int(np.clip(wanted, FEWEST_BLOCKS, MOST_BLOCKS))
-
-
 def raw_moments(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> RawMoments:
-    d, knots = timeline.n_streams, knots_of(edges)
-    if FEWEST_BLOCKS * d * d * knots.size > MAX_CELLS:
+    """One walk over the pairs within the last edge. A pair belongs to its later event's block."""
+    d = timeline.n_streams
+    knots = knots_of(edges)
+    if MIN_BLOCKS * d * d * knots.size > MAX_CELLS:
         raise ValueError(
             f"{d} streams and {edges.size - 1} bins on this grid need {d * d * knots.size:.2g} "
-            f"sums, above the limit of {MAX_CELLS / FEWEST_BLOCKS:.0g}. Lower n_bins, pick fewer "
+            f"sums, above the limit of {MAX_CELLS / MIN_BLOCKS:.0g}. Lower n_bins, pick fewer "
             "streams or use grid='linear'."
         )
     start = ranks(timeline.merged, timeline.merged, -int(edges[-1]), n_jobs)
     n_pairs = start.size * (start.size - 1) // 2 - int(start.sum())
     check_pairs(n_pairs, MAX_COUNTED_PAIRS, "support")
-    cuts, boundaries = _block_boundaries(timeline, _block_count(timeline.exposure, knots, d))
+    cuts, boundaries = _block_boundaries(timeline, knots)
     n_blocks = cuts.size - 1
     groups = np.repeat(np.arange(n_blocks, dtype=np.int32) * d, np.diff(cuts)) + timeline.codes
 
@@ -140,33 +168,32 @@ def raw_moments(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Ra
     ).reshape(n_blocks, d, d, knots.size, 2)
 
     counts = np.bincount(groups, minlength=n_blocks * d).reshape(n_blocks, d)
-    widths = np.diff(knots, prepend=0).astype(float)
-    times = _time_observed(timeline, boundaries, knots - widths / 2)
+    times = _time_observed(timeline, boundaries, knots - _cell_widths(knots) / 2)
     too_early = _too_early(timeline, groups, cells, counts.size)
     later = counts[..., None] - too_early.reshape(n_blocks, d, -1)
     earlier = counts[..., None] + _boundary_correction(timeline, cuts, boundaries, cells)
     return RawMoments(sums, later, earlier, times, counts)
 
 
-def centred(raw: RawMoments, knots: np.ndarray) -> CentredMoments:
-    """The products of both streams' deviations from their mean rates; ``sums`` is overwritten."""
-    sums, later, earlier, times, counts = raw
-    mass, first_moment = sums[..., 0], sums[..., 1]
-    pairs, widths = mass.sum(axis=0), np.diff(knots, prepend=0).astype(float)
-    rates = counts.sum(axis=0) / times[:, 0].sum()
-    later = later - rates[:, None] * times[:, None]
-    expected = later[:, :, None] * rates[:, None] + earlier[:, None] * rates[:, None, None]
-    expected *= widths
-    mass -= expected
-    expected *= widths / 2
-    first_moment -= expected
-    return CentredMoments(knots, mass, first_moment, times.sum(axis=0), pairs, counts, times[:, 0])
+def _cell_widths(knots: np.ndarray) -> np.ndarray:
+    return np.diff(knots, prepend=0).astype(float)
 
 
-def _block_boundaries(timeline: Timeline, n_blocks: int) -> tuple[np.ndarray, Instants]:
+def _block_count(exposure: float, knots: np.ndarray, n_streams: int) -> int:
+    """Blocks are at least twice the support long, so that they are nearly independent."""
+    wanted = min(exposure / (2 * knots[-1]), CELL_BUDGET / (n_streams**2 * knots.size))
+    return int(np.clip(wanted, MIN_BLOCKS, MAX_BLOCKS))
+
+
+def _merged_blocks(counts: np.ndarray, exposures: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The first of each run of blocks that becomes one."""
+    return merge_blocks(counts.sum(axis=1), _block_count(exposures.sum(), knots, counts.shape[1]))
+
+
+def _block_boundaries(timeline: Timeline, knots: np.ndarray) -> tuple[np.ndarray, Instants]:
     """The first row and start time of blocks with equal numbers of events; last comes the end."""
     steps, offsets = timeline.merged
-    cuts = cut_blocks(timeline.merged, n_blocks)
+    cuts = cut_blocks(timeline.merged, _block_count(timeline.exposure, knots, timeline.n_streams))
     inner = cuts[1:-1]
     places = np.concatenate(([0], steps[inner], timeline.lengths[-1:]))
     windows = np.concatenate(([0], offsets.searchsorted(inner, "right") - 1, [offsets.size - 2]))
@@ -175,7 +202,8 @@ def _block_boundaries(timeline: Timeline, n_blocks: int) -> tuple[np.ndarray, In
 
 def _time_observed(timeline: Timeline, boundaries: Instants, lags: np.ndarray) -> np.ndarray:
     """The time in each block that lies at least each lag after the start of its window."""
-    lengths, windows = timeline.lengths.astype(float), boundaries.windows
+    lengths = timeline.lengths.astype(float)
+    windows = boundaries.windows
     times = np.diff(np.maximum(boundaries.steps[:, None] - lags, 0), axis=0)
     for block in np.flatnonzero(np.diff(windows)):
         times[block] += overlap(lengths[windows[block] : windows[block + 1]], lags)
@@ -199,9 +227,11 @@ def _boundary_correction(
     """The change in each block's events when all are delayed by each lag, within their windows."""
 
     def behind(points: Instants, groups: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """The events within each lag before the points, indexed [group, stream, cell]."""
         reach = -int(cells.knots[-1])
         start = ranks(timeline.as_stream(points), timeline.merged, reach)
-        events, shape = (timeline.steps, timeline.codes), (cuts.size, timeline.n_streams)
+        events = timeline.steps, timeline.codes
+        shape = cuts.size, timeline.n_streams
         sums = cells.tally((points.steps, groups), events, (start, stop), shape)
         return _mean_count_below(sums, cells)
 
@@ -215,3 +245,153 @@ def _mean_count_below(sums: np.ndarray, cells: LagCells) -> np.ndarray:
     """How many tallied lags lie below a lag, averaged over each cell."""
     counts, first_moment = sums[..., 0], sums[..., 1]
     return np.cumsum(counts, axis=-1) - counts + first_moment / np.diff(cells.knots, prepend=-1)
+
+
+class BasisSums(NamedTuple):
+    """The normal equations of the local rates, in the unit of results. They add over batches.
+
+    Per basis function: its integral, that of its square, that of its product with the next
+    (cyclically), and its sum over each stream's events.
+    """
+
+    areas: np.ndarray
+    squares: np.ndarray
+    products: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, pieces: BaselinePieces) -> "BasisSums":
+        timeline = pieces.timeline
+        left, _, first = pieces.basis
+        last = first + pieces.slopes * pieces.lengths
+        # The mean of s (1 - s) over a piece, along which the share s is linear.
+        mixed = (first + last) / 2 - (first**2 + first * last + last**2) / 3
+        products = np.bincount(left, mixed * timeline.from_steps(pieces.lengths), pieces.size)
+        squares = pieces.areas - products - np.roll(products, 1)
+        counts = _sums_by_group(pieces, timeline.points, timeline.codes, timeline.n_streams).T
+        return cls(pieces.areas, squares, products, counts)
+
+    def after(self, earlier: "BasisSums", first: int) -> "BasisSums":
+        """Added to the sums of earlier batches, from the basis function ``first`` on."""
+        parts = []
+        for new, old in zip(self, earlier, strict=True):
+            total = np.zeros((first + len(new), *new.shape[1:]))
+            total[: len(old)] = old
+            total[first:] += new
+            parts.append(total)
+        return BasisSums(*parts)
+
+    def rates(self) -> np.ndarray:
+        """The levels of the streams' rates, indexed [basis function, stream]."""
+        mean = self.counts.sum(axis=0) / self.areas.sum()
+        return mean + splu(self._gram()).solve(self.counts - np.outer(self.areas, mean))
+
+    def leverages(self) -> np.ndarray:
+        """The variance of each level of a Poisson stream, per unit of its rate."""
+        if not self.products.any():
+            return 1 / self._gram().diagonal()
+        return np.linalg.inv(self._gram().toarray()).diagonal()
+
+    def _gram(self) -> sparse.csc_matrix:
+        rows = np.arange(self.areas.size)
+        upper = sparse.csc_matrix((self.products, (rows, np.roll(rows, -1))), (rows.size,) * 2)
+        # A function that was hardly observed stays at the mean rate.
+        return (upper + upper.T + sparse.diags(self.squares + 1e-9 * self.areas.mean())).tocsc()
+
+
+def _centre_on_local_rates(
+    moments: CentredMoments, times: np.ndarray, pieces: BaselinePieces
+) -> None:
+    """Change, in place, moments centred on the mean rates. ``times`` is that of `RawMoments`.
+
+    As a sample mean biases a variance, each of the k levels beyond the first lowers the cumulant
+    by S / T at all lags, with S its integral over all lags and T the time observed. So its estimate
+    within the support K is S (1 - 2 K (k - 1) / T), from which that bias is found and removed.
+    """
+    timeline = pieces.timeline
+    knots = moments.knots
+    widths = _cell_widths(knots)
+    _, boundaries = _block_boundaries(timeline, knots)
+    density = -_local_rate_correction(pieces, boundaries, knots - widths / 2)
+
+    mass = (moments.mass + density * widths).sum(axis=0) / np.maximum(moments.overlaps, 1)
+    total = mass.sum(axis=2) + mass.sum(axis=2).T + np.diag(timeline.counts / timeline.exposure)
+    levels_per_step = (np.count_nonzero(pieces.areas) - 1) / timeline.exposure
+    absorbed_share = min(2 * knots[-1] * levels_per_step, MAX_ABSORBED_SHARE)
+    bias = total * levels_per_step / (1 - absorbed_share)
+    density += bias[:, :, None] * times[:, None, None]
+
+    moments.mass[...] += density * widths
+    moments.first_moment[...] += density * widths**2 / 2
+
+
+def _local_rate_correction(
+    pieces: BaselinePieces, boundaries: Instants, lags: np.ndarray
+) -> np.ndarray:
+    """The cross-covariance about the mean rates, less that about the local rates.
+
+    It is indexed [block, later stream, earlier stream, lag], and summed over each block's time. As
+    it is smooth in the lag, it is interpolated linearly between a few.
+    """
+    timeline = pieces.timeline
+    levels = BasisSums.of(pieces).rates() * timeline.step
+    wanted = LAGS_PER_PIECE * lags[-1] / max(np.median(pieces.lengths), 1)
+    nodes = np.linspace(0, lags[-1], int(np.clip(wanted, MIN_LAGS, MAX_LAGS)) + 1)
+    at_nodes = [_correction_at(pieces, boundaries, int(lag), levels) for lag in nodes]
+    weights = np.maximum(1 - np.abs(lags - nodes[:, None]) / nodes[1], 0)
+    return np.stack(at_nodes, axis=-1) @ weights
+
+
+def _correction_at(
+    pieces: BaselinePieces, boundaries: Instants, lag: int, levels: np.ndarray
+) -> np.ndarray:
+    """With r the local rates, m their means and u the lag, the integral over t of
+
+    (r_i(t) - m_i) dN_j(t - u) + dN_i(t) (r_j(t - u) - m_j) - (r_i(t) r_j(t - u) - m_i m_j) dt.
+    """
+    timeline = pieces.timeline
+    n_blocks = boundaries.steps.size - 1
+    d = timeline.n_streams
+    mean = timeline.counts / timeline.exposure
+
+    def blocks_of(points: Instants) -> np.ndarray:
+        found = ranks(timeline.as_stream(points), timeline.as_stream(boundaries), 1) - 1
+        return np.clip(found, 0, n_blocks - 1)
+
+    def deviations(points: Instants, later: Instants, codes: np.ndarray) -> np.ndarray:
+        """Summed over points, indexed [block of the later time, the point's stream, stream]."""
+        sums = _sums_by_group(pieces, points, blocks_of(later) * d + codes, n_blocks * d)
+        return (sums @ (levels - mean)).reshape(n_blocks, d, d)
+
+    can_start = timeline.steps + lag <= timeline.lengths[timeline.points.windows]
+    ends = timeline.points.take(can_start).shifted(lag)
+    products = deviations(ends, ends, timeline.codes[can_start]).swapaxes(1, 2)
+    can_end = timeline.steps >= lag
+    ends = timeline.points.take(can_end)
+    products += deviations(ends.shifted(-lag), ends, timeline.codes[can_end])
+
+    # Between these cuts both rates are linear, so Gauss's rule is exact for their product.
+    parts = pieces.starts, pieces.starts.shifted(lag), boundaries
+    steps, windows = map(np.concatenate, zip(*parts, strict=True))
+    steps = np.minimum(np.maximum(steps, lag), timeline.lengths[windows])
+    cuts = Instants(steps, windows.astype(np.int32)).take(time_order(steps, windows))
+    lengths = lengths_between(timeline, cuts)
+    rows = blocks_of(cuts).searchsorted(range(n_blocks + 1))
+    for node in GAUSS_NODES:
+        nodes = cuts.shifted((node * lengths).astype(np.int64))
+        later = pieces.values(levels, nodes) * lengths[:, None]
+        earlier = pieces.values(levels, nodes.shifted(-lag))
+        for block, (begin, end) in enumerate(pairwise(rows)):
+            steady = np.outer(mean, mean) * lengths[begin:end].sum(dtype=float)
+            products[block] -= (later[begin:end].T @ earlier[begin:end] - steady) / 2
+    return products
+
+
+def _sums_by_group(
+    pieces: BaselinePieces, points: Instants, groups: np.ndarray, n_groups: int
+) -> np.ndarray:
+    """Each basis function summed over the points of each group, indexed [group, function]."""
+    basis = pieces.at(points)
+    firsts = groups.astype(np.intp) * pieces.size
+    basis = basis._replace(left=basis.left + firsts, right=basis.right + firsts)
+    return basis.sums(np.ones(groups.size), n_groups * pieces.size).reshape(n_groups, -1)

@@ -1,14 +1,49 @@
-"""The Wiener-Hopf equations for kernels that are constant on bins, and their standard errors."""
+"""The Wiener-Hopf equations for kernels that are constant on bins, and the choice of those bins.
 
-from typing import NamedTuple
+With Q the cumulant density and D the diagonal matrix of the rates, the kernels G solve
+
+    Q(w) = G(w) D + integral of G(s) Q(w - s) ds,   0 < w <= support
+
+(Clements, Hurn, Lindsay and Volkov 2017, "A semi-parametric point process model of the interactions
+between equity markets", section 3). Averaging the equation over each bin is Galerkin's method. Its
+system is symmetric: the normal equations of a regression of each stream on the past counts per bin.
+Standard errors come from the sandwich over blocks of time.
+
+All times are in the timeline's steps.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize, special, stats
 
-from ._moments import CentredMoments
+from .._checks import check_choice, check_count, warn
+from .._stats.scan import Excess, dyadic_intervals, interval_sums
+from ..events._timeline import Timeline
+from ..events._views import NoPairsError
+from ..exceptions import ClockWarning
+from ..models.hawkes._baselines import BaselinePieces
+from ._moments import MAX_ABSORBED_SHARE, MAX_CELLS, MIN_BLOCKS, CentredMoments, centred_moments
 
 # The system is scaled so that Poisson streams give the identity. An eigenvalue below this marks a
 # combination of past counts that hardly varies, so that its coefficient is not identified.
-SMALLEST_EIGENVALUE = 1e-3
+MIN_EIGENVALUE = 1e-3
+MAX_BINS, MAX_UNKNOWNS = 2000, 6000
+# Beyond this ratio of the support to a bin, cancellation ruins the system.
+MAX_RANGE = 2**40
+# The pilot fit for the support uses this many events, and pools the streams if there are more.
+PILOT_EVENTS, PILOT_STREAMS = 300_000, 8
+# Its longest lag is this many mean gaps, or more if that gives no more than this many pairs.
+PILOT_GAPS, PILOT_PAIRS = 200, 3 * 10**7
+# The level of its scan. It is above that of checks: a false alarm costs variance, but a miss bias.
+PILOT_LEVEL = 0.01
+# The kernels count as truncated if the last octave holds this share of their mass, and this mass.
+TRUNCATED_SHARE, TRUNCATED_MASS = 0.15, 0.02
+
+PiecesOf = Callable[[Timeline], BaselinePieces]
 
 
 class WienerHopfSolution(NamedTuple):
@@ -27,17 +62,19 @@ class WienerHopfSolution(NamedTuple):
 
 
 def solve(moments: CentredMoments, edges: np.ndarray, alpha: float) -> WienerHopfSolution:
-    """Average the equation over each bin, which makes the system symmetric, and solve it."""
+    """The kernels, with ``alpha`` times their `_roughness` as a penalty, and their errors."""
     n_blocks, d = moments.counts.shape
-    widths, totals = np.diff(edges).astype(float), moments.counts.sum(axis=0)
+    widths = np.diff(edges).astype(float)
+    totals = moments.counts.sum(axis=0)
     exposure = moments.exposures.sum()
     rates = totals / exposure
+
+    # The covariance of the counts in two bins is a second difference of the double integral of Q.
     right_sides, integrals = _integrate(moments, edges)
     places = moments.knots.size - 1 + _signed_knots(moments.knots, edges)
-
+    gram = -np.diff(np.diff(integrals.sum(axis=-1)[places], axis=0), axis=1)
     # A silent stream has no pairs, and any scale gives it kernels of 0.
     scale = 1 / np.sqrt(np.outer(np.maximum(totals, 1) / exposure, widths)).ravel()
-    gram = -np.diff(np.diff(integrals.sum(axis=-1)[places], axis=0), axis=1)
     system = gram.transpose(3, 0, 2, 1).reshape(scale.size, scale.size) * np.outer(scale, scale)
     system += np.kron(np.diag(totals == 0), np.eye(widths.size))
     penalty = alpha * _roughness(widths)
@@ -50,44 +87,33 @@ def solve(moments: CentredMoments, edges: np.ndarray, alpha: float) -> WienerHop
     masses = kernels * widths
     branching = masses.sum(axis=2)
 
+    # A block's influence is the inverse of the system times the residual of its own equations.
     residuals = right_sides - _apply_blocks(integrals, places, kernels)
     # The residuals sum to the penalty's gradient; remove it in proportion to the source's events.
     shares = moments.counts / np.maximum(totals, 1)
     residuals -= shares[:, None, :, None] * residuals.sum(axis=0)
-    correction = np.sqrt(n_blocks / (n_blocks - 1)) if n_blocks > 1 else np.nan
+    bessel = np.sqrt(n_blocks / (n_blocks - 1)) if n_blocks > 1 else np.nan
     influence = (residuals.reshape(n_blocks * d, -1) @ inverse).reshape(residuals.shape)
-    influence *= correction * widths
-    of_rates = correction * (moments.counts - np.outer(moments.exposures, rates)) / exposure
-    of_baseline = of_rates @ (np.eye(d) - branching).T - influence.sum(axis=3) @ rates
+    influence *= bessel * widths
+    rate_influence = bessel * (moments.counts - np.outer(moments.exposures, rates)) / exposure
+
     # Blocks that hold no pair agree exactly. So no error is below that which a Poisson target
     # would give, nor below the effect of one pair.
     one_pair = np.linalg.norm(inverse, axis=1).reshape(d, -1) * widths / exposure
-    errors = np.maximum(np.linalg.norm(influence, axis=0), one_pair)
-    errors = np.maximum(errors, np.sqrt(np.multiply.outer(rates / exposure, of_bins)))
-    least = np.sqrt(np.maximum(np.outer(rates / exposure, of_sums), 1 / np.maximum(totals, 1) ** 2))
-    of_branching = np.maximum(np.linalg.norm(influence.sum(axis=3), axis=0), least)
-    baseline = rates - branching @ rates
-    return WienerHopfSolution(
-        masses, baseline, influence, of_baseline, errors, of_branching, n_undetermined
+    min_error = np.maximum(np.sqrt(np.multiply.outer(rates / exposure, of_bins)), one_pair)
+    min_sum_error = np.sqrt(
+        np.maximum(np.outer(rates / exposure, of_sums), 1 / np.maximum(totals, 1) ** 2)
     )
-
-
-def _poisson_variances(
-    inverse: np.ndarray, penalty: np.ndarray, to_masses: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of each [source, bin] mass and each source's sum, per unit of target rate over time."""
-    d, n_bins = to_masses.shape
-    rows = inverse.reshape(d, n_bins, d, n_bins) * to_masses[:, :, None, None]
-    own = rows[np.arange(d), :, np.arange(d)] * to_masses[:, None]
-    if penalty.any():
-        own -= (rows @ penalty).reshape(d, n_bins, -1) @ rows.reshape(d, n_bins, -1).swapaxes(1, 2)
-    return np.maximum(np.diagonal(own, 0, 1, 2), 0), np.maximum(own.sum(axis=(1, 2)), 0)
-
-
-def _signed_knots(knots: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """At [b, c], the index of the knot at the lag edge c minus edge b, with that lag's sign."""
-    lags = edges - edges[:, None]
-    return np.sign(lags) * knots.searchsorted(np.abs(lags))
+    sum_influence = influence.sum(axis=3)
+    return WienerHopfSolution(
+        masses=masses,
+        baseline=rates - branching @ rates,
+        mass_influence=influence,
+        baseline_influence=rate_influence @ (np.eye(d) - branching).T - sum_influence @ rates,
+        mass_errors=np.maximum(np.linalg.norm(influence, axis=0), min_error),
+        branching_errors=np.maximum(np.linalg.norm(sum_influence, axis=0), min_sum_error),
+        n_undetermined=n_undetermined,
+    )
 
 
 def _integrate(moments: CentredMoments, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +122,8 @@ def _integrate(moments: CentredMoments, edges: np.ndarray) -> tuple[np.ndarray, 
     The first is indexed [block, later, earlier, bin]. The second, [signed knot, earlier, later,
     block], includes the atom at lag 0 of each event with itself and with those tied to it.
     """
-    knots, d = moments.knots, moments.counts.shape[1]
+    knots = moments.knots
+    d = moments.counts.shape[1]
     atom = moments.mass[..., 0] + moments.mass[..., 0].swapaxes(1, 2)
     atom += moments.counts[:, :, None] * np.eye(d)
     once = moments.mass / moments.overlaps
@@ -132,9 +159,212 @@ def _invert(system: np.ndarray) -> tuple[np.ndarray, int]:
     """The pseudo-inverse without the small eigenvalues, and the number of those."""
     # NumPy's solvers release the GIL; SciPy's would keep Ctrl-C waiting.
     try:
-        np.linalg.cholesky(system - SMALLEST_EIGENVALUE * np.eye(len(system)))
+        np.linalg.cholesky(system - MIN_EIGENVALUE * np.eye(len(system)))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(system)
-        kept = values >= SMALLEST_EIGENVALUE
+        kept = values >= MIN_EIGENVALUE
         return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, int((~kept).sum())
     return np.linalg.inv(system), 0
+
+
+def _signed_knots(knots: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """At [b, c], the index of the knot at the lag edge c minus edge b, with that lag's sign."""
+    lags = edges - edges[:, None]
+    return np.sign(lags) * knots.searchsorted(np.abs(lags))
+
+
+def _poisson_variances(
+    inverse: np.ndarray, penalty: np.ndarray, to_masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each [source, bin] mass and each source's sum, per unit of target rate over time.
+
+    With A the penalised system and P the penalty, the covariance is A^-1 - A^-1 P A^-1.
+    """
+    d, n_bins = to_masses.shape
+    rows = inverse.reshape(d, n_bins, d, n_bins) * to_masses[:, :, None, None]
+    covariances = rows[np.arange(d), :, np.arange(d)] * to_masses[:, None]
+    if penalty.any():
+        penalised = (rows @ penalty).reshape(d, n_bins, -1)
+        covariances -= penalised @ rows.reshape(d, n_bins, -1).swapaxes(1, 2)
+    of_bins = np.diagonal(covariances, 0, 1, 2)
+    return np.maximum(of_bins, 0), np.maximum(covariances.sum(axis=(1, 2)), 0)
+
+
+def choose_edges(
+    timeline: Timeline,
+    *,
+    support: Any,
+    n_bins: Any,
+    grid: Any,
+    min_width: Any,
+    n_jobs: int | None,
+    longest_window: float = math.inf,
+    pieces_of: PiecesOf = BaselinePieces.constant,
+) -> tuple[np.ndarray, str]:
+    """Edges from 0 to the support, on whole ticks of a rounded clock, and the grid used.
+
+    ``pieces_of`` gives the baseline's basis along the timeline, or along its beginning.
+    """
+    check_choice(grid, "grid", ("auto", "linear", "log"))
+    d = timeline.n_streams
+    unit = timeline.resolution
+    count = _default_count(timeline) if n_bins is None else check_count(n_bins, "n_bins", 1)
+    if count > MAX_BINS or d * count > MAX_UNKNOWNS:
+        raise ValueError(
+            f"{d} streams and {count} bins exceed the limit of {MAX_BINS} bins, or of "
+            f"{MAX_UNKNOWNS} for their product. Lower n_bins or pick fewer streams."
+        )
+    if min_width is not None:
+        if grid == "linear":
+            raise ValueError("min_width is for grid='log'. Leave it out, or change the grid.")
+        grid = "log"
+        min_width = _in_units(timeline, min_width, "min_width")
+
+    if support is None:
+        reach, lower_quartile = _find_support(timeline, pieces_of, n_jobs)
+        is_sharp = lower_quartile * count < reach
+        ticks = max(reach // unit, 1)
+    else:
+        is_sharp = False
+        ticks = math.ceil(_in_units(timeline, support, "support"))
+    check_support(timeline, ticks * unit, longest_window)
+    if count > ticks and n_bins is not None:
+        tick = timeline.timescale.format(timeline.from_steps(unit))
+        warn(
+            f"The support holds {ticks} ticks of {tick} and no bin can be narrower, so there are "
+            f"{ticks} bins, not {count}. Lower n_bins or raise support.",
+            ClockWarning,
+        )
+    if grid == "linear" or (grid == "auto" and not is_sharp):
+        count = min(count, ticks)
+        return _rounded_edges(np.linspace(0, ticks, count + 1), ticks) * unit, "linear"
+
+    if n_bins is None:
+        count = min(count, math.isqrt(MAX_CELLS // MIN_BLOCKS // d**2))
+    count = min(count, ticks)
+    if min_width is None:
+        min_width = min(_short_gap(timeline) / unit, ticks / count / 4)
+    elif min_width * count > ticks and count < ticks:
+        raise ValueError(
+            f"{count} bins of at least min_width do not fit in the support. Lower min_width or "
+            "n_bins, or raise support."
+        )
+    return _geometric_edges(max(min_width, 1, ticks / MAX_RANGE), ticks, count) * unit, "log"
+
+
+def check_support(timeline: Timeline, support: float, longest: float) -> None:
+    if support >= longest:
+        shown = timeline.timescale.format(timeline.from_steps(longest))
+        raise NoPairsError(
+            f"support must be shorter than the longest window, {shown}, and at least a tick of "
+            "the clock. Lower it, or state the windows with Events(..., window=(start, end))."
+        )
+
+
+def _in_units(timeline: Timeline, duration: Any, name: str) -> float:
+    """A duration in multiples of the clock's resolution."""
+    steps = timeline.to_steps(timeline.timescale.parse(duration, name))
+    return max(int(steps), 1) / timeline.resolution
+
+
+def _default_count(timeline: Timeline) -> int:
+    """Rice's rule, twice the cube root of the events per stream, within the limits."""
+    d = timeline.n_streams
+    affordable = min(MAX_UNKNOWNS // 2 // d, MAX_CELLS // MIN_BLOCKS // (4 * d * d))
+    return max(min(round(2 * (timeline.steps.size / d) ** (1 / 3)), 50, affordable), 1)
+
+
+def _rounded_edges(edges: np.ndarray, last: int) -> np.ndarray:
+    return np.append(np.floor(edges[:-1] + 0.5).astype(np.int64), last)
+
+
+def _geometric_edges(first: float, support: int, count: int) -> np.ndarray:
+    """Edges of bins whose widths grow by a constant factor from ``first``."""
+    powers = np.arange(count)
+    excess = math.log(support / first)
+    growth = 0.0
+    if count > 1 and excess > math.log(count) + 1e-12:
+        growth = optimize.brentq(lambda g: special.logsumexp(g * powers) - excess, 0, excess)
+    return _rounded_edges(np.append(0, np.cumsum(first * np.exp(growth * powers))), support)
+
+
+def _short_gap(timeline: Timeline) -> int:
+    """A low quantile of the gaps: 1%, or 30 per pair of streams if more, but at most 25%."""
+    gaps = timeline.gaps()
+    if not gaps.size:
+        return timeline.resolution
+    rank = min(max(gaps.size // 100, 30 * timeline.n_streams**2), gaps.size // 4)
+    return int(np.partition(gaps, rank)[rank])
+
+
+def _find_support(timeline: Timeline, pieces_of: PiecesOf, n_jobs: int | None) -> tuple[int, float]:
+    """The default support, and the lag below which a quarter of the kernels' mass lies.
+
+    A pilot fit has one bin for each octave of lags. The support is twice the end of the last run of
+    octaves in which `_scan_kernels` finds a kernel, or five mean gaps if it finds none.
+    """
+    pilot = timeline.head(PILOT_EVENTS)
+    if not (pilot.steps.size and pilot.exposure):
+        return timeline.resolution, math.inf
+    if pilot.n_streams > PILOT_STREAMS:
+        pilot = replace(pilot, codes=np.zeros_like(pilot.codes), n_streams=1)
+    pieces = pieces_of(pilot)
+    unit = pilot.resolution
+    max_lag = _pilot_max_lag(pieces)
+    fallback = int(min(5 * (pilot.exposure / pilot.steps.size), max_lag)), math.inf
+    min_lag = max(_short_gap(pilot), max_lag / MAX_RANGE, unit)
+    if 2 * min_lag > max_lag:
+        return fallback
+    halvings = np.arange(int(math.log2(max_lag / min_lag)), -1, -1)
+    edges = np.append(0, (int(max_lag) // unit >> halvings) * unit)
+    fit = solve(centred_moments(pieces, edges, n_jobs), edges, 0.0)
+
+    runs = _scan_kernels(fit)
+    is_significant = runs.pvalue < PILOT_LEVEL
+    if not is_significant.any():
+        return fallback
+    low = runs.low[is_significant]
+    high = runs.high[is_significant]
+    last = high[low == low.max()].min()
+    support = int(min(2 * edges[last + 1], max_lag))
+
+    # Sources that copy each other have large kernels, which cancel in each target.
+    masses = np.abs(fit.masses.sum(axis=1)).sum(axis=0)
+    masses *= np.isin(np.arange(masses.size), low[low == high])
+    cumulative = np.cumsum(masses)
+    if masses[-1] > max(TRUNCATED_SHARE * cumulative[-1], TRUNCATED_MASS):
+        shown = timeline.timescale.format(timeline.from_steps(max_lag))
+        warn(
+            f"The kernels are still clearly at work near {shown}, the longest default support, so "
+            "the branching may come out too low. Set support."
+        )
+    if not cumulative[-1]:
+        return support, math.inf
+    return support, float(edges[1 + cumulative.searchsorted(cumulative[-1] / 4)])
+
+
+def _pilot_max_lag(pieces: BaselinePieces) -> float:
+    """The longest lag that is cheap to count, and that the windows and the baseline allow."""
+    pilot = pieces.timeline
+    n_events = pilot.steps.size
+    exposure = pilot.exposure
+    affordable = exposure / n_events * max(PILOT_GAPS, PILOT_PAIRS / n_events)
+    typical_window = float(pilot.lengths.astype(float) @ (pilot.lengths / exposure))
+    per_level = exposure / max(int(np.count_nonzero(pieces.areas)), 1)
+    return min(affordable, typical_window / 2, exposure / 10, per_level * MAX_ABSORBED_SHARE / 2)
+
+
+def _scan_kernels(fit: WienerHopfSolution) -> Excess:
+    """The multiscale scan over runs of bins, with a Wald test that no kernel has mass in the run.
+
+    Each kernel's t statistic becomes a normal score, and their squares add up to a chi-square.
+    """
+    n_blocks, d, _, n_bins = fit.mass_influence.shape
+    low, high, n_tests = dyadic_intervals(n_bins)
+    errors = np.maximum(
+        np.linalg.norm(interval_sums(fit.mass_influence, low, high), axis=0),
+        np.sqrt(interval_sums(fit.mass_errors**2, low, high)),
+    )
+    tails = special.stdtr(n_blocks - 1, -np.abs(interval_sums(fit.masses, low, high) / errors))
+    chi_square = (special.ndtri(tails) ** 2).sum(axis=(0, 1))
+    return Excess(low, high, stats.chi2.logsf(chi_square, d * d), n_tests)

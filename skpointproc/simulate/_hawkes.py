@@ -1,4 +1,10 @@
-"""Hawkes."""
+"""Simulators of Hawkes processes, by two methods.
+
+Non-negative kernels are simulated generation by generation, as a branching process (Hawkes and
+Oakes 1974, "A cluster process representation of a self-exciting process"). Kernels that may be
+negative, fitted models and continuations of a history are simulated by thinning (Ogata 1981, "On
+Lewis' simulation method for point processes").
+"""
 
 import math
 from array import array
@@ -28,53 +34,16 @@ from ._run import (
     make_generator,
 )
 
-
-class Offspring(NamedTuple):
-    """The mean number of children in the target per source event, and the law of their delays."""
-
-    target: int
-    source: int
-    mean: float
-    delay: Any
-
-
-@dataclass(frozen=True)
-class BranchingProcess:
-    baseline: np.ndarray
-    links: list[Offspring]
-
-    def branching(self, tilt: float = 0.0) -> np.ndarray:
-        """Indexed [target, source]; a child counts exp(tilt x its delay) times."""
-        matrix = np.zeros((self.baseline.size, self.baseline.size))
-        for target, source, mean, delay in self.links:
-            matrix[target, source] += mean * delay.exponential_moment(tilt) if tilt else mean
-        return matrix
-
-    def rates(self) -> np.ndarray:
-        """Stationary events per unit of time in each stream."""
-        return self._with_descendants(self.branching())
-
-    def memory(self, missed: float) -> float:
-        """The burn-in time after which at most ``missed`` events are missing in expectation.
-
-        By Chernoff's bound, immigrants from before -L leave at most exp(-s L) / s times the
-        stationary rate of the process tilted by s, for any s that keeps it stable.
-        """
-        if not self.links:
-            return 0.0
-        slowest = min(link.delay.rate for link in self.links)
-        best, largest = math.inf, self.branching().max()
-        for tilt in slowest * 0.9 * 0.5 ** np.arange(60):
-            tilted = self.branching(tilt)
-            if tilted.max() < 1e6 * largest and spectral_radius(tilted) < 1:
-                bound = max(self._with_descendants(tilted).sum() / (tilt * missed), 1.0)
-                if math.log(bound) / tilt >= best:
-                    break
-                best = math.log(bound) / tilt
-        return best
-
-    def _with_descendants(self, branching: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(np.eye(self.baseline.size) - branching, self.baseline)
+# Thinning starts from the stationary mean; correlations converge in a few cluster lifetimes.
+BURN_IN_LIFETIMES = 20
+MAX_BURN_IN_EVENTS = 100_000
+# A baseline function is interpolated linearly, to this share of its mean, from this many pieces on.
+TOLERANCE = 1e-3
+FIRST_PIECES = 10_007
+MAX_PIECES = 4 * 10**6
+MAX_ROUNDS = 30
+# Pieces are cut at the golden section, which no period keeps in step with.
+CUT = (3 - 5**0.5) / 2
 
 
 def hawkes(
@@ -141,12 +110,13 @@ def hawkes(
     terms = last_axis(branching_matrix)
     size = square + terms
     branching = check_array(branching_matrix, "branching_matrix", size, "non-negative")
-    decays, shapes = check_terms(decay, "decay", size), check_terms(shape, "shape", size)
+    decays = check_terms(decay, "decay", size)
+    shapes = check_terms(shape, "shape", size)
     places = [tuple(place) for place in np.argwhere(branching).tolist()]
     links = [
         Offspring(at[0], at[1], branching[at], GammaDelay(shapes[at], decays[at])) for at in places
     ]
-    model = _subcritical_process(baseline, links)
+    model = BranchingProcess(baseline, links)
     run = Run(baseline.size, duration, shift, resolution, max_events, random_state)
     rate = model.rates().sum()
     run.expect(rate * duration)  # before the slower search for a start
@@ -215,7 +185,7 @@ def hawkes_power_law(
         Offspring(i, j, branching[i, j], LomaxDelay(exponents[i, j], decays[i, j]))
         for i, j in np.argwhere(branching).tolist()
     ]
-    rates = _subcritical_process(baseline, links).rates()
+    rates = BranchingProcess(baseline, links).rates()
     run = Run(baseline.size, duration, shift, resolution, max_events, random_state)
     burn_in = run.duration
     run.expect(2 * rates.sum() * (run.end - run.start + burn_in))
@@ -226,32 +196,6 @@ def hawkes_power_law(
         orphans = times[times - delay.sample(times.size, run.rng) < run.start - burn_in]
         first[target] = np.append(first[target], orphans)
     return _simulate_descendants(run, links, first)
-
-
-def _subcritical_process(baseline: np.ndarray, links: list[Offspring]) -> BranchingProcess:
-    model = BranchingProcess(baseline, links)
-    radius = spectral_radius(model.branching())
-    if radius >= 1 - 1e-12:
-        raise ValueError(
-            f"branching_matrix has spectral radius {radius:.4g}, so the process explodes. Scale it "
-            "to a radius below 1."
-        )
-    return model
-
-
-def _simulate_descendants(run: Run, links: list[Offspring], generation: list[np.ndarray]) -> Events:
-    """Simulate all descendants of ``generation``, which is used up, and return all."""
-    # Each stream grows in place, since many arrays of middling size would fragment the heap.
-    streams = [array("d", times.tobytes()) for times in generation]
-    while any(times.size for times in generation):
-        children: list[list[np.ndarray]] = [[np.empty(0)] for _ in generation]
-        for target, source, mean, delay in links:
-            if generation[source].size:
-                children[target].append(run.offspring(generation[source], mean, delay))
-        generation[:] = map(np.concatenate, children)
-        for k, times in enumerate(generation):
-            streams[k].frombytes(times.view(np.uint8).data)
-    return run.record(np.frombuffer(streams.pop(0)) for _ in generation)
 
 
 def hawkes_tabulated(
@@ -393,9 +337,18 @@ def _check_table(values: Any, name: str, d: int) -> np.ndarray:
     return check_array(values, name, (d, d, length))
 
 
+class Offspring(NamedTuple):
+    """The mean number of children in the target per source event, and the law of their delays."""
+
+    target: int
+    source: int
+    mean: float
+    delay: Any
+
+
 @dataclass(frozen=True)
 class LomaxDelay:
-    """The density is proportional to (1 + rate x delay) ** -exponent."""
+    """The Lomax law of a delay, with a density in proportion to (1 + rate x delay) ** -exponent."""
 
     exponent: float
     rate: float
@@ -405,17 +358,69 @@ class LomaxDelay:
             return np.expm1(rng.standard_exponential(size) / (self.exponent - 1)) / self.rate
 
 
-# The initial state has the stationary mean; correlations converge in a few cluster lifetimes.
-BURN_IN_LIFETIMES, MAX_BURN_IN_EVENTS = 20, 100_000
+@dataclass(frozen=True)
+class BranchingProcess:
+    """A subcritical multitype branching process, with Poisson immigrants at the ``baseline``."""
+
+    baseline: np.ndarray
+    links: list[Offspring]
+
+    def __post_init__(self) -> None:
+        radius = spectral_radius(self.branching())
+        if radius >= 1 - 1e-12:
+            raise ValueError(
+                f"branching_matrix has spectral radius {radius:.4g}, so the process explodes. "
+                "Scale it to a radius below 1."
+            )
+
+    def branching(self, tilt: float = 0.0) -> np.ndarray:
+        """Indexed [target, source]; a child counts exp(tilt x its delay) times."""
+        matrix = np.zeros((self.baseline.size, self.baseline.size))
+        for target, source, mean, delay in self.links:
+            matrix[target, source] += mean * delay.exponential_moment(tilt) if tilt else mean
+        return matrix
+
+    def rates(self) -> np.ndarray:
+        """Stationary events per unit of time in each stream."""
+        return self._with_descendants(self.branching())
+
+    def memory(self, missed: float) -> float:
+        """The burn-in time after which at most ``missed`` events are missing in expectation.
+
+        By Chernoff's bound, immigrants from before -L leave at most exp(-s L) / s times the
+        stationary rate of the process tilted by s, for any s that keeps it stable.
+        """
+        if not self.links:
+            return 0.0
+        slowest = min(link.delay.rate for link in self.links)
+        best = math.inf
+        largest = self.branching().max()
+        for tilt in slowest * 0.9 * 0.5 ** np.arange(60):
+            tilted = self.branching(tilt)
+            if tilted.max() < 1e6 * largest and spectral_radius(tilted) < 1:
+                bound = max(self._with_descendants(tilted).sum() / (tilt * missed), 1.0)
+                if math.log(bound) / tilt >= best:
+                    break
+                best = math.log(bound) / tilt
+        return best
+
+    def _with_descendants(self, branching: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(np.eye(self.baseline.size) - branching, self.baseline)
 
 
-def require_stable(process: Process, what: str) -> None:
-    if (growth := process.growth()) >= 1 - 1e-12:
-        raise ValueError(
-            f"The integrals of the kernels have spectral radius {growth:.4g}, so the process "
-            f"explodes. Only kernels with a radius below 1 have {what}: scale them down or, if "
-            "fitted, let the baseline vary or fit a shorter memory."
-        )
+def _simulate_descendants(run: Run, links: list[Offspring], generation: list[np.ndarray]) -> Events:
+    """Simulate all descendants of ``generation``, which is used up, and return all."""
+    # Each stream grows in place, since many arrays of middling size would fragment the heap.
+    streams = [array("d", times.tobytes()) for times in generation]
+    while any(times.size for times in generation):
+        children: list[list[np.ndarray]] = [[np.empty(0)] for _ in generation]
+        for target, source, mean, delay in links:
+            if generation[source].size:
+                children[target].append(run.offspring(generation[source], mean, delay))
+        generation[:] = map(np.concatenate, children)
+        for k, times in enumerate(generation):
+            streams[k].frombytes(times.view(np.uint8).data)
+    return run.record(np.frombuffer(streams.pop(0)) for _ in generation)
 
 
 def stationary_sample(
@@ -434,22 +439,24 @@ def stationary_sample(
     ``varying`` gives the baseline over the run, if it varies. Before that it is constant.
     """
     require_stable(process, "a steady state to simulate")
-    d, growth = process.baseline.size, process.growth()
+    d = process.baseline.size
+    growth = process.growth()
     run = Run(d, duration, shift, resolution, max_events, random_state)
-    course = None if varying is None else varying(run)
-    if course is not None:
-        run.expect(replace(process, baseline=course.area).rates().sum())
-        process = replace(process, baseline=course.first[0])
+    baseline = None if varying is None else varying(run)
+    if baseline is not None:
+        run.expect(replace(process, baseline=baseline.area).rates().sum())
+        process = replace(process, baseline=baseline.first[0])
     rate = process.rates().sum()
     burn_in = BURN_IN_LIFETIMES * process.memory() / (1 - max(growth, 0))
     burn_in = min(burn_in, min(MAX_BURN_IN_EVENTS, run.max_events / 10) / rate) if rate else 0.0
     length = run.end - run.start + burn_in
-    run.expect(rate * (length if course is None else burn_in))
+    run.expect(rate * (length if baseline is None else burn_in))
     state = process.steady_state(run.rng)
-    course = (
-        BaselinePath.constant(process.baseline, length) if course is None else course.after(burn_in)
-    )
-    path = process.simulate(state, course, int(run.max_events), run.rng)
+    if baseline is None:
+        baseline = BaselinePath.constant(process.baseline, length)
+    else:
+        baseline = baseline.after(burn_in)
+    path = process.simulate(state, baseline, int(run.max_events), run.rng)
     run.expect(path.times.size)
     times = path.times + (run.start - burn_in)
     streams = [times[path.codes == code] for code in range(d)]
@@ -461,9 +468,13 @@ def continuations(
     process: Process, history: Timeline, baseline: BaselinePath, n_samples: int, random_state: Any
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Simulate futures of the last window: counts per stream, total ``area``, any floor hit."""
-    rng, state, d = make_generator(random_state), process.state_after(history), history.n_streams
+    rng = make_generator(random_state)
+    state = process.state_after(history)
+    d = history.n_streams
     limit = MAX_EVENTS // n_samples
-    counts, area, was_floored = np.empty((n_samples, d), np.int64), np.zeros(d), False
+    counts = np.empty((n_samples, d), np.int64)
+    area = np.zeros(d)
+    was_floored = False
     for sample in counts:
         path = process.simulate(state, baseline, limit, rng)
         if path.times.size > limit:
@@ -477,10 +488,14 @@ def continuations(
     return counts, area, was_floored
 
 
-# A function is interpolated linearly, to this share of its mean, from this many pieces on.
-TOLERANCE, FIRST_PIECES, MAX_PIECES, MAX_ROUNDS = 1e-3, 10_007, 4 * 10**6, 30
-# Pieces are cut at this share of their length, which no period keeps in step with.
-CUT = (3 - 5**0.5) / 2
+def require_stable(process: Process, what: str) -> None:
+    """Raise unless the process has a steady state, which ``what`` needs."""
+    if (growth := process.growth()) >= 1 - 1e-12:
+        raise ValueError(
+            f"The integrals of the kernels have spectral radius {growth:.4g}, so the process "
+            f"explodes. Only kernels with a radius below 1 have {what}: scale them down or, if "
+            "fitted, let the baseline vary or fit a shorter memory."
+        )
 
 
 class GivenBaseline(NamedTuple):
@@ -499,7 +514,9 @@ class GivenBaseline(NamedTuple):
         d = shape[0] if len(shape) > 1 else None
 
         def function(times: np.ndarray) -> np.ndarray:
-            columns = [_called(own, times) if callable(own) else own + 0 * times for own in parts]
+            columns = [
+                _called(part, times) if callable(part) else part + 0 * times for part in parts
+            ]
             values = np.column_stack(columns)
             if not (is_valid := (values >= 0) & np.isfinite(values)).all():
                 row, column = np.argwhere(~is_valid)[0]
@@ -515,8 +532,10 @@ class GivenBaseline(NamedTuple):
         """Over the time of a run. Outside (0, duration) the rates are those of the nearer end."""
         if self.function is None:
             return None
+        # Adaptive refinement: a piece is cut for as long as its interpolation misses the function.
         times = np.linspace(0, run.duration, FIRST_PIECES + 1)
-        values, is_open = self.function(times), np.ones(FIRST_PIECES, bool)
+        values = self.function(times)
+        is_open = np.ones(FIRST_PIECES, bool)
         tolerances = TOLERANCE * values.mean(axis=0)
         for _ in range(MAX_ROUNDS):
             if not (pieces := np.flatnonzero(is_open)).size:
@@ -531,13 +550,12 @@ class GivenBaseline(NamedTuple):
             linear = (1 - CUT) * values[pieces] + CUT * values[pieces + 1]
             is_open[pieces] = (np.abs(found - linear) > tolerances).any(axis=1)
             is_open = np.insert(is_open, pieces + 1, is_open[pieces])
-            times, values = (
-                np.insert(times, pieces + 1, cuts),
-                np.insert(values, pieces + 1, found, 0),
-            )
+            times = np.insert(times, pieces + 1, cuts)
+            values = np.insert(values, pieces + 1, found, 0)
         ends = np.append(times, run.end) - run.start
         ends = np.clip(ends, 0, run.end - run.start)
-        values, is_kept = np.vstack((values[:1], values, values[-1:])), np.diff(ends, prepend=0) > 0
+        values = np.vstack((values[:1], values, values[-1:]))
+        is_kept = np.diff(ends, prepend=0) > 0
         return BaselinePath(ends[is_kept], values[:-1][is_kept], values[1:][is_kept])
 
     def background_events(self, run: Run, burn_in: float) -> list[np.ndarray]:
@@ -545,7 +563,8 @@ class GivenBaseline(NamedTuple):
         if (path := self.path(run)) is None:
             return [run.poisson_times(rate, burn_in) for rate in self.first]
         ends, firsts, lasts = path.after(burn_in)
-        lengths, streams = np.diff(ends, prepend=0), []
+        lengths = np.diff(ends, prepend=0)
+        streams = []
         for first, last in zip(firsts.T, lasts.T, strict=True):
             areas = np.cumsum(lengths * (first + last) / 2)
             run.expect(areas[-1])
@@ -559,6 +578,7 @@ class GivenBaseline(NamedTuple):
 
 
 def _called(function: Callable, times: np.ndarray) -> np.ndarray:
+    """The values of a user's function, with one row for each time."""
     values = np.asarray(function(times.copy()), float)
     if values.ndim > 2 or (values.ndim and len(values) != times.size):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Poisson."""
+"""Poisson streams, and the noisy bivariate Neyman-Scott process of clusters around them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -122,23 +122,23 @@ def neyman_scott(
     """
     intensity = check_positive(parent_intensity, "parent_intensity")
     means = check_array(mean_offspring, "mean_offspring", (2,), "non-negative")
-    given = noise if isinstance(noise, Events) else None
-    noise = check_array(0.0 if isinstance(noise, Events) else noise, "noise", (2,), "non-negative")
+    noise_rates = 0.0 if isinstance(noise, Events) else noise
+    noise_rates = check_array(noise_rates, "noise", (2,), "non-negative")
     shapes = check_array(shapes, "shapes", (2,), "positive")
     rates = check_array(rates, "rates", (2,), "positive")
     delays = [GammaDelay(shape, rate) for shape, rate in zip(shapes, rates, strict=True)]
     run = Run(2, duration, shift, resolution, max_events, random_state)
-    added = None if given is None else _noise_times(given, run)
+    added = _noise_times(noise, run) if isinstance(noise, Events) else None
     # Expected missed events = rate x integrated survival of the delay <= rate x survival x scale.
     exposed = intensity * means.sum() * ((shapes + 1) / rates).max()
     burn_in = max(delay.horizon(MISSED_EVENTS / max(exposed, 1.0)) for delay in delays)
     span = run.end - run.start
-    run.expect(intensity * (1 + means.sum()) * (span + burn_in) + noise.sum() * span)
+    run.expect(intensity * (1 + means.sum()) * (span + burn_in) + noise_rates.sum() * span)
 
     parents = run.poisson_times(intensity, burn_in)
     streams = [
         np.append(run.offspring(parents, mean, delay), run.poisson_times(rate))
-        for mean, delay, rate in zip(means, delays, noise, strict=True)
+        for mean, delay, rate in zip(means, delays, noise_rates, strict=True)
     ]
     return run.record(streams, added=added)
 
@@ -157,6 +157,8 @@ def _noise_times(noise: Events, run: Run) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class GammaDelay:
+    """The gamma law of a delay; shape 1 is the exponential law."""
+
     shape: float
     rate: float
 

@@ -25,9 +25,9 @@ def check_array(values: Any, name: str, shape: tuple[int, ...], sign: str = "") 
     lowest = {"": -np.inf, "non-negative": 0.0, "positive": np.nextafter(0, 1)}[sign]
     fits = array.size == 1 or array.shape == shape
     if not (fits and np.isfinite(array).all() and (array >= lowest).all()):
+        wanted = f"{sign} and finite" if sign else "finite"
         raise ValueError(
-            f"{name} must be {sign + ' and ' if sign else ''}finite, one number or an array of "
-            f"shape {shape}; got {values!r}."
+            f"{name} must be {wanted}, one number or an array of shape {shape}; got {values!r}."
         )
     return np.full(shape, array.item()) if array.size == 1 else array
 
@@ -40,7 +40,8 @@ def last_axis(values: Any) -> tuple[int, ...]:
 def check_terms(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """Positive numbers per pair of streams; along a third axis, one list may serve all pairs."""
     is_list = len(shape) == 3 and np.asarray(values, dtype=object).ndim == 1
-    return np.broadcast_to(check_array(values, name, shape[2 * is_list :], "positive"), shape)
+    given_shape = shape[2:] if is_list else shape
+    return np.broadcast_to(check_array(values, name, given_shape, "positive"), shape)
 
 
 def check_rates(values: Any, name: str) -> np.ndarray:

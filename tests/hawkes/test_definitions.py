@@ -268,8 +268,8 @@ def test_blocks_and_threads_leave_the_estimate_as_it_is(monkeypatch, eager_threa
         expected = model.fit(events).summary()
         assert model.set_params(n_jobs=2).fit(events).summary().equals(expected)
     kernels = models[0].kernels_
-    monkeypatch.setattr(_moments, "FEWEST_BLOCKS", 2)
-    monkeypatch.setattr(_moments, "MOST_BLOCKS", 2)
+    monkeypatch.setattr(_moments, "MIN_BLOCKS", 2)
+    monkeypatch.setattr(_moments, "MAX_BLOCKS", 2)
     assert_allclose(models[0].fit(events).kernels_, kernels, atol=1e-12)
 
 

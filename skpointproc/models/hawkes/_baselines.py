@@ -1,4 +1,10 @@
-"""Baselines."""
+"""Baselines that vary in time: mu(t) = sum over k of levels[k] B_k(t), with a column per stream.
+
+The basis functions B_k are B-splines of degree 0 or 1, so they are non-negative and add up to 1,
+and at most two are positive at a time. `BASELINES` names the forms. Their times are floats on the
+clock of the fit, in the unit of results. Along the windows of a timeline, a form becomes
+`BaselinePieces`, on which it is linear; for a simulation, a `BaselinePath`.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -13,6 +19,16 @@ from ...events._subwindows import clock_changes, cut_at_changes, enumerate_piece
 from ...events._timeline import Instants, Timeline
 from ...events._windows import time_order
 
+MAX_PIECES = 10**7
+
+
+class Places(NamedTuple):
+    """Times, each with the start of its window and the number of its realization."""
+
+    times: np.ndarray
+    starts: np.ndarray
+    owners: np.ndarray
+
 
 class BasisValues(NamedTuple):
     """At each time, function ``right`` has the value ``share``, and ``left`` the rest of 1."""
@@ -22,6 +38,7 @@ class BasisValues(NamedTuple):
     share: np.ndarray
 
     def of(self, levels: np.ndarray) -> np.ndarray:
+        """The baseline with these levels, at each time."""
         left = levels[self.left]
         return left + (self.share * (levels[self.right] - left).T).T
 
@@ -36,125 +53,6 @@ class BasisValues(NamedTuple):
         columns = np.column_stack((self.left, self.right)).ravel()
         rows = np.arange(0, values.size + 1, 2)
         return sparse.csr_array((values, columns, rows), (self.share.size, size))
-
-
-class BaselinePath(NamedTuple):
-    """For a simulation from time 0: each piece's end, and its first and last rates."""
-
-    ends: np.ndarray
-    first: np.ndarray
-    last: np.ndarray
-
-    @classmethod
-    def constant(cls, rates: np.ndarray, duration: float) -> "BaselinePath":
-        return cls(np.array([float(duration)]), *np.array([[rates], [rates]], float))
-
-    @property
-    def area(self) -> np.ndarray:
-        return np.diff(self.ends, prepend=0) @ (self.first + self.last) / 2
-
-    def after(self, burn_in: float) -> "BaselinePath":
-        """With its first rates held for this long before."""
-        rates = (np.vstack((self.first[:1], part)) for part in (self.first, self.last))
-        return BaselinePath(np.append(0, self.ends) + burn_in, *rates)
-
-
-def lengths_between(timeline: Timeline, cuts: Instants) -> np.ndarray:
-    """The steps from each cut to the next, or to its window's end. Every window has a cut."""
-    ends = np.append(cuts.steps[1:], 0)
-    ends[timeline.as_stream(cuts).offsets[1:] - 1] = timeline.lengths
-    return ends - cuts.steps
-
-
-@dataclass(frozen=True)
-class BaselinePieces:
-    """``basis`` holds at the pieces' ``starts``, and its share grows by ``slopes`` per step.
-
-    Each window has a piece that starts at its step 0. There are ``size`` basis functions.
-    """
-
-    timeline: Timeline
-    starts: Instants
-    basis: BasisValues
-    slopes: np.ndarray
-    size: int
-
-    @classmethod
-    def constant(cls, timeline: Timeline) -> "BaselinePieces":
-        zeros = np.zeros(timeline.lengths.size, np.int64)
-        starts = timeline.ends._replace(steps=zeros)
-        return cls(timeline, starts, BasisValues(zeros, zeros, 0.0 * zeros), 0.0 * zeros, 1)
-
-    @cached_property
-    def offsets(self) -> np.ndarray:
-        """Where each window begins among the pieces, and where the last ends."""
-        return self.timeline.as_stream(self.starts).offsets
-
-    @cached_property
-    def lengths(self) -> np.ndarray:
-        return lengths_between(self.timeline, self.starts)
-
-    def at(self, points: Instants) -> BasisValues:
-        return self._within(*self._locate(points))
-
-    def matrix(self, points: Instants) -> Any:
-        """The basis, indexed [point, function]; sparse unless the baseline is constant."""
-        return self.at(points).matrix(self.size) if self.size > 1 else np.ones((len(points[0]), 1))
-
-    def values(self, levels: np.ndarray, points: Instants) -> np.ndarray:
-        if self.size == 1:
-            return np.broadcast_to(levels[0], (points.steps.size, *levels.shape[1:]))
-        return self.at(points).of(levels)
-
-    def end_values(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rates at the start and at the end of each piece."""
-        last = self._within(slice(None), self.lengths)
-        return np.ascontiguousarray(self.basis.of(levels)), np.ascontiguousarray(last.of(levels))
-
-    def integrals(self, levels: np.ndarray, points: Instants) -> np.ndarray:
-        """The integral of the baseline up to each point, with the windows end to end."""
-        whole = (self._within(slice(None), self.lengths / 2).of(levels).T * self.lengths).T
-        pieces, steps = self._locate(points)
-        last = (self._within(pieces, steps / 2).of(levels).T * steps).T
-        return self.timeline.from_steps((np.cumsum(whole, axis=0) - whole)[pieces] + last)
-
-    def areas_up_to(self, points: Instants, signs: np.ndarray) -> np.ndarray:
-        """The integral of each basis function up to each point, added with these signs."""
-        pieces, steps = self._locate(points)
-        later = signs.sum() - np.cumsum(np.bincount(pieces, signs, self.slopes.size))
-        whole = self._within(slice(None), self.lengths / 2).sums(later * self.lengths, self.size)
-        last = self._within(pieces, steps / 2).sums(signs * steps, self.size)
-        return self.timeline.from_steps(whole + last)
-
-    @cached_property
-    def areas(self) -> np.ndarray:
-        """The integral of each basis function over the time that the likelihood counts."""
-        left_out = self.timeline.scored_starts.steps[self.starts.windows] - self.starts.steps
-        left_out = np.clip(left_out, 0, self.lengths)
-        middles = self._within(slice(None), (left_out + self.lengths) / 2)
-        return middles.sums(self.timeline.from_steps(self.lengths - left_out), self.size)
-
-    def _locate(self, points: Instants) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's piece, and its steps from that piece's start."""
-        as_stream = self.timeline.as_stream
-        pieces = ranks(as_stream(points), as_stream(self.starts), 1) - 1
-        pieces = np.maximum(pieces, self.offsets[points.windows])
-        return pieces, points.steps - self.starts.steps[pieces]
-
-    def _within(self, pieces: Any, steps: np.ndarray) -> BasisValues:
-        left, right, share = (part[pieces] for part in self.basis)
-        return BasisValues(left, right, np.clip(share + self.slopes[pieces] * steps, 0, 1))
-
-
-MAX_PIECES = 10**7
-
-
-class Places(NamedTuple):
-    """Times, each with the start of its window and the number of its realization."""
-
-    times: np.ndarray
-    starts: np.ndarray
-    owners: np.ndarray
 
 
 class KnotSample(NamedTuple):
@@ -181,6 +79,7 @@ class Calendar(NamedTuple):
         return changes - self.origin, shifts.astype(float)
 
     def wall_times(self, times: np.ndarray) -> np.ndarray:
+        """What wall clocks show at these times."""
         changes, shifts = self.changes(times)
         return times + shifts[changes.searchsorted(times, "right")]
 
@@ -232,7 +131,9 @@ class Baseline(ABC):
         peaks = self.peaks()
         return self.basis(peaks._replace(times=peaks.times + lag))[0].of(levels)
 
-    def pieces(self, timeline: Timeline, starts: np.ndarray, owners: np.ndarray) -> BaselinePieces:
+    def pieces(
+        self, timeline: Timeline, starts: np.ndarray, owners: np.ndarray
+    ) -> "BaselinePieces":
         """Along a timeline whose windows have these start times and realizations."""
         bounds = np.column_stack((starts, starts + timeline.from_steps(timeline.lengths)))
         windows, times = self.cuts(bounds, owners)
@@ -243,8 +144,9 @@ class Baseline(ABC):
         cuts = Instants(steps, windows).take(time_order(steps, windows))
         # The middles decide, since rounding may move a cut to either side of its knot.
         halves = lengths_between(timeline, cuts) / 2
-        own = starts[cuts.windows]
-        middles = Places(own + timeline.from_steps(cuts.steps + halves), own, owners[cuts.windows])
+        origins = starts[cuts.windows]
+        times = origins + timeline.from_steps(cuts.steps + halves)
+        middles = Places(times, origins, owners[cuts.windows])
         (left, right, share), growth = self.basis(middles)
         slopes = growth * timeline.step
         basis = BasisValues(left, right, share - slopes * halves)
@@ -253,6 +155,8 @@ class Baseline(ABC):
 
 @dataclass(frozen=True)
 class Constant(Baseline):
+    """One level for all time."""
+
     remedy = (
         "Set baseline='trend' for a slow change or for the course of a trial, 'periodic' for the "
         "time of day or a rhythm, or 'window' for a level in each window"
@@ -276,7 +180,9 @@ class Constant(Baseline):
     def peaks(self) -> Places:
         return _at(np.zeros(1))
 
-    def pieces(self, timeline: Timeline, starts: np.ndarray, owners: np.ndarray) -> BaselinePieces:
+    def pieces(
+        self, timeline: Timeline, starts: np.ndarray, owners: np.ndarray
+    ) -> "BaselinePieces":
         return BaselinePieces.constant(timeline)
 
 
@@ -319,7 +225,8 @@ class ByWindow(Baseline):
         return times.ravel()[:-1], np.repeat(np.arange(self.size), 3)[:-1]
 
     def joined(self, later: KnotSample) -> tuple[Baseline, Baseline, int]:
-        bounds, owners = np.vstack((self.bounds, later.bounds)), np.r_[self.owners, later.owners]
+        bounds = np.vstack((self.bounds, later.bounds))
+        owners = np.r_[self.owners, later.owners]
         return ByWindow(bounds, owners), ByWindow(later.bounds, later.owners), self.size
 
     def shifted(self, levels: np.ndarray, lag: float) -> np.ndarray:
@@ -343,7 +250,8 @@ class Trend(Baseline):
 
     knots: np.ndarray
 
-    has_knots, ends_with_data, is_incremental = True, True, False
+    has_knots = ends_with_data = True
+    is_incremental = False
     remedy = "Raise n_knots, or set baseline='periodic' for a pattern that repeats"
 
     @classmethod
@@ -407,10 +315,10 @@ class Periodic(Baseline):
         anchors = self.anchor - shifts[periods]
         cycles, phases = np.divmod(spans.T - anchors, self.period)
         first, stop = cycles * self.size + self.knots.searchsorted(phases)
-        own, number = _enumerate_cuts(stop - first)
-        cycle, knot = np.divmod(first[own] + number, self.size)
-        times = anchors[own] + cycle * self.period + self.knots[knot.astype(np.intp)]
-        return np.append(windows, windows[own]), np.append(spans[:, 0], times)
+        span, number = _enumerate_cuts(stop - first)
+        cycle, knot = np.divmod(first[span] + number, self.size)
+        times = anchors[span] + cycle * self.period + self.knots[knot.astype(np.intp)]
+        return np.append(windows, windows[span]), np.append(spans[:, 0], times)
 
     def peaks(self) -> Places:
         """On the wall clock, from the start of a period."""
@@ -439,6 +347,117 @@ BASELINES: dict[str, type[Baseline]] = {
 }
 
 
+@dataclass(frozen=True)
+class BaselinePieces:
+    """``basis`` holds at the pieces' ``starts``, and its share grows by ``slopes`` per step.
+
+    Each window has a piece that starts at its step 0. There are ``size`` basis functions.
+    """
+
+    timeline: Timeline
+    starts: Instants
+    basis: BasisValues
+    slopes: np.ndarray
+    size: int
+
+    @classmethod
+    def constant(cls, timeline: Timeline) -> "BaselinePieces":
+        zeros = np.zeros(timeline.lengths.size, np.int64)
+        starts = timeline.ends._replace(steps=zeros)
+        return cls(timeline, starts, BasisValues(zeros, zeros, 0.0 * zeros), 0.0 * zeros, 1)
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Where each window begins among the pieces, and where the last ends."""
+        return self.timeline.as_stream(self.starts).offsets
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return lengths_between(self.timeline, self.starts)
+
+    def at(self, points: Instants) -> BasisValues:
+        return self._within(*self._locate(points))
+
+    def matrix(self, points: Instants) -> Any:
+        """The basis, indexed [point, function]; sparse unless the baseline is constant."""
+        if self.size == 1:
+            return np.ones((points.steps.size, 1))
+        return self.at(points).matrix(self.size)
+
+    def values(self, levels: np.ndarray, points: Instants) -> np.ndarray:
+        if self.size == 1:
+            return np.broadcast_to(levels[0], (points.steps.size, *levels.shape[1:]))
+        return self.at(points).of(levels)
+
+    def end_values(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rates at the start and at the end of each piece."""
+        last = self._within(slice(None), self.lengths)
+        return np.ascontiguousarray(self.basis.of(levels)), np.ascontiguousarray(last.of(levels))
+
+    def integrals(self, levels: np.ndarray, points: Instants) -> np.ndarray:
+        """The integral of the baseline up to each point, with the windows end to end."""
+        whole = (self._within(slice(None), self.lengths / 2).of(levels).T * self.lengths).T
+        pieces, steps = self._locate(points)
+        last = (self._within(pieces, steps / 2).of(levels).T * steps).T
+        return self.timeline.from_steps((np.cumsum(whole, axis=0) - whole)[pieces] + last)
+
+    def areas_up_to(self, points: Instants, signs: np.ndarray) -> np.ndarray:
+        """The integral of each basis function up to each point, added with these signs."""
+        pieces, steps = self._locate(points)
+        later = signs.sum() - np.cumsum(np.bincount(pieces, signs, self.slopes.size))
+        whole = self._within(slice(None), self.lengths / 2).sums(later * self.lengths, self.size)
+        last = self._within(pieces, steps / 2).sums(signs * steps, self.size)
+        return self.timeline.from_steps(whole + last)
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """The integral of each basis function over the time that the likelihood counts."""
+        left_out = self.timeline.scored_starts.steps[self.starts.windows] - self.starts.steps
+        left_out = np.clip(left_out, 0, self.lengths)
+        middles = self._within(slice(None), (left_out + self.lengths) / 2)
+        return middles.sums(self.timeline.from_steps(self.lengths - left_out), self.size)
+
+    def _locate(self, points: Instants) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's piece, and its steps from that piece's start."""
+        as_stream = self.timeline.as_stream
+        pieces = ranks(as_stream(points), as_stream(self.starts), 1) - 1
+        pieces = np.maximum(pieces, self.offsets[points.windows])
+        return pieces, points.steps - self.starts.steps[pieces]
+
+    def _within(self, pieces: Any, steps: np.ndarray) -> BasisValues:
+        left, right, share = (part[pieces] for part in self.basis)
+        return BasisValues(left, right, np.clip(share + self.slopes[pieces] * steps, 0, 1))
+
+
+class BaselinePath(NamedTuple):
+    """For a simulation from time 0: each piece's end, and its first and last rates."""
+
+    ends: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+
+    @classmethod
+    def constant(cls, rates: np.ndarray, duration: float) -> "BaselinePath":
+        return cls(np.array([float(duration)]), *np.array([[rates], [rates]], float))
+
+    @property
+    def area(self) -> np.ndarray:
+        """The integral of each stream's baseline."""
+        return np.diff(self.ends, prepend=0) @ (self.first + self.last) / 2
+
+    def after(self, burn_in: float) -> "BaselinePath":
+        """With its first rates held for this long before."""
+        rates = (np.vstack((self.first[:1], part)) for part in (self.first, self.last))
+        return BaselinePath(np.append(0, self.ends) + burn_in, *rates)
+
+
+def lengths_between(timeline: Timeline, cuts: Instants) -> np.ndarray:
+    """The steps from each cut to the next, or to its window's end. Every window has a cut."""
+    ends = np.append(cuts.steps[1:], 0)
+    ends[timeline.as_stream(cuts).offsets[1:] - 1] = timeline.lengths
+    return ends - cuts.steps
+
+
 def _at(times: np.ndarray) -> Places:
     return Places(times, times, np.zeros(times.size, np.intp))
 
@@ -449,6 +468,7 @@ def _quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 def _interpolation(knots: np.ndarray, times: np.ndarray) -> tuple[BasisValues, np.ndarray]:
+    """The hat functions on these knots, and the rate at which the right one grows."""
     left = np.clip(knots.searchsorted(times, "right") - 1, 0, knots.size - 2)
     growth = 1 / np.diff(knots)[left]
     share = (times - knots[left]) * growth
@@ -457,6 +477,7 @@ def _interpolation(knots: np.ndarray, times: np.ndarray) -> tuple[BasisValues, n
 
 
 def _enumerate_cuts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The span of each cut, and its number in that span."""
     if (total := counts.sum(dtype=float)) > MAX_PIECES:
         raise ValueError(
             f"The windows hold {total:.2g} knots of the baseline, above the limit of "

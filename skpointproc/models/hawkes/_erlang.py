@@ -1,4 +1,12 @@
-"""Erlang sums."""
+"""Hawkes processes whose kernels are sums of Erlang densities: every parametric family.
+
+The Erlang density of shape k + 1 and rate b is b exp(-b t) (b t)**k / k!. A *term* is a source
+stream with one rate and a mass for each k. Its sums over the earlier events, its *state*, follow by
+recursion (`_core.erlang`), so intensities and their integrals cost by events and not by pairs.
+
+`ErlangProcess` is the process, `ErlangTerms` evaluates terms along a timeline, and `Excitation`
+turns the parameters of a kernel and a productivity into terms.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,30 +25,211 @@ from ._kernels import MAX_TILT, Amounts, Expansion, HawkesKernel, Productivity
 from ._process import IntensityTrace, Process, SimulatedPath
 
 # Numbers in one chunk of states: few enough to stay in the processor's cache.
-CHUNK, MIN_POINTS = 2**17, 512
+CHUNK = 2**17
+# The points in a chunk, however many terms there are.
+MIN_POINTS = 512
+STARTING_TILTS = (0.0, 0.5, 1.2)
 
 
-def poisson_weights(x: np.ndarray, depth: int) -> np.ndarray:
-    """exp(-x) x**k / k! for k below ``depth``, on a new last axis."""
-    k = np.arange(depth)
-    return np.exp(xlogy(k, x[..., None]) - x[..., None] - gammaln(k + 1))
+@dataclass(frozen=True)
+class ErlangProcess(Process):
+    """Kernel [i, j] has the mass ``weights[i, j, m, k]`` at shape k + 1 and ``decays[i, j, m]``.
 
+    Weights may be negative. No baseline is below its floor. With a ``productivity``, each term has
+    its entry of ``tilts``, shaped like ``decays``.
+    """
 
-def tail_sums(weights: np.ndarray) -> np.ndarray:
-    """Weights that turn a state into the integral of all future excitation from past events."""
-    return np.cumsum(weights[..., ::-1], axis=-1)[..., ::-1]
+    decays: np.ndarray
+    weights: np.ndarray
+    productivity: Productivity | None = None
+    tilts: np.ndarray | None = None
 
+    def branching(self) -> np.ndarray:
+        return self.weights.sum(axis=(2, 3))
 
-def bounding_weights(weights: np.ndarray, sign: int) -> np.ndarray:
-    """Weights that turn a state into a bound on all its later values: above (1) or below (-1)."""
-    weights, depth = sign * weights, weights.shape[-1]
-    grid = poisson_weights(np.arange(0, 3 * depth + 10, 0.05), depth)
-    peaks = [(weights[:, m:] @ grid[:, : depth - m].T).max(axis=1) for m in range(depth)]
-    # The second derivative is at most four times the largest weight.
-    between = 0.05**2 / 2 * np.abs(weights).max(axis=1, keepdims=True)
-    crude = np.maximum.accumulate(weights[:, ::-1], axis=1)[:, ::-1]
-    bound = np.maximum(np.minimum(np.maximum(np.column_stack(peaks), 0) + between, crude), 0)
-    return sign * bound
+    def kernel_values(self, lags: np.ndarray) -> np.ndarray:
+        values = np.zeros((*self.decays.shape[:2], lags.size))
+        for i, j, m in np.argwhere(self.weights.any(axis=3)):
+            decay = self.decays[i, j, m]
+            weights = self.weights[i, j, m]
+            shapes = poisson_weights(decay * np.maximum(lags, 0), weights.size)
+            values[i, j] += decay * shapes @ weights
+        return values * (lags >= 0)
+
+    def memory(self) -> float:
+        _, terms = self._all_terms
+        return terms.weights.shape[1] / float(terms.rates.min(initial=np.inf))
+
+    def shortest_scale(self) -> float:
+        fastest = self._all_terms[1].rates.max(initial=0)
+        return 1 / float(fastest) if fastest else 0.0
+
+    def transfer(self, frequencies: np.ndarray) -> np.ndarray:
+        d = self.baseline.size
+        targets, terms = self._all_terms
+        pairs, firsts = np.unique(targets * d + terms.sources, return_index=True)
+        out = np.zeros((d * d, frequencies.size), complex)
+        if pairs.size:
+            out[pairs] = np.add.reduceat(self._term_transfers(frequencies), firsts)
+        return out.reshape(d, d, -1).transpose(2, 0, 1)
+
+    def mark_spectrum(self, frequencies: np.ndarray, rates: np.ndarray) -> np.ndarray | float:
+        if self.productivity is None:
+            return 0.0
+        d = self.baseline.size
+        targets, terms = self._all_terms
+        transfers = self._term_transfers(frequencies)
+        out = np.zeros((frequencies.size, d, d), complex)
+        for source in np.unique(terms.sources):
+            rows = np.flatnonzero(terms.sources == source)
+            deviations = self._gains[rows] - 1
+            covariance = deviations * self.productivity.shares[source] @ deviations.T
+            by_target = transfers[rows].T[:, None] * (targets[rows] == np.arange(d)[:, None])
+            out += rates[source] * (by_target @ covariance) @ by_target.conj().swapaxes(1, 2)
+        return out
+
+    def excitation(self, timeline: Timeline, points: Instants) -> np.ndarray:
+        every = (self._terms(timeline, target) for target in range(self.baseline.size))
+        added = [terms.weighted_sums(timeline, points, terms.heights()[None])[0] for terms in every]
+        return np.column_stack(added)
+
+    def trace(self, pieces: BaselinePieces, pooled: bool = False) -> IntensityTrace:
+        timeline = pieces.timeline
+        intensities, residuals = np.zeros((2, timeline.steps.size))
+        rest = 0.0
+        for target in range(self.baseline.size):
+            rows = np.flatnonzero(pooled | (timeline.codes == target))
+            part = self._trace_of(target, pieces, rows)
+            intensities[rows] += part.intensities
+            residuals[rows] += part.residuals
+            rest += part.rest
+        return IntensityTrace(intensities, residuals, rest)
+
+    def state_after(self, timeline: Timeline) -> np.ndarray:
+        end = timeline.ends.take([-1])
+        every = (self._terms(timeline, target) for target in range(self.baseline.size))
+        return np.concatenate(
+            [next(terms.states(timeline, end, True))[1][..., 0] for terms in every]
+        )
+
+    def steady_state(self, rng: np.random.Generator) -> np.ndarray:
+        _, terms = self._all_terms
+        return np.ones(terms.weights.shape) * (self.rates()[terms.sources] / terms.rates)[:, None]
+
+    def simulate(
+        self, state: np.ndarray, baseline: BaselinePath, limit: int, rng: np.random.Generator
+    ) -> SimulatedPath:
+        targets, terms = self._all_terms
+        d = self.baseline.size
+        later = state.copy()
+        added = np.zeros(targets.size)
+        times, codes, choices, was_floored = erlang.thin(
+            (later, added),
+            (targets, terms.sources, terms.rates),
+            (self._mark_quantiles, self._gains),
+            terms.orders,
+            (terms.heights(), self._upper_bounds),
+            baseline[:],
+            self.floor,
+            limit,
+            rng,
+        )
+        spent = (tail_sums(terms.weights) * (state - later)).sum(axis=1)
+        area = baseline.area + np.bincount(targets, spent + added * terms.weights.sum(axis=1), d)
+        marks = None if self.productivity is None else self.productivity.marks[codes, choices]
+        return SimulatedPath(times, codes, area, was_floored, marks)
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        return np.asarray(self.weights.any(axis=3))
+
+    @cached_property
+    def _all_terms(self) -> tuple[np.ndarray, "ErlangTerms"]:
+        """The target of each term that has any weight, and those terms."""
+        targets, sources, _ = (np.ascontiguousarray(axis) for axis in np.nonzero(self._kept))
+        return targets, ErlangTerms(sources, self.decays[self._kept], self.weights[self._kept])
+
+    @cached_property
+    def _upper_bounds(self) -> np.ndarray:
+        return bounding_weights(self._all_terms[1].heights(), 1)
+
+    @cached_property
+    def _mark_quantiles(self) -> np.ndarray:
+        """The distribution function of each stream's marks."""
+        if self.productivity is None:
+            return np.ones((self.baseline.size, 1))
+        return np.cumsum(self.productivity.shares, axis=1)
+
+    @cached_property
+    def _gains(self) -> np.ndarray:
+        """How many times an event counts in each term, for each mark that it can have."""
+        sources = self._all_terms[1].sources
+        gains = np.ones((sources.size, self._mark_quantiles.shape[1]))
+        if self.productivity is not None and self.tilts is not None:
+            for term, tilt in enumerate(self.tilts[self._kept]):
+                gains[term] = self.productivity.gains(sources[term], tilt)
+        return gains
+
+    def _term_transfers(self, frequencies: np.ndarray) -> np.ndarray:
+        """Each term's Fourier transform: the sum of mass[k] (b / (b + i w)) ** (k + 1)."""
+        _, terms = self._all_terms
+        rates, index = np.unique(terms.rates, return_inverse=True)
+        factors = (rates[:, None] / (rates[:, None] + 1j * frequencies))[index]
+        transfers = np.zeros(factors.shape, complex)
+        for weights in terms.weights.T[::-1]:
+            transfers += weights[:, None]
+            transfers *= factors
+        return transfers
+
+    def _terms(self, timeline: Timeline, target: int) -> "ErlangTerms":
+        """The terms that act on one target."""
+        kept = self._kept[target]
+        sources = np.ascontiguousarray(np.nonzero(kept)[0])
+        terms = ErlangTerms(sources, self.decays[target][kept], self.weights[target][kept])
+        if self.productivity is None or self.tilts is None:
+            return terms
+        tilts = self.tilts[target][kept]
+        amounts = self.productivity.amounts(timeline, sources, tilts, 0 * sources)
+        return terms._replace(amounts=amounts)
+
+    def _trace_of(self, target: int, pieces: BaselinePieces, rows: np.ndarray) -> IntensityTrace:
+        """One target's intensity at the events ``rows``, and its integrals between them."""
+        timeline = pieces.timeline
+        floor = self.floor[target]
+        terms = self._terms(timeline, target)
+        levels = self.all_levels[:, target]
+        tails = tail_sums(terms.weights)
+        heights_and_tails = np.stack((terms.heights(), tails))
+
+        def intensity_and_area(places: Instants, inclusive: bool = False) -> np.ndarray:
+            """The area is the compensator, but for a constant in each window."""
+            added, to_come = terms.weighted_sums(timeline, places, heights_and_tails, inclusive)
+            # It is the total kernel mass of earlier events, less the part still to come.
+            area = pieces.integrals(levels, places) - to_come
+            for group, totals in terms.totals_before(timeline, places, inclusive):
+                area += terms.weights[group].sum() * totals
+            return np.array([pieces.values(levels, places) + added, area])
+
+        at_starts = intensity_and_area(timeline.scored_starts)[1]
+        whole = intensity_and_area(timeline.ends, inclusive=True)[1] - at_starts
+        intensities, area = intensity_and_area(timeline.points.take(rows))
+        is_scored = timeline.is_scored[rows]
+        points = timeline.points.take(rows[is_scored])
+        area = area[is_scored] + (np.cumsum(whole) - whole - at_starts)[points.windows]
+        areas = np.diff(area, prepend=0.0, append=whole.sum())
+
+        # Where the sum falls below the floor, the compensator lacks the difference.
+        floored_intervals, _ = terms.floored_intervals(pieces, levels - floor)
+        if floored_intervals.steps.size:
+            spans = timeline.from_steps(np.diff(floored_intervals.steps)[::2])
+            missing = floor * spans - np.diff(intensity_and_area(floored_intervals)[1])[::2]
+            # A floored interval spans no event, so it belongs to the first point after its start.
+            starts = floored_intervals.take(np.arange(0, floored_intervals.steps.size, 2))
+            owners = ranks(timeline.as_stream(starts), timeline.as_stream(points), 1)
+            areas += np.bincount(owners, missing, minlength=areas.size)
+        residuals = np.full(rows.size, np.nan)
+        residuals[is_scored] = np.maximum(areas[:-1], 0)
+        return IntensityTrace(np.maximum(intensities, floor), residuals, areas[-1])
 
 
 class ErlangTerms(NamedTuple):
@@ -68,11 +257,11 @@ class ErlangTerms(NamedTuple):
         self, timeline: Timeline, points: Instants, inclusive: bool = False
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """The states just before (or after) the points, in chunks [term, k, point]."""
-        state, position = np.zeros(self.weights.shape), np.zeros(self.rates.size, np.int64)
+        state = np.zeros(self.weights.shape)
+        position = np.zeros(self.rates.size, np.int64)
         terms = self._in_steps(timeline), self._amounts()
         setting = (timeline.by_stream, *terms, points, inclusive, self.orders)
         size = max(CHUNK // max(state.size, 1), MIN_POINTS)
-        # Between few points lie many events.
         for begin in range(0, points.steps.size, size):
             out = np.empty((*state.shape, min(size, points.steps.size - begin)))
             erlang.add_states(*setting, begin, position, state, out)
@@ -113,8 +302,8 @@ class ErlangTerms(NamedTuple):
         areas = np.zeros(self.weights.shape)
         for rows, states in self.states(timeline, points, inclusive):
             areas -= np.cumsum(states @ signs[rows], axis=1)
-        for own, totals in self.totals_before(timeline, points, inclusive):
-            areas[own] += totals @ signs
+        for group, totals in self.totals_before(timeline, points, inclusive):
+            areas[group] += totals @ signs
         return areas
 
     def areas(self, timeline: Timeline) -> np.ndarray:
@@ -137,8 +326,10 @@ class ErlangTerms(NamedTuple):
             return timeline.ends.take(slice(0)), np.empty(0)
         parts = pieces.starts, timeline.scored_starts, timeline.points
         stops = Instants(*map(np.concatenate, zip(*parts, strict=True)))
-        order, n_cuts = time_order(*stops), stops.steps.size - timeline.steps.size
-        stops, places = stops.take(order), np.argsort(timeline.stream_order)
+        order = time_order(*stops)
+        n_cuts = stops.steps.size - timeline.steps.size
+        stops = stops.take(order)
+        places = np.argsort(timeline.stream_order)
         codes, places = (np.append(np.full(n_cuts, -1), a)[order] for a in (timeline.codes, places))
         gaps = lengths_between(timeline, stops)
         middles = stops._replace(steps=stops.steps + gaps // 2)
@@ -157,201 +348,16 @@ class ErlangTerms(NamedTuple):
         return Instants(steps, windows).take(is_scored), slopes[is_scored] / timeline.step
 
     def _in_steps(self, timeline: Timeline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The terms as the kernels take them."""
         return self.sources, self.rates * timeline.step, self.initial(timeline)
 
     def _amounts(self) -> tuple[np.ndarray, np.ndarray]:
         return (np.empty(0), np.empty(0, np.int64)) if self.amounts is None else self.amounts[:2]
 
 
-@dataclass(frozen=True)
-class ErlangProcess(Process):
-    """Kernel [i, j] has the mass ``weights[i, j, m, k]`` at shape k + 1 and ``decays[i, j, m]``.
-
-    Weights may be negative. No baseline is below its floor. With a ``productivity``, each term has
-    its entry of ``tilts``, shaped like ``decays``.
-    """
-
-    decays: np.ndarray
-    weights: np.ndarray
-    productivity: Productivity | None = None
-    tilts: np.ndarray | None = None
-
-    def branching(self) -> np.ndarray:
-        return self.weights.sum(axis=(2, 3))
-
-    def kernel_values(self, lags: np.ndarray) -> np.ndarray:
-        values = np.zeros((*self.decays.shape[:2], lags.size))
-        for i, j, m in np.argwhere(self.weights.any(axis=3)):
-            decay, weights = self.decays[i, j, m], self.weights[i, j, m]
-            shapes = poisson_weights(decay * np.maximum(lags, 0), weights.size)
-            values[i, j] += decay * shapes @ weights
-        return values * (lags >= 0)
-
-    def memory(self) -> float:
-        _, terms = self._all_terms
-        return terms.weights.shape[1] / float(terms.rates.min(initial=np.inf))
-
-    def shortest_scale(self) -> float:
-        fastest = self._all_terms[1].rates.max(initial=0)
-        return 1 / float(fastest) if fastest else 0.0
-
-    def transfer(self, frequencies: np.ndarray) -> np.ndarray:
-        d, (targets, terms) = self.baseline.size, self._all_terms
-        pairs, firsts = np.unique(targets * d + terms.sources, return_index=True)
-        out = np.zeros((d * d, frequencies.size), complex)
-        if pairs.size:
-            out[pairs] = np.add.reduceat(self._term_transfers(frequencies), firsts)
-        return out.reshape(d, d, -1).transpose(2, 0, 1)
-
-    def mark_spectrum(self, frequencies: np.ndarray, rates: np.ndarray) -> np.ndarray | float:
-        if self.productivity is None:
-            return 0.0
-        d, (targets, terms) = self.baseline.size, self._all_terms
-        transfers, out = self._term_transfers(frequencies), np.zeros((frequencies.size, d, d), "D")
-        for source in np.unique(terms.sources):
-            own = np.flatnonzero(terms.sources == source)
-            deviations = self._gains[own] - 1
-            covariance = deviations * self.productivity.shares[source] @ deviations.T
-            by_target = transfers[own].T[:, None] * (targets[own] == np.arange(d)[:, None])
-            out += rates[source] * (by_target @ covariance) @ by_target.conj().swapaxes(1, 2)
-        return out
-
-    def excitation(self, timeline: Timeline, points: Instants) -> np.ndarray:
-        every = (self._terms(timeline, target) for target in range(self.baseline.size))
-        added = [terms.weighted_sums(timeline, points, terms.heights()[None])[0] for terms in every]
-        return np.column_stack(added)
-
-    def trace(self, pieces: BaselinePieces, pooled: bool = False) -> IntensityTrace:
-        timeline = pieces.timeline
-        intensities, residuals = np.zeros((2, timeline.steps.size))
-        rest = 0.0
-        for target in range(self.baseline.size):
-            rows = np.flatnonzero(pooled | (timeline.codes == target))
-            own = self._trace_of(target, pieces, rows)
-            intensities[rows] += own.intensities
-            residuals[rows] += own.residuals
-            rest += own.rest
-        return IntensityTrace(intensities, residuals, rest)
-
-    def state_after(self, timeline: Timeline) -> np.ndarray:
-        end = timeline.ends.take([-1])
-        every = (self._terms(timeline, target) for target in range(self.baseline.size))
-        return np.concatenate([next(own.states(timeline, end, True))[1][..., 0] for own in every])
-
-    def steady_state(self, rng: np.random.Generator) -> np.ndarray:
-        _, terms = self._all_terms
-        return np.ones(terms.weights.shape) * (self.rates()[terms.sources] / terms.rates)[:, None]
-
-    def simulate(
-        self, state: np.ndarray, baseline: BaselinePath, limit: int, rng: np.random.Generator
-    ) -> SimulatedPath:
-        targets, terms = self._all_terms
-        d, later, added = self.baseline.size, state.copy(), np.zeros(targets.size)
-        times, codes, choices, was_floored = erlang.thin(
-            (later, added),
-            (targets, terms.sources, terms.rates),
-            (self._mark_quantiles, self._gains),
-            terms.orders,
-            (terms.heights(), self._upper_bounds),
-            baseline[:],
-            self.floor,
-            limit,
-            rng,
-        )
-        spent = (tail_sums(terms.weights) * (state - later)).sum(axis=1)
-        area = baseline.area + np.bincount(targets, spent + added * terms.weights.sum(axis=1), d)
-        marks = None if self.productivity is None else self.productivity.marks[codes, choices]
-        return SimulatedPath(times, codes, area, was_floored, marks)
-
-    @cached_property
-    def _kept(self) -> np.ndarray:
-        return np.asarray(self.weights.any(axis=3))
-
-    @cached_property
-    def _all_terms(self) -> tuple[np.ndarray, ErlangTerms]:
-        """The target of each term that has any weight, and those terms."""
-        targets, sources, _ = (np.ascontiguousarray(axis) for axis in np.nonzero(self._kept))
-        return targets, ErlangTerms(sources, self.decays[self._kept], self.weights[self._kept])
-
-    @cached_property
-    def _upper_bounds(self) -> np.ndarray:
-        return bounding_weights(self._all_terms[1].heights(), 1)
-
-    @cached_property
-    def _mark_quantiles(self) -> np.ndarray:
-        if self.productivity is None:
-            return np.ones((self.baseline.size, 1))
-        return np.cumsum(self.productivity.shares, axis=1)
-
-    @cached_property
-    def _gains(self) -> np.ndarray:
-        """How many times an event counts in each term, for each mark that it can have."""
-        sources = self._all_terms[1].sources
-        gains = np.ones((sources.size, self._mark_quantiles.shape[1]))
-        if self.productivity is not None and self.tilts is not None:
-            for term, tilt in enumerate(self.tilts[self._kept]):
-                gains[term] = self.productivity.gains(sources[term], tilt)
-        return gains
-
-    def _term_transfers(self, frequencies: np.ndarray) -> np.ndarray:
-        _, terms = self._all_terms
-        rates, index = np.unique(terms.rates, return_inverse=True)
-        factors = (rates[:, None] / (rates[:, None] + 1j * frequencies))[index]
-        transfers = np.zeros(factors.shape, complex)
-        for weights in terms.weights.T[::-1]:
-            transfers += weights[:, None]
-            transfers *= factors
-        return transfers
-
-    def _terms(self, timeline: Timeline, target: int) -> ErlangTerms:
-        kept = self._kept[target]
-        sources = np.ascontiguousarray(np.nonzero(kept)[0])
-        terms = ErlangTerms(sources, self.decays[target][kept], self.weights[target][kept])
-        if self.productivity is None or self.tilts is None:
-            return terms
-        tilts = self.tilts[target][kept]
-        amounts = self.productivity.amounts(timeline, sources, tilts, 0 * sources)
-        return terms._replace(amounts=amounts)
-
-    def _trace_of(self, target: int, pieces: BaselinePieces, rows: np.ndarray) -> IntensityTrace:
-        timeline, floor = pieces.timeline, self.floor[target]
-        terms, levels = self._terms(timeline, target), self.all_levels[:, target]
-        tails = tail_sums(terms.weights)
-        heights_and_tails = np.stack((terms.heights(), tails))
-
-        def intensity_and_area(places: Instants, inclusive: bool = False) -> np.ndarray:
-            """The area is the compensator, but for a constant in each window."""
-            added, to_come = terms.weighted_sums(timeline, places, heights_and_tails, inclusive)
-            # It is the total kernel mass of earlier events, less the part still to come.
-            area = pieces.integrals(levels, places) - to_come
-            for own, totals in terms.totals_before(timeline, places, inclusive):
-                area += terms.weights[own].sum() * totals
-            return np.array([pieces.values(levels, places) + added, area])
-
-        at_starts = intensity_and_area(timeline.scored_starts)[1]
-        whole = intensity_and_area(timeline.ends, inclusive=True)[1] - at_starts
-        intensities, area = intensity_and_area(timeline.points.take(rows))
-        is_scored = timeline.is_scored[rows]
-        points = timeline.points.take(rows[is_scored])
-        area = area[is_scored] + (np.cumsum(whole) - whole - at_starts)[points.windows]
-        areas = np.diff(area, prepend=0.0, append=whole.sum())
-        floored_intervals, _ = terms.floored_intervals(pieces, levels - floor)
-        if floored_intervals.steps.size:
-            spans = timeline.from_steps(np.diff(floored_intervals.steps)[::2])
-            missing = floor * spans - np.diff(intensity_and_area(floored_intervals)[1])[::2]
-            # A floored interval spans no event, so it belongs to the first point after its start.
-            starts = floored_intervals.take(np.arange(0, floored_intervals.steps.size, 2))
-            owners = ranks(timeline.as_stream(starts), timeline.as_stream(points), 1)
-            areas += np.bincount(owners, missing, minlength=areas.size)
-        residuals = np.full(rows.size, np.nan)
-        residuals[is_scored] = np.maximum(areas[:-1], 0)
-        return IntensityTrace(np.maximum(intensities, floor), residuals, areas[-1])
-
-
-STARTING_TILTS = (0.0, 0.5, 1.2)
-
-
 class Excitation(NamedTuple):
+    """A form of kernel with a productivity, whose tilt is the last entry of each shape."""
+
     kernel: HawkesKernel
     productivity: Productivity | None = None
 
@@ -364,10 +370,10 @@ class Excitation(NamedTuple):
 
     @property
     def extra_starts(self) -> np.ndarray:
-        own = self.kernel.extra_starts
+        starts = self.kernel.extra_starts
         if self.productivity is None:
-            return own
-        return np.array([[*extra, tilt] for tilt in STARTING_TILTS for extra in own])
+            return starts
+        return np.array([[*extra, tilt] for tilt in STARTING_TILTS for extra in starts])
 
     def kernel_shapes(self, shapes: np.ndarray) -> np.ndarray:
         return shapes if self.productivity is None else shapes[..., :-1]
@@ -377,18 +383,19 @@ class Excitation(NamedTuple):
 
     def expand(self, shapes: np.ndarray) -> Expansion:
         """With a productivity each rate comes three times: for that, and for two derivatives."""
-        own = self.kernel.expand(self.kernel_shapes(shapes))
+        unmarked = self.kernel.expand(self.kernel_shapes(shapes))
         if self.productivity is None:
-            return own
-        size, n_weights, n_rates, depth = own.value.shape
-        inner, n = (n_weights, n_rates, 3, depth), shapes.shape[1]
+            return unmarked
+        size, n_weights, n_rates, depth = unmarked.value.shape
+        inner = (n_weights, n_rates, 3, depth)
+        n = shapes.shape[1]
         value, first, second = (np.zeros((size, *[n] * order, *inner)) for order in range(3))
-        value[..., 0, :] = first[:, -1, ..., 1, :] = second[:, -1, -1, ..., 2, :] = own.value
-        first[:, :-1, ..., 0, :] = own.first
-        second[:, :-1, -1, ..., 1, :] = second[:, -1, :-1, ..., 1, :] = own.first
-        second[:, :-1, :-1, ..., 0, :] = own.second
+        value[..., 0, :] = first[:, -1, ..., 1, :] = second[:, -1, -1, ..., 2, :] = unmarked.value
+        first[:, :-1, ..., 0, :] = unmarked.first
+        second[:, :-1, -1, ..., 1, :] = second[:, -1, :-1, ..., 1, :] = unmarked.first
+        second[:, :-1, :-1, ..., 0, :] = unmarked.second
         parts = (part.reshape(*part.shape[:-3], -1, depth) for part in (value, first, second))
-        return Expansion(np.repeat(own.rates, 3, axis=1), *parts)
+        return Expansion(np.repeat(unmarked.rates, 3, axis=1), *parts)
 
     def terms(
         self,
@@ -407,3 +414,26 @@ class Excitation(NamedTuple):
         tilts = np.repeat(shapes[:, -1], n_rates)
         amounts = self.productivity.amounts(timeline, terms.sources, tilts, orders)
         return terms._replace(amounts=amounts)
+
+
+def poisson_weights(x: np.ndarray, depth: int) -> np.ndarray:
+    """exp(-x) x**k / k! for k below ``depth``, on a new last axis."""
+    k = np.arange(depth)
+    return np.exp(xlogy(k, x[..., None]) - x[..., None] - gammaln(k + 1))
+
+
+def tail_sums(weights: np.ndarray) -> np.ndarray:
+    """Weights that turn a state into the integral of all future excitation from past events."""
+    return np.cumsum(weights[..., ::-1], axis=-1)[..., ::-1]
+
+
+def bounding_weights(weights: np.ndarray, sign: int) -> np.ndarray:
+    """Weights that turn a state into a bound on all its later values: above (1) or below (-1)."""
+    weights, depth = sign * weights, weights.shape[-1]
+    grid = poisson_weights(np.arange(0, 3 * depth + 10, 0.05), depth)
+    peaks = [(weights[:, m:] @ grid[:, : depth - m].T).max(axis=1) for m in range(depth)]
+    # The second derivative is at most four times the largest weight.
+    between = 0.05**2 / 2 * np.abs(weights).max(axis=1, keepdims=True)
+    crude = np.maximum.accumulate(weights[:, ::-1], axis=1)[:, ::-1]
+    bound = np.maximum(np.minimum(np.maximum(np.column_stack(peaks), 0) + between, crude), 0)
+    return sign * bound

@@ -1,4 +1,13 @@
-"""Kernels."""
+"""Parametric Hawkes kernels, each as a sum of Erlang densities, and how marks scale them.
+
+A kernel (`KERNELS`) is a sum of components. A component is linear in its weights, which sum to its
+integral, and depends on its shape: the log of its decay and, for the power law, the exponent. Its
+derivatives in the shape are sums of Erlang densities too, so one recursion serves all families.
+
+Under a productivity (`PRODUCTIVITIES`), an event with the covariate z counts
+exp(tilt z) / E exp(tilt z) times, with the mean taken over its stream's marks. So a kernel's
+integral stays the mean number of events that one event sets off.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,6 +22,10 @@ from ...events._timeline import Timeline
 
 # Laguerre functions are sums of Erlang densities with large weights of alternating sign.
 MAX_LAGUERRE_ORDER = 10
+# A stream's marks are kept as at most about this many values, the extreme ones exactly.
+KEPT_MARKS = 1000
+# The tilt is per standard deviation of the covariate.
+MAX_TILT = 10.0
 
 
 class Expansion(NamedTuple):
@@ -94,7 +107,8 @@ class Exponential(HawkesKernel):
 
     def expand(self, shapes: np.ndarray) -> Expansion:
         # In the log of the rate, the Erlang density f_k has the derivative k (f_k - f_{k+1}).
-        size, depth = len(shapes), self.n_weights + 2
+        size = len(shapes)
+        depth = self.n_weights + 2
         derive = np.arange(1, depth + 1)[:, None] * (np.eye(depth) - np.eye(depth, k=1))
         value = np.tile(np.eye(self.n_weights, depth)[:, None], (size, 1, 1, 1))
         first = value @ derive
@@ -102,7 +116,11 @@ class Exponential(HawkesKernel):
 
 
 class SumExponential(Exponential):
-    default_order, max_order, has_decay_per_term = 2, 40, True
+    """A sum of ``order`` exponential densities, each with its own decay."""
+
+    default_order = 2
+    max_order = 40
+    has_decay_per_term = True
 
     @property
     def n_components(self) -> int:
@@ -110,7 +128,15 @@ class SumExponential(Exponential):
 
 
 class Laguerre(Exponential):
-    default_order, max_order, is_signed = 3, MAX_LAGUERRE_ORDER, True
+    """A polynomial with ``order`` terms times one exponential, which may be negative.
+
+    Ogata, Akaike and Katsura (1982), "The application of linear intensity models to the
+    investigation of causal relations between a point process and another stochastic process".
+    """
+
+    default_order = 3
+    max_order = MAX_LAGUERRE_ORDER
+    is_signed = True
 
     @property
     def n_weights(self) -> int:
@@ -176,13 +202,28 @@ class Omori(PowerLaw):
     def expand(self, shapes: np.ndarray) -> Expansion:
         # The trapezoid rule in the log of the rate. The lowest node stands for all below it too.
         rates = self.slowest * np.exp(self.spacing * np.arange(self.n_rates))
-        scaled, is_lowest = rates * np.exp(-shapes[:, :1]), rates == rates[0]
+        scaled = rates * np.exp(-shapes[:, :1])
+        is_lowest = rates == rates[0]
         below = is_lowest / np.expm1(self.spacing * shapes[:, 1:])
         within_span = -np.expm1(-rates * self.span)
         logs = (shapes[:, 1:] - 1) * np.log(scaled) - scaled + np.log((1 + below) * within_span)
         shares = softmax(logs, axis=1)
         lumped = -self.spacing * below, self.spacing**2 * below * (1 + below)
         return _mixture(rates, scaled, shares / within_span, shares, lumped)
+
+
+KERNELS: dict[str, type[HawkesKernel]] = {
+    "exponential": Exponential,
+    "sum_exponential": SumExponential,
+    "laguerre": Laguerre,
+    "power_law": PowerLaw,
+}
+
+
+def laguerre_matrix(order: int) -> np.ndarray:
+    """Row k is L_k(x) exp(-x) in Erlang densities. The matrix is its own inverse."""
+    k = np.arange(order)
+    return comb(k[:, None], k) * (-1.0) ** k
 
 
 def _mixture(
@@ -204,26 +245,6 @@ def _mixture(
     second -= second @ shares[:, None, :, None]
     parts = (masses, masses[:, None] * scores, masses[:, None, None] * second)
     return Expansion(np.tile(rates, (len(scaled), 1)), *(p[..., None, :, None] for p in parts))
-
-
-KERNELS: dict[str, type[HawkesKernel]] = {
-    "exponential": Exponential,
-    "sum_exponential": SumExponential,
-    "laguerre": Laguerre,
-    "power_law": PowerLaw,
-}
-
-
-def laguerre_matrix(order: int) -> np.ndarray:
-    """Row k is L_k(x) exp(-x) in Erlang densities. The matrix is its own inverse."""
-    k = np.arange(order)
-    return comb(k[:, None], k) * (-1.0) ** k
-
-
-# A stream's marks are kept as at most about this many values, the extreme ones exactly.
-KEPT_MARKS = 1000
-# The tilt is per standard deviation of the covariate.
-MAX_TILT = 10.0
 
 
 class Amounts(NamedTuple):
@@ -253,32 +274,35 @@ class Productivity(ABC):
 
     @classmethod
     def of(cls, marks_by_stream: list[np.ndarray]) -> Self:
-        laws = [_compressed(own if own.size else np.ones(1)) for own in marks_by_stream]
+        laws = [_compressed(marks if marks.size else np.ones(1)) for marks in marks_by_stream]
         size = max(values.size for values, _ in laws)
         marks = [np.pad(values, (0, size - values.size), "edge") for values, _ in laws]
-        shares = [np.pad(own, (0, size - own.size)) for _, own in laws]
+        shares = [np.pad(share, (0, size - share.size)) for _, share in laws]
         return cls(np.array(marks), np.array(shares))
 
     @cached_property
     def centres(self) -> np.ndarray:
+        """The mean of each stream's transformed marks."""
         return (self.transform(self.marks) * self.shares).sum(axis=1)
 
     @cached_property
     def scale(self) -> float:
-        """One for all streams, so that they can share a tilt."""
+        """Their pooled standard deviation: one for all streams, so that they can share a tilt."""
         deviations = self.transform(self.marks) - self.centres[:, None]
         varies = self.marks[:, -1] > self.marks[:, 0]
         variances = (deviations**2 * self.shares).sum(axis=1)[varies]
         return float(np.sqrt(variances.mean())) if variances.size else 1.0
 
     def covariates(self, source: int, marks: np.ndarray) -> np.ndarray:
+        """The standardised marks z."""
         if self.marks[source, -1] == self.marks[source, 0]:  # the fit saw no variation
             return np.zeros(marks.size)
         return (self.transform(marks) - self.centres[source]) / self.scale
 
     def cumulants(self, source: int, tilt: float) -> tuple[float, float, float]:
         """The log of the mean of exp(tilt x z), and its first two derivatives."""
-        z, shares = self.covariates(source, self.marks[source]), self.shares[source]
+        z = self.covariates(source, self.marks[source])
+        shares = self.shares[source]
         log_mean = float(logsumexp(tilt * z, b=shares))
         tilted = shares * np.exp(tilt * z - log_mean)
         mean = tilted @ z
@@ -294,28 +318,35 @@ class Productivity(ABC):
     ) -> Amounts:
         """For terms that take the productivity's derivative of these orders in the tilt."""
         assert timeline.marks is not None
-        blocks, shifts, size = [np.empty(0)], np.empty(sources.size, np.int64), 0
+        blocks = [np.empty(0)]
+        shifts = np.empty(sources.size, np.int64)
+        size = 0
         for source, tilt in dict.fromkeys(zip(sources.tolist(), tilts.tolist(), strict=True)):
             first, stop = timeline.by_stream.offsets[source, [0, -1]]
             z = self.covariates(source, timeline.marks[timeline.stream_order[first:stop]])
             log_mean, mean, variance = self.cumulants(source, tilt)
-            blocks.append(gains := np.exp(np.minimum(tilt * z - log_mean, 200)))
-            own = (sources == source) & (tilts == tilt)
-            shifts[own] = size + orders[own] * z.size - first
+            gains = np.exp(np.minimum(tilt * z - log_mean, 200))
+            blocks.append(gains)
+            terms = (sources == source) & (tilts == tilt)
+            shifts[terms] = size + orders[terms] * z.size - first
             size += z.size
-            if orders[own].any():
+            if orders[terms].any():
                 blocks += [gains * (z - mean), gains * ((z - mean) ** 2 - variance)]
                 size += 2 * z.size
         return Amounts(np.concatenate(blocks), shifts, 1.0 * (orders == 0))
 
 
 class ExponentialProductivity(Productivity):
+    """In proportion to exp(a x mark), as for magnitudes."""
+
     @staticmethod
     def transform(marks: np.ndarray) -> np.ndarray:
         return marks
 
 
 class PowerProductivity(Productivity):
+    """In proportion to mark ** a, as for sizes."""
+
     needs_positive = True
 
     @staticmethod
@@ -335,5 +366,6 @@ def _compressed(marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if values.size > KEPT_MARKS:
         ranks = np.rint(np.geomspace(1, marks.size / 2, KEPT_MARKS // 2)).astype(np.intp)
         cuts = np.unique(np.concatenate(([0, marks.size], ranks, marks.size - ranks)))
-        values, counts = np.sort(marks)[(cuts[:-1] + cuts[1:]) // 2], np.diff(cuts)
+        values = np.sort(marks)[(cuts[:-1] + cuts[1:]) // 2]
+        counts = np.diff(cuts)
     return values, counts / marks.size

@@ -1,4 +1,12 @@
-"""Processes."""
+"""The interface of a Hawkes process, whatever the form of its kernels, and its second-order theory.
+
+    intensity_i(t) = max(floor_i, mu_i(t) + sum over earlier events (s, j) of G_ij(t - s)).
+
+`ErlangProcess` and `StepProcess` implement `Process`. With H the kernels' Fourier transform, D the
+diagonal matrix of the rates and R = (I - H)^-1, a stationary process has the Bartlett spectrum
+R D R^H (Hawkes 1971, "Spectra of some self-exciting and mutually exciting point processes"), which
+`covariance_density` inverts.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -9,6 +17,13 @@ from scipy import linalg
 
 from ...events._timeline import Instants, Timeline
 from ._baselines import BaselinePath, BaselinePieces
+
+# The spectrum's frequencies grow by this share from one to the next, over at most this range.
+SPACING = 0.004
+MAX_RANGE = 1e22
+# With more lags than this, the continuous part of the covariance is interpolated.
+MAX_DIRECT_LAGS = 800
+CHUNK = 2**21
 
 
 class IntensityTrace(NamedTuple):
@@ -23,6 +38,7 @@ class IntensityTrace(NamedTuple):
     rest: float
 
     def log_likelihood(self) -> float:
+        """The sum of the log intensities, less the compensator."""
         return float(np.nansum(np.log(self.intensities) - self.residuals) - self.rest)
 
 
@@ -117,15 +133,26 @@ class Process(ABC):
         return min(branching, np.maximum(branching, 0), key=_top_eigenvalue)
 
 
+def spectral_radius(matrix: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def radius_gradient(matrix: np.ndarray) -> np.ndarray:
+    """The derivative of the spectral radius by each entry; NaN where it has none.
+
+    That of a simple eigenvalue is u v' / (u' v), for its left and right eigenvectors u and v.
+    """
+    values, left, right = linalg.eig(matrix, left=True)
+    top = np.abs(values).argmax()
+    left = left[:, top].conj()
+    right = right[:, top]
+    if not values[top] or abs(left @ right) < 1e-8:
+        return np.full(matrix.shape, np.nan)
+    return (np.outer(left, right) / (left @ right) * abs(values[top]) / values[top]).real
+
+
 def _top_eigenvalue(matrix: np.ndarray) -> float:
     return float(np.linalg.eigvals(matrix).real.max())
-
-
-# Frequencies grow by this share from one to the next, over at most this range.
-SPACING, WIDEST_RANGE = 0.004, 1e22
-# With more lags than this, the continuous part of the curve is interpolated.
-MAX_DIRECT_LAGS = 800
-CHUNK = 2**21
 
 
 def covariance_density(process: Process, first: int, second: int, lags: np.ndarray) -> np.ndarray:
@@ -140,11 +167,13 @@ def covariance_density(process: Process, first: int, second: int, lags: np.ndarr
     direct = rates[first] * process.kernel_values(lags)[second, first]
     direct += rates[second] * process.kernel_values(-lags)[first, second]
     highest = 1e6 / process.shortest_scale()
-    lowest = max(1e-4 * (1 - max(process.growth(), 0)) / process.memory(), highest / WIDEST_RANGE)
+    lowest = max(1e-4 * (1 - max(process.growth(), 0)) / process.memory(), highest / MAX_RANGE)
     frequencies = lowest * np.exp(np.arange(0, np.log(highest / lowest), SPACING))
     n_parts = 1 + frequencies.size * rates.size**2 * 50 // CHUNK
     parts = np.array_split(frequencies, min(n_parts, frequencies.size))
-    spectrum = np.concatenate([_indirect(process, rates, first, second, part) for part in parts])
+    spectrum = np.concatenate(
+        [_indirect_spectrum(process, rates, first, second, part) for part in parts]
+    )
     nodes = np.unique(lags)
     if nodes.size > MAX_DIRECT_LAGS:
         kept = np.linspace(0, nodes.size - 1, MAX_DIRECT_LAGS).astype(np.intp)
@@ -153,11 +182,12 @@ def covariance_density(process: Process, first: int, second: int, lags: np.ndarr
     return np.where(lags == 0, direct / 2, direct) + indirect
 
 
-def _indirect(
+def _indirect_spectrum(
     process: Process, rates: np.ndarray, first: int, second: int, frequencies: np.ndarray
 ) -> np.ndarray:
     """An entry of Bartlett's spectrum, less its terms of order 0 and 1 in the kernels."""
-    transfer, identity = process.transfer(frequencies), np.eye(rates.size)
+    transfer = process.transfer(frequencies)
+    identity = np.eye(rates.size)
     # Rows of (I - transfer)^-1 - I, which stay exact where the transfer is tiny.
     sides = transfer[:, [second, first]].swapaxes(1, 2)
     later, earlier = np.linalg.solve((identity - transfer).swapaxes(1, 2), sides).transpose(2, 0, 1)
@@ -165,7 +195,8 @@ def _indirect(
     spectrum += rates[first] * (later * transfer[:, :, first]).sum(axis=1)
     spectrum += rates[second] * (earlier * transfer[:, :, second]).sum(axis=1).conj()
     noise = np.broadcast_to(process.mark_spectrum(frequencies, rates), transfer.shape)
-    later, earlier = later + identity[second], earlier + identity[first]
+    later = later + identity[second]
+    earlier = earlier + identity[first]
     return spectrum + np.einsum("fi,fij,fj->f", later, noise, earlier.conj())
 
 
@@ -173,25 +204,13 @@ def _inverse_transform(frequencies: np.ndarray, values: np.ndarray, lags: np.nda
     """Filon's rule: exact for a spectrum that is linear between the frequencies and ends at 0."""
     changes = np.diff(np.concatenate(([values[0].real], values[:-1], [0])))
     halves = np.diff(frequencies, prepend=0) / 2
-    middles, out = frequencies - halves, np.empty(lags.size)
+    middles = frequencies - halves
+    out = np.empty(lags.size)
     for part in np.array_split(np.arange(lags.size), 1 + lags.size * halves.size // CHUNK):
         u = np.where(lags[part] == 0, 1e-3 / frequencies[-1], lags[part])[:, None]
-        damping, phases = np.sinc(u * halves / np.pi), u * middles
+        damping = np.sinc(u * halves / np.pi)
+        phases = u * middles
         sums = damping * np.sin(phases) @ changes.real
         sums += (damping * np.cos(phases) - 1) @ changes.imag
         out[part] = -sums / (np.pi * u[:, 0])
     return out
-
-
-def spectral_radius(matrix: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
-
-
-def radius_gradient(matrix: np.ndarray) -> np.ndarray:
-    """The derivative of the spectral radius by each entry; NaN where it has none."""
-    values, left, right = linalg.eig(matrix, left=True)
-    top = np.abs(values).argmax()
-    left, right = left[:, top].conj(), right[:, top]
-    if not values[top] or abs(left @ right) < 1e-8:
-        return np.full(matrix.shape, np.nan)
-    return (np.outer(left, right) / (left @ right) * abs(values[top]) / values[top]).real

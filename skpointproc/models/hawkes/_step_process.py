@@ -1,4 +1,8 @@
-"""Hawkes processes with tabulated kernels."""
+"""Hawkes processes with tabulated kernels, which are constant on bins of the lag.
+
+The excitation then jumps only where an event's age crosses an edge, so a sweep through those times
+(`_core.step_kernels`) integrates the intensity exactly, with its floor.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +14,7 @@ from ...events._timeline import Instants, Timeline
 from ._baselines import BaselinePath, BaselinePieces
 from ._process import IntensityTrace, Process, SimulatedPath
 
+# The times, before 0, and the streams of the events that still act.
 Past = tuple[np.ndarray, np.ndarray]
 
 
@@ -34,7 +39,8 @@ class StepProcess(Process):
         return float(np.diff(self.edges).min())
 
     def transfer(self, frequencies: np.ndarray) -> np.ndarray:
-        d, widths = self.baseline.size, np.diff(self.edges)
+        d = self.baseline.size
+        widths = np.diff(self.edges)
         phases = np.outer(frequencies, self.edges[1:] - widths / 2)
         sizes = widths * np.sinc(np.outer(frequencies, widths / (2 * np.pi)))
         kernels = self.kernels.reshape(d * d, -1).T
@@ -42,7 +48,8 @@ class StepProcess(Process):
         return transfers.reshape(-1, d, d)
 
     def excitation(self, timeline: Timeline, points: Instants) -> np.ndarray:
-        d, n = self.baseline.size, points.steps.size
+        d = self.baseline.size
+        n = points.steps.size
         each = points.take(np.repeat(np.arange(n), d))
         targets = np.tile(np.arange(d, dtype=np.int32), n)
         bare = StepProcess(np.zeros(d), np.full(d, -np.inf), self.edges, self.kernels)
@@ -77,10 +84,12 @@ class StepProcess(Process):
 
     @cached_property
     def _by_bin(self) -> np.ndarray:
+        """The kernels, indexed [bin, source, target]."""
         return np.ascontiguousarray(self.kernels.T)
 
     @cached_property
     def _upper_bounds(self) -> np.ndarray:
+        """The most that an event adds to all targets together, from each [bin, source] on."""
         added = np.maximum(self._by_bin, 0).sum(axis=2)
         return np.ascontiguousarray(np.maximum.accumulate(added[::-1])[::-1])
 
@@ -92,7 +101,8 @@ class StepProcess(Process):
         """What events of these ages have added to each target's compensator so far."""
         is_young = ages < self.edges[-1]
         spent = np.bincount(sources[~is_young], minlength=self.baseline.size)
-        ages, sources = ages[is_young], sources[is_young]
+        ages = ages[is_young]
+        sources = sources[is_young]
         bins = self.edges.searchsorted(ages, "right") - 1
         to_come = (self.edges[bins + 1] - ages) @ self._by_bin[bins, sources]
         masses = self._mass_to_bin_end
@@ -101,7 +111,9 @@ class StepProcess(Process):
     def _sweep(
         self, pieces: BaselinePieces, points: Instants, targets: np.ndarray
     ) -> IntensityTrace:
-        timeline, (first, last) = pieces.timeline, pieces.end_values(self.all_levels)
+        """The trace of each point's target; the number of streams stands for their sum."""
+        timeline = pieces.timeline
+        first, last = pieces.end_values(self.all_levels)
         trends = (last - first) / np.maximum(pieces.lengths, 1)[:, None]
         baseline = (pieces.starts.steps, pieces.offsets, first, trends)
         events = (timeline.steps, timeline.codes, timeline.offsets, timeline.lengths)
