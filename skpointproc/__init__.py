@@ -49,7 +49,8 @@ __all__ = [
     "simulate",
 ]
 
-_moved.restore_old_paths()
+_moved.publish(__name__)
+_moved.restore_private_classes()
 
 
 def __getattr__(name: str) -> typing.Any:

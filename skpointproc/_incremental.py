@@ -121,9 +121,7 @@ class IncrementalEstimator(EventEstimator, metaclass=ABCMeta):
                 "windows": np.empty((0, 2), events.windows.dtype),
             } | dict.fromkeys(("held", "timescale", "totals", "origin"))
         state = dict(self._partial)
-        # A parameter that was added since the state was stored had its default.
-        before = {k: repr(v) for k, v in self._parameter_defaults().items()} | state["settings"]
-        if changed := [name for name in settings if settings[name] != before[name]]:
+        if changed := [name for name in settings if settings[name] != state["settings"][name]]:
             raise ValueError(
                 f"{listing(changed)} changed since the first call of partial_fit. Set it back, or "
                 "start again with a sklearn.base.clone of the estimator."

@@ -379,8 +379,6 @@ def test_float32_epoch_seconds_warn(case):
 )
 def test_progress_bars(case, options, capsys, monkeypatch):
     X, model = case.X[: len(case.X) // 3], case.estimator.set_params(**options)
-    del model.verbose  # as in an estimator that was stored without it
-    model = pickle.loads(pickle.dumps(model))
     model.fit(X)
     assert not capsys.readouterr().err
     model.set_params(verbose=True).fit(X)

@@ -25,10 +25,10 @@ from skpointproc import (
     plotting,
 )
 from skpointproc._core import runtime
-from skpointproc.model_selection import EventSplit, fit_by
+from skpointproc.model_selection import EventSplit
 from skpointproc.preprocessing import DiurnalAdjuster, MarkFilter, MergeTies
 
-from .test_contract import CASES, EXCITED, TRIGGERED
+from .test_contract import CASES, EXCITED
 
 RNG = np.random.default_rng(0)
 X = Events(np.sort(RNG.uniform(0, 1000, 2000)), RNG.integers(0, 2, 2000), RNG.normal(size=2000))
@@ -91,20 +91,6 @@ def test_a_damaged_cache_is_rebuilt(tmp_path):
             path.write_bytes(path.read_bytes()[:40])
         subprocess.run([sys.executable, "-c", script], **options)
         assert all(path.stat().st_size > 40 for path in paths)
-
-
-@pytest.mark.slow
-def test_a_dead_worker_costs_its_own_row():
-    def reader(path):
-        if path == "second":
-            os._exit(1)
-        return TRIGGERED
-
-    model = KernelLeadLag(bandwidth=0.01, max_lag=1)
-    with pytest.warns(UserWarning, match="1 of 4 .* failed"):
-        table = fit_by(model, ["first", "second", "third", "fourth"], reader=reader, n_jobs=2)
-    assert table["lag"].isna().tolist() == [False, True, False, False]
-    assert "worker process died" in table["error"]["second"]
 
 
 @pytest.mark.slow

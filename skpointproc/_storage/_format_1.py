@@ -11,8 +11,8 @@ _STREAM, _TABLE, _LENGTH = "ticks offsets", "lags weights", "value ticks"
 
 
 def migrate(state: State, classes: set[str]) -> State:
-    for name, step in _STEPS.items():
-        if name in classes:
+    for step, names in _STEPS.items():
+        if classes & names:
             state = step(state)
     return state
 
@@ -34,7 +34,7 @@ def _events(state: State) -> State:
     clock = _with_names(dict(vars(state["_clock"])))
     clock |= {key: dict(vars(clock[key])) for key in ("notation", "timescale")}
     state = _with_names(state, _streams="codes names", _windows="bounds realizations")
-    return {"_is_inferred": False} | state | {"_clock": clock}
+    return state | {"_clock": clock}
 
 
 def _totals(totals: State) -> State:
@@ -65,8 +65,6 @@ def _lead_lag(state: State) -> State:
         data = state["_data"] = _with_names(state["_data"], max_lag=_LENGTH, streams=_STREAM)
         data |= {"options": {"is_format_1": True}, "origin": 0.0}
         data |= {"layout": _with_names(data["layout"])} if "layout" in data else {}
-    elif "lag_" in state:  # stored without its events
-        state["_data"] = {}
     return state
 
 
@@ -124,14 +122,15 @@ def _features(state: State) -> State:
     return state
 
 
+# In order, each with the public classes that it applies to.
 _STEPS = {
-    "Events": _events,
-    "IncrementalEstimator": _incremental,
-    "LeadLagEstimator": _lead_lag,
-    "LeadLagNetwork": _network,
-    "NBNSPGammaQMLE": _neyman_scott,
-    "PalmLikelihood": _palm,
-    "ParametricHawkes": _parametric_hawkes,
-    "MarkCurveEstimator": _mark_curves,
-    "EventFeatures": _features,
+    _events: {"Events"},
+    _incremental: {"KernelLeadLag", "LepskiCV", "DSEstimator", "NBNSPGammaQMLE", "CumulantHawkes"},
+    _lead_lag: {"KernelLeadLag", "LepskiCV", "DSEstimator"},
+    _network: {"LeadLagNetwork"},
+    _neyman_scott: {"NBNSPGammaQMLE"},
+    _palm: {"PalmLikelihood"},
+    _parametric_hawkes: {"ParametricHawkes"},
+    _mark_curves: {"MarkMoments", "MarkTailIndex"},
+    _features: {"EventFeatures"},
 }

@@ -1,22 +1,25 @@
 """State as named, plain values, so that a pickle names no private class."""
 
-import inspect
 from dataclasses import fields, is_dataclass
 from functools import cache
 from typing import Any, TypeVar, get_type_hints
 
-from . import _format_1, _pending
+from . import _format_1, _format_2
 
 T = TypeVar("T")
 
 FORMAT = 3
 FORMAT_KEY = "_skpointproc_format"
 # Each turns the state of its format into that of the next, given the names of the object's classes.
-MIGRATIONS = {1: _format_1.migrate, 2: _pending.migrate}
+MIGRATIONS = {1: _format_1.migrate, 2: _format_2.migrate}
 
 
 class Versioned:
-    """Pickles with the number of its format, and reads all earlier ones."""
+    """Pickles with the number of its format, and reads all earlier ones.
+
+    Only a migration fills in what an older state lacks, a new parameter included, and it does so
+    with literal values. So a change of a default never changes a stored object.
+    """
 
     def __getstate__(self) -> dict[str, Any]:
         return {**(super().__getstate__() or {}), FORMAT_KEY: FORMAT}  # type: ignore[dict-item]
@@ -29,18 +32,12 @@ class Versioned:
                 f"This {kind.__name__} was stored by a later release of skpointproc, in format "
                 f"{stored}, and this release reads formats up to {FORMAT}. Upgrade skpointproc."
             )
+        classes = {
+            base.__name__ for base in kind.__mro__ if base.__module__.split(".")[0] == "skpointproc"
+        }
         for old in range(stored, FORMAT):
-            state = MIGRATIONS[old](state, {base.__name__ for base in kind.__mro__})
-        # A parameter that was added later has a default that gives the earlier behaviour.
-        state = self._parameter_defaults() | state
+            state = MIGRATIONS[old](state, classes)
         getattr(super(), "__setstate__", vars(self).update)(state)
-
-    @classmethod
-    def _parameter_defaults(cls) -> dict[str, Any]:
-        """Of a class that keeps its constructor's parameters as attributes."""
-        own = next(base for base in cls.__mro__ if base.__module__.startswith("skpointproc."))
-        parameters = inspect.signature(own).parameters.values()
-        return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
 def as_plain(value: Any) -> Any:
@@ -57,10 +54,10 @@ def as_plain(value: Any) -> Any:
 def from_plain(kind: type[T], value: Any) -> T:
     """The named tuple or dataclass that `as_plain` was given."""
     hints = _records_in(kind)  # type: ignore[arg-type]
-    return kind(**value | {name: from_plain(own, value[name]) for name, own in hints.items()})
+    return kind(**value | {name: from_plain(hint, value[name]) for name, hint in hints.items()})
 
 
 @cache
 def _records_in(kind: type) -> dict[str, type]:
     hints = get_type_hints(kind).items()
-    return {name: own for name, own in hints if is_dataclass(own) or hasattr(own, "_fields")}
+    return {name: hint for name, hint in hints if is_dataclass(hint) or hasattr(hint, "_fields")}

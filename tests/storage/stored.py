@@ -3,6 +3,7 @@
 import importlib
 import io
 import pickle
+import pickletools
 import pkgutil
 import warnings
 from functools import cache, partial
@@ -43,19 +44,19 @@ def loads(stored):
         return pickle.loads(stored)
 
 
-def globals_named(item):
-    """The classes and functions of the package that a pickle of ``item`` looks up."""
-    named = set()
+def private_paths(item):
+    """The names that a pickle of ``item`` looks up in the package, but for those in an ``__all__``.
 
-    class Listening(pickle.Unpickler):
-        def find_class(self, module, name):
-            found = super().find_class(module, name)
-            if module.partition(".")[0] == "skpointproc":
-                named.add(found)
-            return found
-
-    Listening(io.BytesIO(pickle.dumps(item))).load()
-    return named
+    Protocol 3 writes each look-up as one opcode, with the module and the name in full.
+    """
+    opcodes = pickletools.genops(pickle.dumps(item, protocol=3))
+    paths = {tuple(path.split()) for opcode, path, _ in opcodes if opcode.name == "GLOBAL"}
+    return {
+        f"{module}.{name}"
+        for module, name in paths
+        if module.partition(".")[0] == "skpointproc"
+        if "._" in module or name not in importlib.import_module(module).__all__
+    }
 
 
 @cache

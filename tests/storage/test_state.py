@@ -1,18 +1,28 @@
-"""The number of the format, and state that was stored without some of today's entries."""
+"""What a pickle of today names and holds, and that no default reaches into an older one."""
 
 import copy
+import doctest
+import importlib
+import inspect
+import pickle
+import subprocess
+import sys
 
 import joblib
 import numpy as np
 import pytest
 
-from skpointproc import Events, KernelLeadLag, LeadLagNetwork, PalmLikelihood
+from skpointproc import Events, KernelLeadLag, PalmLikelihood
+from skpointproc._storage import Versioned
+from skpointproc._storage._moved import _FORMER_MODULES
 from skpointproc._storage._state import FORMAT, FORMAT_KEY
 from skpointproc.model_selection import EventSplit
 from skpointproc.plotting import LeadLagDisplay
 from skpointproc.preprocessing import EventFeatures, MergeTies
 
 from ..samples import poisson_ticks
+from . import release
+from .stored import FORMAT_2, loads, opened, private_paths, public_objects
 
 TICKS = poisson_ticks(0)
 ITEMS = [
@@ -57,25 +67,61 @@ def test_copies_joblib_and_subclasses(tmp_path):
         assert other.confidence_interval() == model.confidence_interval()
 
 
-def test_a_parameter_that_was_added_later_gets_its_default():
-    state = LeadLagNetwork(fdr=0.01).__getstate__()
-    del state["verbose"], state[FORMAT_KEY]
-    assert restored(LeadLagNetwork, state).get_params() == LeadLagNetwork(fdr=0.01).get_params()
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_changing_every_default_changes_no_stored_object(monkeypatch):
+    def reopened():
+        cases = [*release.load(1, loads)["cases"].values(), *map(opened, FORMAT_2)]
+        items = [case[0] for case in cases]
+        return [item for item in items if isinstance(item, Versioned) and type(item) is not Events]
+
+    def settings(items):
+        return [{k: v for k, v in vars(item).items() if isinstance(v, str)} for item in items]
+
+    before = reopened()
+    for kind in set(map(type, before)):
+        for name, changed in (
+            ("__defaults__", ("changed",) * len(kind.__init__.__defaults__ or ())),
+            ("__kwdefaults__", dict.fromkeys(kind.__init__.__kwdefaults__ or (), "changed")),
+        ):
+            monkeypatch.setattr(kind.__init__, name, changed)
+    assert KernelLeadLag().intensity == "changed"
+    after = reopened()
+    assert settings(after) == settings(before)
+    for item in after:
+        assert inspect.signature(type(item)).parameters.keys() <= vars(item).keys()
+    for name in ("partial kernel", "partial hawkes without ties"):
+        for source in (name, f"{name}, from format 1"):
+            model, X, later = opened(source)
+            expected = FORMAT_2[source]["results"][f"score{release.RESUMED}"]
+            assert model.partial_fit(later).score(X) == pytest.approx(expected, rel=1e-6)
 
 
-def test_a_display_stored_without_its_band_is_drawn():
-    state = ITEMS[-1].__getstate__()
-    del state["band"], state["interval"], state[FORMAT_KEY]
-    assert not restored(LeadLagDisplay, state).plot().ax_.collections
+def test_every_public_class_and_function_is_named_by_a_public_path():
+    assert private_paths(list(public_objects())) == set()
+    assert b"cskpointproc\nKernelLeadLag\n" in pickle.dumps(KernelLeadLag, protocol=2)
 
 
-def test_an_estimator_stored_without_its_events_still_works():
-    state = KernelLeadLag().fit([TICKS, TICKS + 3]).__getstate__()
-    del state["_data"], state[FORMAT_KEY]
-    table = state["_curve"]["pairs"]["table"]
-    state["_curve"] = state["_curve"] | {"pairs": {"table": (table["lags"], table["weights"])}}
-    model = restored(KernelLeadLag, state)
-    assert model.pair_correlation(3) > 100
-    assert model.summary().loc["lag"].isna().tolist() == [False, True, True, True]
-    with pytest.raises(ValueError, match="Fit it again"):
-        model.confidence_interval()
+def test_a_private_path_is_noticed():
+    assert private_paths({"deep": [(Versioned,)]}) == {"skpointproc._storage._state.Versioned"}
+
+
+def test_the_paths_of_formats_1_and_2_lead_to_the_public_objects():
+    importlib.import_module("skpointproc.model_selection")
+    for former, names in _FORMER_MODULES.items():
+        for name in names:
+            item = pickle.loads(f"cskpointproc.{former}\n{name}\n.".encode())
+            assert item in public_objects()
+            assert item.__name__ == name
+
+
+@pytest.mark.slow
+def test_an_old_pickle_opens_before_anything_is_imported():
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).n_splits)"
+    stored = FORMAT_2["splitter"]["pickles"][0]
+    assert int(subprocess.check_output([sys.executable, "-c", script], input=stored)) == 3
+
+
+def test_doctest_still_finds_the_examples_of_a_public_class():
+    home = sys.modules[EventSplit.split.__module__]
+    found = {test.docstring for test in doctest.DocTestFinder().find(home)}
+    assert {EventSplit.__doc__, EventSplit.split.__doc__} <= found
