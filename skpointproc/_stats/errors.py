@@ -23,6 +23,20 @@ def jacobian(function: Callable[[np.ndarray], Any], at: Any, steps: Any = 1e-6) 
     return np.stack(columns, axis=-1)
 
 
+def forward_jacobian(
+    function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, value: Any, steps: np.ndarray
+) -> np.ndarray:
+    """As `jacobian`, by (f(x + h) - f(x)) / h, given the ``value`` f(x).
+
+    It takes half the evaluations, and none below x, where a bound may be.
+    """
+    columns = [
+        (function(at + step) - value) / step[k] if step[k] else np.zeros_like(value)
+        for k, step in enumerate(np.diag(steps))
+    ]
+    return np.stack(columns, axis=-1)
+
+
 def delta_method(
     function: Callable[[np.ndarray], Any], at: Any, covariance: np.ndarray, steps: Any = 1e-6
 ) -> np.ndarray:
