@@ -1,4 +1,10 @@
-"""What a fitted Hawkes process offers, however its kernels were estimated."""
+"""What a fitted Hawkes process offers, however its kernels were estimated.
+
+Each estimator describes its fit as a `Process`, and every method here follows from that process's
+conditional intensity (Hawkes 1971, "Spectra of some self-exciting and mutually exciting point
+processes"). Residuals use the time-rescaling theorem, and samples are drawn by thinning (Ogata
+1981, "On Lewis' simulation method for point processes").
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
@@ -11,31 +17,29 @@ from scipy.special import ndtr
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import EventEstimator, refuse_sample_weight
-from .._checks import check_choice, check_flag, listing, warn
+from .._checks import check_choice, check_count, check_flag, check_level, listing, warn
 from .._progress import check_verbose
 from .._stats.pvalues import qvalues
 from .._stats.results import summary_frame
-from .._storage._state import as_plain
-from ..events._clock import parse_lags
+from .._storage import as_plain
+from ..events import Events
+from ..events._clock import Duration, parse_duration, parse_lags
 from ..events._columns import as_labels
 from ..events._tie_breaking import TieRule, settle_ties, spread_ties
 from ..events._timeline import Timeline
 from ..events._views import NO_TIME, GivenTimes, SortedEvents, as_sorted, locate_times
-from ..models.hawkes._baseline_pieces import BaselinePieces
-from ..models.hawkes._branching import spectral_radius
-from ..models.hawkes._pair_correlation import covariance_density
-from ..models.hawkes._process import IntensityTrace, Process
-from ..simulate._thinning import require_stable
-from ._fitted_baseline import FittedBasis
-from ._ties import has_rounded_ties, warn_of_copies
+from ..models.hawkes._baselines import BaselinePieces
+from ..models.hawkes._process import IntensityTrace, Process, covariance_density, spectral_radius
+from ..simulate._hawkes import continuations, require_stable, stationary_sample
+from ..simulate._run import MAX_EVENTS, make_generator
+from ._diagnostics import has_rounded_ties, warn_of_copies
+from ._fitted_baseline import FittedBasis, find_drift
 
-MANY_STREAMS = 100
+# Beyond this many streams, sparse ones are taken for marks in the wrong column.
+MAX_SPARSE_STREAMS = 100
+# Continuations times streams, in a forecast.
+MAX_COUNTS = 2 * 10**7
 TOO_FEW = "A fit needs at least two events in the chosen streams. Pass more."
-
-
-def floors(counts: np.ndarray, duration: float, share: float) -> np.ndarray:
-    """Intensity floors: a share of each stream's rate, counting at least one event per stream."""
-    return share * np.maximum(counts, 1) / duration
 
 
 class HawkesEstimator(EventEstimator, ABC):
@@ -48,17 +52,14 @@ class HawkesEstimator(EventEstimator, ABC):
     branching_matrix_se_: np.ndarray
     _radius_se: float
     _tie_rule: dict[str, Any] | None
-    _basis: dict[str, Any] | None = None
-    _levels: np.ndarray | None = None
-    _level_errors: np.ndarray | None = None
+    _basis: dict[str, Any] | None
+    _levels: np.ndarray | None
+    _level_errors: np.ndarray | None
+    _drifts: bool
 
     @abstractmethod
     def _process(self) -> Process:
         """The fitted process, built on demand so that only plain arrays are stored."""
-
-    def _timeline_of(self, events: SortedEvents, names: tuple, is_fit: bool = False) -> Timeline:
-        """The events that the model is about, as stamped; in ``fit``, or in a later method."""
-        return Timeline.of(events, names)
 
     def baseline_values(self, times: Any, *, realization: Hashable = None) -> np.ndarray:
         """The baseline of each stream at any times, in events per unit of time.
@@ -126,7 +127,8 @@ class HawkesEstimator(EventEstimator, ABC):
         self, events: SortedEvents, timeline: Timeline, given: GivenTimes
     ) -> np.ndarray:
         points, order = timeline.instants(events, given)
-        out, process = np.empty((order.size, timeline.n_streams)), self._process()
+        process = self._process()
+        out = np.empty((order.size, timeline.n_streams))
         baseline = self._fitted_basis().at_points(events, timeline, points).of(process.all_levels)
         out[order] = np.maximum(baseline + process.excitation(timeline, points), process.floor)
         return out
@@ -163,7 +165,8 @@ class HawkesEstimator(EventEstimator, ABC):
             Arranged as by `predict`.
         """
         events, pieces, trace = self._trace(X)
-        timeline, levels = pieces.timeline, self._process().all_levels
+        timeline = pieces.timeline
+        levels = self._process().all_levels
         left, right, share = pieces.at(timeline.points)
         baseline = (1 - share) * levels[left, timeline.codes]
         baseline += share * levels[right, timeline.codes]
@@ -267,17 +270,120 @@ class HawkesEstimator(EventEstimator, ABC):
         ndarray shaped like ``lags``
         """
         check_is_fitted(self)
-        lags, process = parse_lags(lags, "lags", self.time_unit_ == "s"), self._process()
+        lags = parse_lags(lags, "lags", self.time_unit_ == "s")
         first, second = self._pair_codes(streams)
+        process = self._process()
         require_stable(process, "a pair correlation")
-        rates, basis = process.rates(), self._fitted_basis()
+        rates = process.rates()
+        basis = self._fitted_basis()
         covariance = covariance_density(process, first, second, lags.ravel())
         if process.levels is not None and basis.shares is not None:
             response = np.linalg.inv(np.eye(rates.size) - process.branching())[[first, second]]
             earlier, later = response @ (process.levels - process.baseline).T
             shifted = (basis.form.shifted(later, lag) for lag in lags.ravel())
-            covariance += [basis.shares * earlier @ own for own in shifted]
+            covariance += [basis.shares * earlier @ levels for levels in shifted]
         return 1 + covariance.reshape(lags.shape) / (rates[first] * rates[second])
+
+    def sample(
+        self,
+        duration: Duration | None = None,
+        *,
+        resolution: Duration | None = None,
+        max_events: int = MAX_EVENTS,
+        random_state: Any = None,
+    ) -> Events:
+        """Simulate the fitted process in its steady state, with the streams' labels and unit.
+
+        Parameters
+        ----------
+        duration : duration, optional
+            The window is ``(0, duration)``. By default the time that `fit` observed. If the
+            baseline varies, it begins where the fit began instead, and the default is every
+            window of the fit. Times are then numbers like the fit's `Events.times`.
+        resolution, max_events, random_state
+            As for `simulate.poisson`.
+
+        Returns
+        -------
+        Events
+        """
+        check_is_fitted(self)
+        length, tick = self._sample_times(duration, resolution)
+        process = self._process()
+        basis = self._fitted_basis()
+        rng = make_generator(random_state)
+        if not basis.varies:
+            options = tick, max_events, rng, self.streams_, self.time_unit_
+            events, whole = stationary_sample(process, length, 0.0, *options, None)
+            self._check_simulated(whole.times.size, whole.area.sum())
+            return events
+        windows = np.array(self.windows_, float)
+        if duration is not None:
+            windows = windows[0, 0] + np.array([[0, length]])
+        owners = basis.window_owners[: len(windows)].tolist()
+        samples = []
+        n_events = 0
+        area = 0.0
+        for (start, end), owner in zip(windows, owners, strict=True):
+            path = basis.path(process.all_levels, start, owner, start, end - start or 1e-300)
+            options = tick, max(max_events - n_events, 1), rng, self.streams_, self.time_unit_
+            events, whole = stationary_sample(
+                process, path.ends[-1], 0.0, *options, lambda _, path=path: path
+            )
+            samples.append(events)
+            n_events += whole.times.size
+            area += whole.area.sum()
+        self._check_simulated(n_events, area)
+        labels = [basis.realizations[k] for k in owners]
+        return _in_windows(samples, windows, labels, self.time_unit_)
+
+    def forecast(
+        self,
+        X: Any,
+        horizon: Duration,
+        *,
+        level: float = 0.95,
+        n_samples: int = 2000,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """The number of events in each stream from the end of X's last window to a horizon later.
+
+        It simulates continuations of that window. The interval takes the parameters as known. A
+        warning says if the data of the fit do not support the horizon.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+            The history. State its window if it was observed beyond the last event: silence counts.
+        horizon : duration
+        level : float, default=0.95
+            The interval holds the count with at least this probability.
+        n_samples : int, default=2000
+            Continuations to simulate.
+        random_state : int, Generator or RandomState, optional
+
+        Returns
+        -------
+        DataFrame
+            ``expected``, ``lower`` and ``upper``, indexed by stream.
+        """
+        events, timeline = self._read(X)
+        horizon = parse_duration(horizon, "horizon", self.time_unit_ == "s")
+        tail = (1 - check_level(level)) / 2
+        n_samples = check_count(n_samples, "n_samples", 1, MAX_COUNTS // len(self.streams_))
+        process = self._process()
+        basis = self._fitted_basis()
+        start, owner = (part[-1] for part in basis.windows_of(events))
+        end = start + timeline.from_steps(timeline.lengths[-1])
+        path = basis.path(process.all_levels, start, owner, end, horizon)
+        counts, area, was_floored = continuations(process, timeline, path, n_samples, random_state)
+        self._warn_of_horizon(horizon, end + horizon, timeline)
+        self._check_simulated(int(counts.sum()), area.sum())
+        # The compensator has the mean of the count, and much less noise when events are rare.
+        expected = counts.mean(axis=0) if was_floored else area / n_samples
+        lower, upper = np.quantile(counts, [tail, 1 - tail], axis=0, method="inverted_cdf")
+        index = pd.Index(self.streams_, name="stream", tupleize_cols=False)
+        return pd.DataFrame({"expected": expected, "lower": lower, "upper": upper}, index)
 
     def to_frame(self) -> pd.DataFrame:
         """The kernels of the model as an edge list, which ``networkx.from_pandas_edgelist`` reads.
@@ -290,11 +396,18 @@ class HawkesEstimator(EventEstimator, ABC):
         """
         check_is_fitted(self)
         mask, pvalues = self._edges()
-        pairs, names = np.nonzero(mask.T)[::-1], pd.Index(self.streams_, tupleize_cols=False)
-        columns = {"branching": self.branching_matrix_, "std_error": self.branching_matrix_se_}
-        columns |= {"pvalue": pvalues, "qvalue": qvalues(pvalues)}
-        ends = {"source": names[pairs[1]], "target": names[pairs[0]]}
-        return pd.DataFrame(ends | {name: values[pairs] for name, values in columns.items()})
+        sources, targets = np.nonzero(mask.T)
+        names = pd.Index(self.streams_, tupleize_cols=False)
+        return pd.DataFrame(
+            {
+                "source": names[sources],
+                "target": names[targets],
+                "branching": self.branching_matrix_[targets, sources],
+                "std_error": self.branching_matrix_se_[targets, sources],
+                "pvalue": pvalues[targets, sources],
+                "qvalue": qvalues(pvalues)[targets, sources],
+            }
+        )
 
     def summary(self) -> pd.DataFrame:
         """Estimates with standard errors and 95% normal intervals.
@@ -320,6 +433,10 @@ class HawkesEstimator(EventEstimator, ABC):
             labels = ", ".join(map(str, (*(self.streams_[i] for i in place[:2]), *place[2:])))
             yield f"{name}[{labels}]", values.item(place), errors.item(place)
 
+    def _timeline_of(self, events: SortedEvents, names: tuple, is_fit: bool = False) -> Timeline:
+        """The events that the model is about, as stamped; in ``fit``, or in a later method."""
+        return Timeline.of(events, names)
+
     def _streams_of(self, events: SortedEvents) -> tuple:
         check_choice(self.ties, "ties", ("spread", "simultaneous"))
         return events.stream_names if self.streams is None else as_labels(self.streams)
@@ -330,7 +447,7 @@ class HawkesEstimator(EventEstimator, ABC):
         events = as_sorted(X)
         names = self._streams_of(events)
         events.require_streams(names)
-        if len(names) > max(MANY_STREAMS, len(events) / 10):
+        if len(names) > max(MAX_SPARSE_STREAMS, len(events) / 10):
             raise ValueError(
                 f"X has {len(names)} streams of fewer than ten events on average. Pick some with "
                 "streams=. The second column of an array labels streams; marks go in the third."
@@ -345,12 +462,15 @@ class HawkesEstimator(EventEstimator, ABC):
             raise ValueError(NO_TIME)
         spreads = self.ties == "spread" and has_rounded_ties(timeline)
         warn_of_copies(timeline, names, spreads)
-        timeline, rule = settle_ties(timeline) if spreads else (timeline, None)
+        if not spreads:
+            return events, names, timeline, None
+        timeline, rule = settle_ties(timeline)
         return events, names, timeline, as_plain(rule)
 
     def _store_baseline(self, basis: FittedBasis, levels: np.ndarray, errors: np.ndarray) -> None:
         self._basis = basis.state()
-        self._levels, self._level_errors = (levels, errors) if basis.varies else (None, None)
+        self._levels = levels if basis.varies else None
+        self._level_errors = errors if basis.varies else None
 
     def _fitted_basis(self) -> FittedBasis:
         return FittedBasis.load(self._basis)
@@ -375,18 +495,69 @@ class HawkesEstimator(EventEstimator, ABC):
         self.branching_matrix_se_[:, counts == 0] = np.nan
         self.spectral_radius_ = spectral_radius(self.branching_matrix_)
         self.streams_ = names
-        if self.spectral_radius_ >= 1:
+        self._drifts = False
+        self._warn_of_instability()
+
+    def _warn_of_instability(self) -> None:
+        if self.spectral_radius_ < 1:
+            return
+        if self._process().growth() >= 1:
+            cause = (
+                "the process would explode. Rates that drift look like excitation: let the "
+                "baseline vary, or fit a shorter memory. For aftershocks, use ETAS."
+            )
+        else:
             cause = (
                 "negative kernels take it there. That comes of strong inhibition, such as a dead "
                 "time, or of streams that nearly copy each other, of which one should be left out. "
                 "Connectivity measures a trough without a model of the whole process."
             )
-            if self._process().growth() >= 1:
-                cause = (
-                    "the process would explode. Rates that drift look like excitation: let the "
-                    "baseline vary, or fit a shorter memory. For aftershocks, use ETAS."
-                )
-            warn(f"The spectral radius is {self.spectral_radius_:.3g}, not below 1: {cause}")
+        warn(f"The spectral radius is {self.spectral_radius_:.3g}, not below 1: {cause}")
+
+    def _warn_of_drift(self, process: Process, pieces: BaselinePieces) -> None:
+        drift = find_drift(process, pieces)
+        self._drifts = drift is not None
+        if drift is None:
+            return
+        whose = "The rate"
+        if drift.stream is not None and len(self.streams_) > 1:
+            whose = f"The rate of stream {self.streams_[drift.stream]!r}"
+        basis = self._fitted_basis()
+        remedy = basis.form.remedy
+        if drift.period and basis.name == "periodic":
+            remedy = f"A wave of period {drift.period:.6g} is left. {remedy}"
+        elif drift.period:
+            remedy = f"It repeats: set baseline='periodic' and period={drift.period:.6g}"
+        warn(
+            f"{whose} drifts more than the baseline and the kernels explain. That passes for "
+            f"excitation, so the branching may be too high, with false edges. {remedy}. If the "
+            "cause is a long memory, allow slower kernels; for aftershocks, use ETAS."
+        )
+
+    def _warn_of_horizon(self, horizon: float, end: float, timeline: Timeline) -> None:
+        observed = float(np.diff(self.windows_).sum())
+        show = timeline.timescale.format
+        form = self._fitted_basis().form
+        knots = form.peaks().times[-2:]
+        if form.ends_with_data and end > knots[-1] + np.ptp(knots):
+            cause = f"the trend is held at its last value for {show(end - knots[-1])}"
+        elif 0 < observed < horizon:
+            cause = (
+                f"the fit observed only {show(observed)}, and cannot tell a baseline from "
+                "excitation that lasts as long"
+            )
+        elif self._drifts:
+            cause = "the rates drifted during the fit, and the forecast takes them as steady"
+        else:
+            return
+        warn(
+            f"The data do not support a horizon of {show(horizon)}: {cause}. The count may lie far "
+            "outside the interval. Shorten horizon or change the baseline; for aftershocks, use "
+            "ETAS."
+        )
+
+    def _check_simulated(self, n_events: int, area: float) -> None:
+        """A hook to compare a simulated count with ``area``, the compensator without the floor."""
 
     def _read(self, X: Any) -> tuple[SortedEvents, Timeline]:
         check_is_fitted(self)
@@ -416,7 +587,33 @@ class HawkesEstimator(EventEstimator, ABC):
         # A test looks at all events, so it can spread ties that the fit never met.
         if self._tie_rule is None and self.ties == "spread" and has_rounded_ties(timeline):
             timeline, _ = settle_ties(timeline)
-        process, pieces = self._process(), self._fitted_basis().pieces(events, timeline)
-        own = process.trace(pieces).residuals
-        samples = [own[timeline.scored_rows_of(code)] for code in range(timeline.n_streams)]
+        process = self._process()
+        pieces = self._fitted_basis().pieces(events, timeline)
+        residuals = process.trace(pieces).residuals
+        samples = [residuals[timeline.scored_rows_of(code)] for code in range(timeline.n_streams)]
         return [*samples, process.trace(pieces, pooled=True).residuals[timeline.is_scored]]
+
+
+def floors(counts: np.ndarray, duration: float, share: float) -> np.ndarray:
+    """Intensity floors: a share of each stream's rate, counting at least one event per stream."""
+    return share * np.maximum(counts, 1) / duration
+
+
+def _in_windows(
+    samples: list[Events], windows: np.ndarray, labels: list, unit: str | None
+) -> Events:
+    """Samples that start at 0, each moved to its window of the realization with its label."""
+    moved = [
+        np.minimum(one.times + start, end)
+        for one, (start, end) in zip(samples, windows, strict=True)
+    ]
+    names = pd.Index(samples[0].stream_names, tupleize_cols=False)
+    streams = pd.Categorical(np.concatenate([one.streams for one in samples]), names, ordered=True)
+    marks = None if samples[0].marks is None else np.concatenate([one.marks for one in samples])
+    if set(labels) == {None}:
+        return Events(np.concatenate(moved), streams, marks, window=windows, unit=unit)
+    spans: dict = {}
+    for label, bounds in zip(labels, windows, strict=True):
+        spans.setdefault(label, []).append(tuple(bounds))
+    owners = pd.Index(labels, tupleize_cols=False).repeat([len(one) for one in samples])
+    return Events(np.concatenate(moved), streams, marks, owners, window=spans, unit=unit)

@@ -1,40 +1,73 @@
-"""The epidemic-type aftershock sequence model."""
+"""The epidemic-type aftershock sequence model of Ogata (1988).
 
+The fit is that of `_maximum_likelihood`, with Omori's kernel and a productivity that is exponential
+in the magnitude. `models.hawkes._etas` turns its parameters into Ogata's.
+
+Early in a sequence the likelihood cannot tell a background from the tail of Omori's law, and its
+maximum may lie far out on that ridge. So forecasts draw the parameters from the posterior under
+weak priors, as in Omi, Ogata, Hirata and Aihara (2015), "Intermediate-term forecasting of
+aftershocks from an early aftershock sequence: Bayesian and ensemble forecasting approaches".
+"""
+
+import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+from scipy.special import expit, log_expit, logit, softmax
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice, check_count, check_level, check_number, listing
-from .._storage._state import as_plain
+from .._base import atomic
+from .._checks import check_count, check_level, check_number, listing, warn
+from .._stats.errors import delta_method
+from .._stats.scan import LEVEL, critical_z
+from .._storage import as_plain
 from ..events import Events
 from ..events._clock import Duration, parse_duration
 from ..events._timeline import Timeline
 from ..events._views import SortedEvents, as_events
-from ..models.hawkes._baseline_pieces import BaselinePieces
-from ..models.hawkes._erlang_process import ErlangProcess
-from ..models.hawkes._etas import NAMES, EtasModel, History
-from ..models.hawkes._excitation import Excitation
-from ..models.hawkes._kernels import Omori
-from ..models.hawkes._magnitudes import TOLERANCE, MagnitudeLaw
-from ..models.hawkes._productivities import ExponentialProductivity
+from ..models.hawkes._baselines import BaselinePieces
+from ..models.hawkes._erlang import Excitation
+from ..models.hawkes._etas import NAMES, TOLERANCE, BValue, EtasModel, History, MagnitudeLaw
+from ..models.hawkes._kernels import ExponentialProductivity, Omori
 from ..simulate._etas import catalogue, checked_law, checked_params, future_counts
 from ..simulate._run import MAX_EVENTS, Run, make_generator
-from ._base import HawkesEstimator
-from ._catalogue_checks import robust_b_value, warn_of_default_cap, warn_of_fit, warn_of_forecast
-from ._etas_posterior import parameter_draws
-from ._fitting import build_model, checked_marks, fit_kernels
+from ._diagnostics import warn_of_convergence
+from ._fitted_baseline import FittedBasis
+from ._likelihood import HawkesModel, TargetSample
+from ._maximum_likelihood import (
+    KernelFit,
+    LikelihoodHawkes,
+    build_model,
+    checked_marks,
+    fit_kernels,
+)
 from ._standard_errors import KernelEstimate, errors_from
 
 # A given model is exact, and has its branching, up to this many times c.
 GIVEN_SPAN = 1e8
-# The draws of the parameters for which a forecast computes the mean count.
-N_MEANS = 101
+# From this z-score of incompleteness on, forecasts use b-positive and no threshold is advised.
+PRETEST_Z = 2
+# Beyond this standard error of p, the estimates are far from normal.
+MAX_EXPONENT_ERROR = 0.5
+# A forecast says little if its upper end is this many times its median.
+MAX_FORECAST_RATIO = 10
+# The draws of the parameters that a fit stores, and those for which a forecast computes the mean.
+N_DRAWS, N_MEANS = 1000, 101
+# The means and standard deviations of normal priors. That of log(1 / c) is flat, and that of the
+# background's share of the events is flat in its log, down to the least share. That of p
+# covers the 0.9 to 1.5 of Utsu, Ogata and Matsu'ura (1995), "The centenary of the Omori formula".
+EXPONENT_PRIOR, ALPHA_PRIOR, MIN_SHARE = (1.15, 0.25), (1.8, 1.0), 1e-4
+# The normal approximation serves below these errors of log(mu) and of p, or beyond so many events.
+NORMAL_BASELINE_ERROR, NORMAL_EXPONENT_ERROR, MAX_POSTERIOR_EVENTS = 1 / 8, 0.04, 50_000
+# Adaptive importance sampling: its rounds, their size, and the distinct tilts in each.
+N_ROUNDS, N_PROPOSALS, N_TILTS = 5, 2400, 16
 
 
-class ETAS(HawkesEstimator):
+class ETAS(LikelihoodHawkes):
     r"""Earthquakes that set off aftershocks, the more the larger they are. Marks are magnitudes.
 
     The rate of events at or above the threshold is
@@ -77,7 +110,7 @@ class ETAS(HawkesEstimator):
         scored events. It allows for the rounding of the magnitudes.
     b_positive_ : float
         The same slope from the rises between successive magnitudes, which missing small events
-        hardly bias. `forecast` and `sample` use it if it is clearly the higher.
+        hardly bias. `forecast` and `sample` use it if small events seem to be missing.
     threshold_, reference_, max_magnitude_ : float
     baseline_, baseline_se_ : ndarray of shape (1,)
         :math:`\mu`.
@@ -88,7 +121,7 @@ class ETAS(HawkesEstimator):
         The same number.
     log_likelihood_, aic_, bic_ : float
     n_parameters_ : int
-    rates_, min_intensity_, streams_, windows_, time_unit_
+    mask_, pvalues_, rates_, min_intensity_, streams_, windows_, time_unit_
         As for `ParametricHawkes`.
 
     See Also
@@ -130,6 +163,7 @@ class ETAS(HawkesEstimator):
         self.streams = streams
         self.verbose = verbose
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Maximise the likelihood, and estimate the b-value.
 
@@ -139,40 +173,33 @@ class ETAS(HawkesEstimator):
             With the magnitudes as marks, and the main shock included.
         y : ignored
         """
-        events, names, timeline, tie_rule = self._read_for_fit(X)
+        events, names, timeline, self._tie_rule = self._read_for_fit(X)
         assert timeline.marks is not None
-        scored, duration = timeline.marks[timeline.is_scored], timeline.scored_duration
+        scored = timeline.marks[timeline.is_scored]
         if np.ptp(scored) < TOLERANCE:
             raise ValueError(
                 f"All scored magnitudes are {scored[0]:g}, so their effect is unknown. Lower "
                 "threshold, or use ParametricHawkes(kernel='power_law')."
             )
         threshold = float(timeline.marks.min() if self.threshold is None else self.threshold)
-        reference = (
-            threshold if self.reference is None else check_number(self.reference, "reference")
-        )
+        reference = threshold
+        if self.reference is not None:
+            reference = check_number(self.reference, "reference")
         highest = timeline.marks.max() if self.max_magnitude is None else self.max_magnitude
         law = MagnitudeLaw.of(scored, threshold, checked_law(threshold, 1, highest).highest)
+
         pieces = BaselinePieces.constant(timeline)
         model = build_model(pieces, Omori, 1, ExponentialProductivity, verbose=self.verbose)
-        _, fit, self._pvalues = fit_kernels(model, is_shared=True)
-        kernel, productivity = model.excitation
-        assert isinstance(kernel, Omori)
-        assert isinstance(productivity, ExponentialProductivity)
-        found = EtasModel(kernel, productivity, fit.kernels[0].flat())
-        self._draws = parameter_draws(model, found.values, fit.within_targets()[0])
+        result = fit_kernels(model, is_shared=True)
+        self._store_fit(result, FittedBasis(), events, names)
+        covariance = result.fit.within_targets()[0]
+        self._draws = _parameter_draws(model, self._model().values, covariance)
+
         self.b_value_, self.b_value_se_ = law.b_value_of(scored)
-        self.b_positive_, self.min_intensity_ = law.b_positive_of(scored).value, model.floors
-        b_value, self._b_error = robust_b_value(scored, law)
-        self._store(
-            found, fit.within_targets()[0], law._replace(b_value=b_value), threshold, reference
-        )
-        self.log_likelihood_, self.n_parameters_ = fit.value, len(NAMES)
-        self.aic_, self.bic_ = np.array([2, np.log(scored.size)]) * len(NAMES) - 2 * fit.value
-        self.rates_ = timeline.scored_counts / (duration - timeline.from_steps(timeline.overhang))
-        self.streams_, self._tie_rule = names, tie_rule
-        self._record_layout(events)
-        warn_of_fit(found, model, fit, self._pvalues.item())
+        self.b_positive_ = law.b_positive_of(scored).value
+        b_value, self._b_error = _robust_b_value(scored, law)
+        self._store_params(covariance, law._replace(b_value=b_value), threshold, reference)
+        self._warn_of_fit(result)
         return self
 
     @classmethod
@@ -217,24 +244,28 @@ class ETAS(HawkesEstimator):
         >>> model.predict(Events([0, 0.99], marks=[5, 3.2], window=(0, 1))).round(3)
         array([0.5  , 1.592])
         """
-        law, level = checked_law(threshold, b_value, max_magnitude), reference
-        level = threshold if level is None else level
-        params, (least, most) = checked_params(mu, K, c, alpha, p, level), Omori.extra_bounds[0]
-        if not least <= p <= most:
-            raise ValueError(f"p must lie from {least:g} to {most:g}; got {p!r}.")
+        law = checked_law(threshold, b_value, max_magnitude)
+        level = threshold if reference is None else reference
+        params = checked_params(mu, K, c, alpha, p, level)
+        min_p, max_p = Omori.extra_bounds[0]
+        if not min_p <= p <= max_p:
+            raise ValueError(f"p must lie from {min_p:g} to {max_p:g}; got {p!r}.")
+        kernel = Omori.of(1, 1 / (GIVEN_SPAN * c), 1 / c)
+        productivity = ExponentialProductivity(*np.array(law.table())[:, None])
+        values = EtasModel.of(kernel, productivity, params).values
+        weights, shapes = np.split(values[None, None, None, 1:], [1], axis=3)
+        estimate = KernelEstimate.given(Excitation(kernel, productivity), weights, shapes)
+
         model = cls(threshold=threshold, reference=reference, start=start, streams=streams)
         model.max_magnitude = max_magnitude
-        productivity = ExponentialProductivity(*np.array(law.table())[:, None])
-        given = EtasModel.of(Omori.of(1, 1 / (GIVEN_SPAN * c), 1 / c), productivity, params)
-        model._store(given, np.zeros((5, 5)), law, law.lowest, float(level))
+        names = model._streams_of(SortedEvents(Events([0.0])))
+        model._store_given(values[:1].copy(), estimate, names, unit)
+        model._store_params(np.zeros((5, 5)), law, law.lowest, float(level))
         model.params_ = dict(zip(NAMES, map(float, (mu, K, c, alpha, p)), strict=True))
-        model._draws, model._pvalues = given.values[None], np.full((1, 1), np.nan)
-        model.b_value_, model._b_error = law.b_value, 0.0
+        model._draws = values[None]
+        model.b_value_ = law.b_value
         model.b_value_se_ = model.b_positive_ = np.nan
-        model.min_intensity_, model.rates_ = np.zeros(1), np.full(1, np.nan)
-        model.streams_ = model._streams_seen = model._streams_of(SortedEvents(Events([0.0])))
-        model.time_unit_ = None if unit is None else check_choice(unit, "unit", ("s",))
-        model.windows_, model._tie_rule = np.empty((0, 2)), None
+        model._b_error = 0.0
         return model
 
     def forecast(
@@ -274,30 +305,24 @@ class ETAS(HawkesEstimator):
         """
         _, timeline = self._read(X)
         horizon = parse_duration(horizon, "horizon", self.time_unit_ == "s")
-        tail, n_samples = (
-            (1 - check_level(level)) / 2,
-            check_count(n_samples, "n_samples", 1, 10**6),
-        )
-        model, law, rng = self._model(), MagnitudeLaw(**self._law), make_generator(random_state)
-        if magnitude is not None and check_number(magnitude, "magnitude") > law.highest + TOLERANCE:
-            raise ValueError(
-                f"No magnitude above {law.highest:g} is drawn, and magnitude is {magnitude:g}. Fit "
-                "with max_magnitude set to the largest that the region can have."
-            )
-        if magnitude is not None and self.max_magnitude is None:
-            warn_of_default_cap(magnitude, law)
+        tail = (1 - check_level(level)) / 2
+        n_samples = check_count(n_samples, "n_samples", 1, 10**6)
+        rng = make_generator(random_state)
+        model = self._model()
+        law = MagnitudeLaw(**self._law)
+        if magnitude is not None:
+            self._check_magnitude(check_number(magnitude, "magnitude"), law)
         assert timeline.marks is not None
         last = slice(timeline.offsets[-2], None)
         ages = timeline.from_steps(timeline.lengths[-1] - timeline.steps[last])
         params = model.params(np.resize(self._draws, (n_samples, len(NAMES))))
         history = History(ages, timeline.marks[last], np.ones(ages.size))
         history = history.thinned(np.median(params, axis=0), horizon)
-        some = (model._replace(values=values) for values in self._draws[:N_MEANS])
-        row = {
-            "expected": float(
-                np.median([own.expected_count(history, law, horizon) for own in some])
-            )
-        }
+        means = [
+            model._replace(values=values).expected_count(history, law, horizon)
+            for values in self._draws[:N_MEANS]
+        ]
+        row = {"expected": float(np.median(means))}
         if row["expected"] * n_samples > MAX_EVENTS / 10:
             raise ValueError(
                 f"About {row['expected']:.2g} events are expected, and {n_samples} continuations "
@@ -311,7 +336,7 @@ class ETAS(HawkesEstimator):
         row |= dict(zip(("lower", "upper", "median"), quantiles, strict=True))
         if magnitude is not None:
             row["probability"] = float(np.mean(largest >= magnitude - TOLERANCE))
-        warn_of_forecast(row, horizon, float(np.diff(self.windows_).sum()), timeline)
+        self._warn_of_forecast(row, horizon, timeline)
         return pd.DataFrame(row, pd.Index(self.streams_, name="stream", tupleize_cols=False))
 
     def sample(
@@ -338,10 +363,10 @@ class ETAS(HawkesEstimator):
         """
         check_is_fitted(self)
         length, tick = self._sample_times(duration, resolution)
-        run, law = Run(1, length, 0, tick, max_events, random_state), MagnitudeLaw(**self._law)
-        return catalogue(
-            self._model().params(), law, mainshock, run, self.streams_, self.time_unit_
-        )
+        run = Run(1, length, 0, tick, max_events, random_state)
+        params = self._model().params()
+        law = MagnitudeLaw(**self._law)
+        return catalogue(params, law, mainshock, run, self.streams_, self.time_unit_)
 
     def decluster(self, X: Any, *, random_state: Any = None) -> Events:
         """A catalogue without aftershocks: each event stays with its `background_probability`.
@@ -380,47 +405,175 @@ class ETAS(HawkesEstimator):
             marks = np.where(marks >= lowest, marks, np.nan)
         return Timeline.of(events, names, marks=marks).with_start(events, self.start)
 
-    def _store(
-        self,
-        model: EtasModel,
-        covariance: np.ndarray,
-        law: MagnitudeLaw,
-        threshold: float,
-        reference: float,
+    def _store_params(
+        self, covariance: np.ndarray, law: MagnitudeLaw, threshold: float, reference: float
     ) -> None:
-        self._parts, self._law, self._value_covariance = as_plain(model), as_plain(law), covariance
-        named, errors = model.named(reference), errors_from(np.diagonal(covariance))
-        steps = 1e-6 * np.maximum(np.abs(model.values), np.nan_to_num(errors) + 1e-300)
-        jacobian = (model.named(reference, model.values + np.diag(steps)) - named).T / steps
-        self.params_ = dict(zip(NAMES, named.tolist(), strict=True))
-        self.covariance_ = jacobian @ covariance @ jacobian.T
-        self.threshold_, self.reference_, self.max_magnitude_ = threshold, reference, law.highest
-        self.baseline_, self.baseline_se_ = model.values[:1].copy(), errors[:1]
-        self.branching_matrix_, self.branching_matrix_se_ = (
-            model.values[None, 1:2].copy(),
-            errors[None, 1:2],
-        )
-        self.spectral_radius_ = float(model.values[1])
+        """Ogata's parameters, given the covariance of `EtasModel.values`."""
+        model = self._model()
+        named = partial(model.named, reference)
+        errors = np.nan_to_num(errors_from(np.diagonal(covariance)))
+        steps = 1e-6 * np.maximum(np.abs(model.values), errors)
+        self.params_ = dict(zip(NAMES, named(model.values).tolist(), strict=True))
+        self.covariance_ = delta_method(named, model.values, covariance, steps)
+        self.threshold_ = threshold
+        self.reference_ = reference
+        self.max_magnitude_ = law.highest
+        self._law = as_plain(law)
 
     def _model(self) -> EtasModel:
-        kernel, productivity, values = (self._parts[name] for name in EtasModel._fields)
-        return EtasModel(Omori(**kernel), ExponentialProductivity(**productivity), values)
-
-    def _process(self) -> ErlangProcess:
-        return self._model().process(self.min_intensity_)
-
-    def _estimate(self) -> KernelEstimate:
-        kernel, productivity, values = self._model()
-        arrays = values[1:2], values[2:], self._value_covariance[1:, None, 1:]
-        return KernelEstimate(
-            Excitation(kernel, productivity), *(a[None, None, None] for a in arrays)
-        )
-
-    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.ones((1, 1), bool), self._pvalues
+        (kernel, productivity), weights, shapes, _ = self._estimate()
+        assert isinstance(kernel, Omori)
+        assert isinstance(productivity, ExponentialProductivity)
+        values = np.concatenate((self.baseline_, weights.ravel(), shapes.ravel()))
+        return EtasModel(kernel, productivity, values)
 
     def _summary_rows(self) -> Iterator[tuple[str, float, float]]:
         errors = errors_from(np.diagonal(self.covariance_))
         yield from zip(NAMES, self.params_.values(), errors, strict=True)
         yield "b_value", self.b_value_, self.b_value_se_
         yield "branching", self.spectral_radius_, self.branching_matrix_se_.item()
+
+    def _check_magnitude(self, magnitude: float, law: MagnitudeLaw) -> None:
+        """Refuse one above the cap; warn if a default cap takes over a fifth of its probability."""
+        if magnitude > law.highest + TOLERANCE:
+            raise ValueError(
+                f"No magnitude above {law.highest:g} is drawn, and magnitude is {magnitude:g}. Fit "
+                "with max_magnitude set to the largest that the region can have."
+            )
+        if self.max_magnitude is None and law.b_value * (law.highest - magnitude) < np.log10(5):
+            warn(
+                f"No magnitude above {law.highest:g}, the largest of the fit, is drawn, so the "
+                f"probability of {magnitude:g} or more is too low. Fit with max_magnitude set to "
+                "the largest that the region can have."
+            )
+
+    def _warn_of_fit(self, result: KernelFit) -> None:
+        """The last check is Kolmogorov and Smirnov's test that the rescaled times are uniform."""
+        warn_of_convergence(result.fit.converged, "Fit a longer catalogue")
+        errors = result.estimate.shape_errors().ravel()
+        if not self.pvalues_.item() < 0.05:
+            warn(
+                "The events do not cluster clearly, so c, alpha and p mean nothing. Check that the "
+                "catalogue has not been declustered, or lower threshold."
+            )
+        elif np.isnan(errors).any() or errors[1] > MAX_EXPONENT_ERROR:
+            warn(
+                "The catalogue does not determine all of c, alpha and p, so params_ may be far "
+                "off; forecasts allow for that. Fit a longer time, with the main shock in X."
+            )
+        trace = self._process().trace(result.model.pieces)
+        times = np.cumsum(trace.residuals[result.model.timeline.is_scored])
+        if stats.kstest(times / (times[-1] + trace.rest), "uniform").pvalue < LEVEL:
+            warn(
+                "The counts stray from the fitted rate for long stretches: the background drifts, "
+                "or a main shock is missing. plotting.TransformedTimeDisplay shows when. Fit a "
+                "shorter time, or use ParametricHawkes with a productivity and baseline='trend'."
+            )
+
+    def _warn_of_forecast(self, row: dict[str, float], horizon: float, timeline: Timeline) -> None:
+        observed = float(np.diff(self.windows_).sum())
+        show = timeline.timescale.format
+        if math.isinf(row["upper"]):
+            cause = "some of the simulated cascades do not die out"
+        elif 0 < observed < horizon and row["upper"] > MAX_FORECAST_RATIO * (row["median"] + 1):
+            cause = f"the fit observed only {show(observed)}, and leaves the later rate open"
+        else:
+            return
+        warn(
+            f"The data do not support a horizon of {show(horizon)}: {cause}. The upper end says "
+            "little. Shorten horizon, or fit a longer time."
+        )
+
+
+def _robust_b_value(magnitudes: np.ndarray, law: MagnitudeLaw) -> BValue:
+    """Aki's b-value of magnitudes in time order, or b-positive if small ones seem missing."""
+    aki = law.b_value_of(magnitudes)
+    z = law.incompleteness(magnitudes)
+    robust = aki if z < PRETEST_Z else max(aki, law.b_positive_of(magnitudes))
+    if z > critical_z():
+        warn(
+            "Small events are missing from the catalogue: the network does not reach them, or a "
+            f"large shock hides them. So b_value_, {aki.value:.2f}, is too low, and c and mu may "
+            f"be too high; forecasts draw magnitudes with b = {robust.value:.2f}. Set threshold="
+            f"{law.complete_from(magnitudes, PRETEST_Z):.4g}, or start to a later time."
+        )
+    return robust
+
+
+def _parameter_draws(model: HawkesModel, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Rows like `EtasModel.values`, whose estimate has this covariance."""
+    rng = np.random.default_rng(0)
+    errors = np.sqrt(np.diagonal(covariance))
+    is_normal = errors[0] < NORMAL_BASELINE_ERROR * values[0]
+    is_normal &= 0 < errors[3] < NORMAL_EXPONENT_ERROR
+    if not is_normal and model.timeline.steps.size <= MAX_POSTERIOR_EVENTS:
+        return _posterior_draws(model, values, rng)
+    scales = np.where(errors > 0, errors, 1)
+    correlation = covariance / np.outer(scales, scales)
+    noise = rng.multivariate_normal(0 * values, correlation, N_DRAWS, check_valid="ignore")
+    bounds = np.column_stack(([[0, 0], [np.inf, np.inf]], model.shape_bounds[:, 0, 0, 0]))
+    return np.clip(values + errors * noise, *bounds)
+
+
+def _posterior_draws(model: HawkesModel, best: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Adaptive importance sampling with Student proposals, and then resampling (Rubin 1987).
+
+    A proposal is the logit of the background's share, and a shape. The expected count is
+    independent of those, and has a gamma posterior.
+    """
+    assert model.excitation.productivity is not None
+    scale = model.excitation.productivity.scale
+    sample = TargetSample(model, 0)
+    duration = model.timeline.scored_duration
+    share = np.clip(best[0] * duration / sample.rows.size, 0.05, 0.9)
+    tilt = (ALPHA_PRIOR[0] * scale + np.clip(best[4], 0, 3 * scale)) / 2
+    centre = [logit(share) - 1, best[2], EXPONENT_PRIOR[0], tilt]
+    spread = np.diag([3, 2, EXPONENT_PRIOR[1], scale / 2]) ** 2
+    for _ in range(N_ROUNDS):
+        proposal = stats.multivariate_t(centre, spread, df=6)
+        points = proposal.rvs(N_PROPOSALS, rng)
+        # The sums over events are computed once for each distinct tilt.
+        step = 6 * np.sqrt(spread[3, 3]) / N_TILTS
+        rounded = points.copy()
+        rounded[:, 3] = np.rint(points[:, 3] / step) * step
+        densities, areas = _log_posterior(sample, rounded, scale)
+        logs = densities - proposal.logpdf(points)
+        weights = _tempered(logs)
+        centre = weights @ points
+        spread = np.cov(points.T, aweights=weights)
+    rows = rng.choice(N_PROPOSALS, N_DRAWS, p=softmax(logs))
+    totals = rng.gamma(sample.rows.size, size=N_DRAWS)
+    shares = expit(points[rows, 0])
+    linear = totals * shares / duration, totals * (1 - shares) / areas[rows]
+    return np.column_stack((*linear, rounded[rows, 1:]))
+
+
+def _log_posterior(
+    sample: TargetSample, points: np.ndarray, scale: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to a constant; and the events that each shape would set off at a branching of 1."""
+    shares = expit(points[:, :1])
+    shapes = points[:, 1:]
+    lower, upper = sample.model.shape_bounds[:, 0, 0, 0]
+    is_possible = ((lower <= shapes) & (shapes <= upper)).all(axis=1) & (shares[:, 0] > MIN_SHARE)
+    logs = np.full(len(points), -np.inf)
+    areas = np.ones(len(points))
+    for tilt in np.unique(shapes[is_possible, 2]):
+        rows = np.flatnonzero(is_possible & (shapes[:, 2] == tilt))
+        rates, masses = sample.model.excitation.masses(shapes[rows])
+        states, integrals = sample.erlang_sums(0, shapes[rows[0]], rates[0])
+        masses = masses.reshape(rates.shape)
+        areas[rows] = np.maximum(masses @ integrals.ravel(), 1e-300)
+        densities = (masses * rates * (1 - shares[rows]) / areas[rows, None]) @ states
+        logs[rows] = np.log(densities + shares[rows] / sample.timeline.scored_duration).sum(axis=1)
+    logs += log_expit(-points[:, 0]) + stats.norm.logpdf(shapes[:, 1], *EXPONENT_PRIOR)
+    return logs + stats.norm.logpdf(shapes[:, 2] / scale, *ALPHA_PRIOR), areas
+
+
+def _tempered(logs: np.ndarray) -> np.ndarray:
+    """Importance weights, tempered until the effective sample size is 5% of the proposals."""
+    for power in 0.7 ** np.arange(60):
+        weights = softmax(power * logs)
+        if weights @ weights < 20 / weights.size:
+            break
+    return weights

@@ -1,4 +1,8 @@
-"""Hawkes kernels of a given form, by maximum likelihood."""
+"""Hawkes kernels of a given form, by maximum likelihood (Ozaki 1979).
+
+This module checks the settings and names the results. The likelihood is in `_likelihood`, and its
+maximisation in `_maximum_likelihood`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,28 +12,40 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice, check_count, check_n_jobs, check_positive
-from .._storage._state import as_plain
+from .._base import atomic
+from .._checks import check_choice, check_count, check_n_jobs, check_positive, listing
 from ..events._clock import Duration
+from ..events._columns import as_labels
 from ..events._timeline import Timeline
 from ..events._views import SortedEvents
-from ..models.hawkes._branching import spectral_radius
-from ..models.hawkes._erlang_process import ErlangProcess
-from ..models.hawkes._excitation import Excitation
-from ..models.hawkes._kernels import KERNELS, HawkesKernel
-from ..models.hawkes._productivities import PRODUCTIVITIES
-from ..simulate._run import check_terms
-from ..simulate._thinning import require_stable
-from ._diagnostics import warn_of_history, warn_of_limits, warn_of_short_levels, warn_of_troughs
+from ..models.hawkes._erlang import Excitation
+from ..models.hawkes._kernels import KERNELS, PRODUCTIVITIES, HawkesKernel, laguerre_matrix
+from ..simulate._hawkes import require_stable
+from ..simulate._run import check_array, check_rates, check_terms, last_axis
+from ._diagnostics import (
+    warn_of_convergence,
+    warn_of_history,
+    warn_of_limits,
+    warn_of_short_levels,
+    warn_of_troughs,
+)
 from ._fitted_baseline import FittedBasis
-from ._fitting import KernelFit, build_model, checked_marks, checked_mask, fit_kernels
-from ._given import given_process
-from ._many_streams import has_many_streams
-from ._simulation import SteadyHawkesEstimator
-from ._standard_errors import KernelEstimate, baseline_estimate, radius_error
+from ._maximum_likelihood import (
+    LikelihoodHawkes,
+    build_model,
+    checked_marks,
+    fit_kernels,
+    observed_rates,
+)
+from ._standard_errors import KernelEstimate
+
+HISTORIES = ("empty", "steady")
+# A given power law is cut off where this share of its integral is left.
+MISSED_MASS = 1e-5
+MIN_EXPONENT, MAX_EXPONENT = 1.02, 6.0
 
 
-class ParametricHawkes(SteadyHawkesEstimator):
+class ParametricHawkes(LikelihoodHawkes):
     r"""Hawkes kernels of a given form, by maximum likelihood, without starting values.
 
     The intensity of stream :math:`i` is
@@ -64,7 +80,7 @@ class ParametricHawkes(SteadyHawkesEstimator):
         polynomials, of degrees 0 to 2. The other kernels have one term and ignore it.
     decay : None, "shared" or array-like, default=None
         None estimates it for each pair, and ``"shared"`` once for all pairs, as also the exponent.
-        With over 8 streams and exponential kernels, pairs without a clear kernel keep a common one.
+        With over 8 streams and exponential kernels, pairs with no significant kernel share one.
         Otherwise it is fixed: one number or shape (d, d); for a sum of exponentials, shape (order,)
         or (d, d, order).
     baseline : {"constant", "window", "periodic", "trend"}, default="constant"
@@ -164,8 +180,6 @@ class ParametricHawkes(SteadyHawkesEstimator):
     2
     """
 
-    _productivity: dict[str, Any] | None = None
-
     def __init__(
         self,
         *,
@@ -201,6 +215,7 @@ class ParametricHawkes(SteadyHawkesEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Search the time scales, then maximise the likelihood by Newton's method.
 
@@ -210,40 +225,43 @@ class ParametricHawkes(SteadyHawkesEstimator):
         y : ignored
         """
         form = KERNELS[check_choice(self.kernel, "kernel", KERNELS)]
-        check_choice(self.history, "history", ("empty", "steady"))
+        check_choice(self.history, "history", HISTORIES)
         if isinstance(self.decay, str) and self.decay != "shared":
             raise ValueError(
                 f"decay must be None, 'shared' or rates per unit of time; got {self.decay!r}."
             )
+        productivity = None
         if self.productivity is not None:
             check_choice(self.productivity, "productivity", PRODUCTIVITIES)
+            productivity = PRODUCTIVITIES[self.productivity]
         fdr = None if self.fdr is None else check_positive(self.fdr, "fdr", at_most=1)
-        is_shared, is_fixed = isinstance(self.decay, str), not isinstance(self.decay, str | None)
-        order = self._checked_order(form, is_fixed)
-        events, names, timeline, tie_rule = self._read_for_fit(X)
-        counts = timeline.scored_counts
-        duration = timeline.scored_duration - timeline.from_steps(timeline.overhang)
+        self._is_fixed = not isinstance(self.decay, str | None)
+        order = self._checked_order(form)
+
+        events, names, timeline, self._tie_rule = self._read_for_fit(X)
         if self.history == "steady":
-            timeline = timeline.with_past(counts / duration)
+            timeline = timeline.with_past(observed_rates(timeline))
         basis = FittedBasis.of(events, timeline, self.baseline, self.period, self.n_knots)
         pieces = basis.pieces(events, timeline)
-        decays = self._fixed_decays(form, len(names), order) if is_fixed else None
-        options = checked_mask(self.mask, names), check_n_jobs(self.n_jobs), self.verbose
-        productivity = PRODUCTIVITIES.get(self.productivity or "")
-        model = build_model(pieces, form, order, productivity, decays, *options)
-        model, fit, _ = result = fit_kernels(model, is_shared, fdr)
-        self._store(result, basis.with_shares(pieces.areas), is_fixed)
-        self._tie_rule, self.n_parameters_ = tie_rule, self._count_parameters(result, is_shared)
-        self.log_likelihood_ = fit.value
-        if model.kernel.is_signed:  # without the penalty on the depth of an inhibition
-            self.log_likelihood_ = self._process().trace(pieces).log_likelihood()
-        self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
-        self.bic_ = math.log(counts.sum()) * self.n_parameters_ - 2 * self.log_likelihood_
-        self._finish(names, counts, duration)
-        self._record_layout(events)
-        warn_of_limits(model, fit, self._estimate(), names)
-        warn_of_troughs(model, self.branching_matrix_, names)
+        model = build_model(
+            pieces,
+            form,
+            order,
+            productivity,
+            decays=self._fixed_decays(form, len(names), order) if self._is_fixed else None,
+            mask=_checked_mask(self.mask, names),
+            n_jobs=check_n_jobs(self.n_jobs),
+            verbose=self.verbose,
+        )
+        result = fit_kernels(model, is_shared=isinstance(self.decay, str), fdr=fdr)
+        self._store_fit(result, basis, events, names)
+
         process = self._process()
+        self._warn_of_instability()
+        remedy = "Lower order, or set decay='shared' or to fixed values"
+        warn_of_convergence(result.fit.converged, remedy)
+        warn_of_limits(result.model, result.estimate, names)
+        warn_of_troughs(result.model, self.branching_matrix_, names)
         self._warn_of_drift(process, pieces)
         warn_of_short_levels(process, pieces, self.branching_matrix_se_)
         if self.history == "empty" and not self._drifts:
@@ -296,23 +314,29 @@ class ParametricHawkes(SteadyHawkesEstimator):
         >>> model.predict(Events([1.0, 1.5], window=(0, 2))).round(3)
         array([1.   , 1.368])
         """
-        given = given_process(baseline, branching_matrix, decay, kernel, exponent, streams, unit)
-        check_choice(history, "history", ("empty", "steady"))
-        order = given.estimate.weights[0, 0].size
-        model = cls(kernel=given.name, order=order, decay=decay, history=history, streams=streams)
-        model._store_kernels(given.estimate, is_fixed=True)
-        model.baseline_, model.baseline_se_ = given.baseline, np.nan * given.baseline
-        model.min_intensity_, model._radius_se, model._tie_rule = 0 * given.baseline, np.nan, None
+        check_choice(history, "history", HISTORIES)
+        levels = np.array(check_rates(baseline, "baseline"))
+        d = levels.size
+        names = tuple(range(d)) if streams is None else as_labels(streams)
+        if not len(names) == len(set(names)) == d:
+            raise ValueError(
+                f"streams must be {d} distinct labels, as baseline has; got {streams!r}."
+            )
+        if kernel is None and last_axis(branching_matrix):
+            kernel = "sum_exponential"
+        elif kernel is None:
+            kernel = "exponential" if exponent is None else "power_law"
+        form = KERNELS[check_choice(kernel, "kernel", KERNELS)]
+        estimate = _given_kernels(form, d, branching_matrix, decay, exponent)
+        order = estimate.weights[0, 0].size
+        model = cls(kernel=kernel, order=order, decay=decay, history=history, streams=streams)
+        model._is_fixed = True
+        model._store_given(levels, estimate, names, unit)
         process = model._process()
-        model.branching_matrix_ = process.branching()
-        model.mask_ = np.asarray(model.weights_.any(axis=2))
-        model.spectral_radius_ = spectral_radius(model.branching_matrix_)
-        model.rates_ = process.rates() if process.growth() < 1 else model.baseline_se_
         if history == "steady":
             require_stable(process, "a steady history")
-        model.pvalues_ = model.branching_matrix_se_
-        model.streams_ = model._streams_seen = given.names
-        model.windows_, model.time_unit_ = np.empty((0, 2)), unit
+        if process.growth() < 1:
+            model.rates_ = process.rates()
         return model
 
     def _timeline_of(self, events: SortedEvents, names: tuple, is_fit: bool = False) -> Timeline:
@@ -326,72 +350,37 @@ class ParametricHawkes(SteadyHawkesEstimator):
         events, timeline = super()._read(X)
         return events, timeline.with_past(self.rates_) if self.history == "steady" else timeline
 
-    def _checked_order(self, form: type[HawkesKernel], is_fixed: bool) -> int:
-        order, most = self.order, form.max_order
+    def _checked_order(self, form: type[HawkesKernel]) -> int:
+        order = self.order
         if order is None:
-            is_listed = is_fixed and form.has_decay_per_term and np.ndim(self.decay) in (1, 3)
+            is_listed = form.has_decay_per_term and np.ndim(self.decay) in (1, 3)
             order = np.shape(self.decay)[-1] if is_listed else form.default_order
+        if check_count(order, "order", 1) > (form.max_order or math.inf):
+            raise ValueError(
+                f"order must be at most {form.max_order} for this kernel; got {order}."
+            )
         # A grid search may pass an order to a kernel with one term, which then ignores it.
-        if check_count(order, "order", 1) > (most or math.inf):
-            raise ValueError(f"order must be at most {most} for this kernel; got {order}.")
-        return int(order) if most else 1
+        return int(order) if form.max_order else 1
 
     def _fixed_decays(self, form: type[HawkesKernel], d: int, order: int) -> np.ndarray:
-        shape = (d, d, order) if form.has_decay_per_term else (d, d)
-        decays = check_terms(self.decay, "decay", shape).reshape(d, d, -1)
+        decays = _checked_decays(self.decay, form, d, order)
         if (np.diff(np.sort(decays)) == 0).any():
             raise ValueError("decay repeats a value within one sum. Give each term its own.")
         return decays
 
-    def _store(self, result: KernelFit, basis: FittedBasis, is_fixed: bool) -> None:
-        model, fit, self.pvalues_ = result
-        self._store_kernels(KernelEstimate.of(model.excitation, fit, not is_fixed), is_fixed)
-        levels, errors, self.baseline_, self.baseline_se_ = baseline_estimate(fit, basis.shares)
-        self._store_baseline(basis, levels, errors)
-        self._radius_se = radius_error(fit)
-        self.min_intensity_, self.mask_ = model.floors, model.mask
-
-    def _store_kernels(self, estimate: KernelEstimate, is_fixed: bool) -> None:
+    def _store_estimate(self, estimate: KernelEstimate, names: tuple) -> None:
+        super()._store_estimate(estimate, names)
         kernel, productivity = estimate.excitation
-        self._kernel: dict[str, Any] = {"name": self.kernel, "settings": as_plain(kernel)}
-        self._productivity = None
-        self._arrays = {name: getattr(estimate, name) for name in KernelEstimate._fields[1:]}
-        self._is_fixed, self.branching_matrix_se_ = is_fixed, estimate.branching_errors()
-        self.weights_ = estimate.coefficients()[0].reshape(*estimate.weights.shape[:2], -1)
         shapes = estimate.shapes if kernel.has_decay_per_term else estimate.shapes[:, :, 0]
+        self.weights_ = estimate.coefficients()[0].reshape(len(names), len(names), -1)
         self.decay_ = np.exp(shapes[..., 0])
-        if is_fixed:  # as given, to the last bit
+        if self._is_fixed:  # as given, to the last bit
             self.decay_ = np.asarray(self.decay, float) + 0 * self.decay_
         self.exponent_ = shapes[..., 1] if "exponent" in kernel.extra_names else None
         self.cutoff_ = kernel.cutoff
         self.productivity_: Any = None
         if productivity is not None:
-            self._productivity = {"name": self.productivity, **as_plain(productivity)}
             self.productivity_ = shapes[..., -1] / productivity.scale
-
-    def _count_parameters(self, result: KernelFit, is_shared: bool) -> int:
-        (lower, upper), mask = result.model.shape_bounds, result.model.mask
-        n_shapes = np.count_nonzero(lower[0, 0] < upper[0, 0])
-        n_free = mask.any() if is_shared else mask.sum()
-        if has_many_streams(result.model) and not is_shared and not self._is_fixed:
-            n_free = np.unique(self.decay_[mask]).size
-        n_levels = np.count_nonzero(result.model.pieces.areas) * len(mask)
-        return int(n_levels + self.weights_[mask].size + n_shapes * n_free)
-
-    def _estimate(self) -> KernelEstimate:
-        kernel, productivity = KERNELS[self._kernel["name"]](**self._kernel["settings"]), None
-        if stored := self._productivity:
-            productivity = PRODUCTIVITIES[stored["name"]](stored["marks"], stored["shares"])
-        return KernelEstimate(Excitation(kernel, productivity), **self._arrays)
-
-    def _process(self) -> ErlangProcess:
-        terms = self._estimate().terms()
-        return ErlangProcess(self.baseline_, self.min_intensity_, *terms, levels=self._levels)
-
-    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
-        if hasattr(self, "pvalues_"):
-            return self.mask_, self.pvalues_
-        return super()._edges()  # stored in format 1
 
     def _summary_rows(self) -> Iterator[tuple[str, float, float]]:
         yield from super()._summary_rows()
@@ -408,3 +397,54 @@ class ParametricHawkes(SteadyHawkesEstimator):
         if (productivity := estimate.excitation.productivity) is not None:
             errors = of_shapes[..., -1].reshape(self.decay_.shape) / productivity.scale
             yield from self._pair_rows("productivity", self.productivity_, errors)
+
+
+def _checked_decays(decay: Any, form: type[HawkesKernel], d: int, order: int) -> np.ndarray:
+    """Indexed [target, source, component]."""
+    shape = (d, d, order) if form.has_decay_per_term else (d, d)
+    return check_terms(decay, "decay", shape).reshape(d, d, -1)
+
+
+def _checked_mask(mask: Any, names: tuple) -> np.ndarray | None:
+    d = len(names)
+    if mask is None:
+        return None
+    if hasattr(mask, "columns") and hasattr(mask, "loc"):
+        if set(mask.index) != set(names) or set(mask.columns) != set(names):
+            raise ValueError(f"The rows and columns of mask must be the streams {listing(names)}.")
+        mask = mask.loc[list(names), list(names)]
+    values = np.asarray(mask, object)
+    if values.shape != (d, d) or not ((values == 0) | (values == 1)).all():
+        raise ValueError(
+            f"mask must be booleans of shape {(d, d)}, indexed [target, source], and True where a "
+            f"kernel may be; got {mask!r}."
+        )
+    return values.astype(bool)
+
+
+def _given_kernels(
+    form: type[HawkesKernel], d: int, weights: Any, decay: Any, exponent: Any
+) -> KernelEstimate:
+    terms = last_axis(weights)
+    order = terms[0] if terms else 1
+    if order > (form.max_order or 1):
+        raise ValueError(f"branching_matrix has {order} terms, more than this kernel can have.")
+    sign = "" if form.is_signed else "non-negative"
+    weights = check_array(weights, "branching_matrix", (d, d, *terms), sign)
+    decays = _checked_decays(decay, form, d, order)
+    shapes = np.log(decays)[..., None]
+    slowest = float(decays.min())
+    if (exponent is None) == bool(form.extra_names):
+        raise ValueError("exponent is needed for kernel='power_law', and for no other kernel.")
+    if exponent is not None:
+        exponents = check_array(exponent, "exponent", (d, d))
+        if exponents.min() < MIN_EXPONENT or exponents.max() > MAX_EXPONENT:
+            raise ValueError(
+                f"exponent must lie from {MIN_EXPONENT} to {MAX_EXPONENT:g}; got {exponent!r}. For "
+                "a lower one, use ETAS.from_params."
+            )
+        slowest *= min(MISSED_MASS ** (1 / (exponents.min() - 1)), 1e-12)
+        shapes = np.concatenate((shapes, exponents[:, :, None, None]), axis=3)
+    kernel = form.of(order, slowest, float(decays.max()))
+    weights = weights.reshape(d, d, kernel.n_components, -1) @ laguerre_matrix(kernel.n_weights)
+    return KernelEstimate.given(Excitation(kernel), weights, shapes)

@@ -8,8 +8,7 @@ import numpy as np
 from .._checks import check_number, check_positive
 from .._core.aftershocks import cascade
 from ..events import Events
-from ..models.hawkes._etas import History
-from ..models.hawkes._magnitudes import MagnitudeLaw
+from ..models.hawkes._etas import History, MagnitudeLaw
 from ._run import MAX_EVENTS, Run
 
 
@@ -77,14 +76,14 @@ def etas(
     """
     law = checked_law(threshold, b_value, max_magnitude)
     params = checked_params(mu, K, c, alpha, p, threshold if reference is None else reference)
-    return catalogue(
-        params, law, mainshock, Run(1, duration, 0, resolution, max_events, random_state)
-    )
+    run = Run(1, duration, 0, resolution, max_events, random_state)
+    return catalogue(params, law, mainshock, run)
 
 
 def checked_params(mu: Any, K: Any, c: Any, alpha: Any, p: Any, reference: Any) -> np.ndarray:
     """A row like those of `EtasModel.params`."""
-    alpha, K = check_number(alpha, "alpha"), check_number(K, "K", "non-negative")
+    alpha = check_number(alpha, "alpha")
+    K = check_number(K, "K", "non-negative")
     log_k = (math.log(K) if K else -math.inf) - alpha * check_number(reference, "reference")
     mu = check_number(mu, "mu", "non-negative")
     return np.array([mu, log_k, check_positive(c, "c"), alpha, check_positive(p, "p")])
@@ -108,6 +107,7 @@ def catalogue(
     names: Any = None,
     unit: Any = None,
 ) -> Events:
+    """One simulation by generations, for a row like those of `EtasModel.params`."""
     first = np.array([] if mainshock is None else [check_number(mainshock, "mainshock")])
     parents = np.zeros(first.size), np.exp(params[1] + params[3] * first)
     run.expect(params[0] * run.duration)

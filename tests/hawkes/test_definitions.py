@@ -10,8 +10,12 @@ from skpointproc.events._timeline import Timeline
 from skpointproc.events._views import SortedEvents
 from skpointproc.hawkes import _moments
 from skpointproc.hawkes._fitted_baseline import FittedBasis
-from skpointproc.hawkes._likelihood import TargetLikelihood
-from skpointproc.hawkes._model import HawkesModel, TargetParameters, TargetSample
+from skpointproc.hawkes._likelihood import (
+    HawkesModel,
+    TargetLikelihood,
+    TargetParameters,
+    TargetSample,
+)
 from skpointproc.models.hawkes import _erlang
 from skpointproc.models.hawkes._excitation import Excitation
 from skpointproc.models.hawkes._kernels import Laguerre, Omori, PowerLaw, SumExponential
