@@ -314,9 +314,9 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         negative = np.flatnonzero(self.baseline_ < -critical_z(len(names)) * self.baseline_se_)
         if negative.size:
             warn(
-                f"The baseline of stream {listing([names[i] for i in negative])} is clearly "
-                "negative: the rates drift, or the streams do not add up linearly. Lower support, "
-                "or let the baseline vary."
+                f"The baseline of stream {listing([names[i] for i in negative])} is "
+                "significantly negative: the rates drift, or the streams do not add up linearly. "
+                "Lower support, or let the baseline vary."
             )
 
     def _fit_levels(self, fit: WienerHopfSolution, basis: FittedBasis, sums: BasisSums) -> None:

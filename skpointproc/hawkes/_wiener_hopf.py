@@ -335,7 +335,7 @@ def _find_support(timeline: Timeline, pieces_of: PiecesOf, n_jobs: int | None) -
     if masses[-1] > max(TRUNCATED_SHARE * cumulative[-1], TRUNCATED_MASS):
         shown = timeline.timescale.format(timeline.from_steps(max_lag))
         warn(
-            f"The kernels are still clearly at work near {shown}, the longest default support, so "
+            f"The kernels are still significant near {shown}, the longest default support, so "
             "the branching may come out too low. Set support."
         )
     if not cumulative[-1]:

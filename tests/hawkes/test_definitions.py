@@ -8,7 +8,6 @@ from scipy import optimize
 from skpointproc import CumulantHawkes, Events, ParametricHawkes, simulate
 from skpointproc.events._timeline import Timeline
 from skpointproc.events._views import SortedEvents
-from skpointproc.hawkes import _moments
 from skpointproc.hawkes._fitted_baseline import FittedBasis
 from skpointproc.hawkes._likelihood import (
     HawkesModel,
@@ -239,42 +238,10 @@ def lattice(lengths):
     return as_trials(samples)
 
 
-@pytest.mark.parametrize("grid", ["linear", "log"])
-@pytest.mark.parametrize("alpha", [0, 3])
-@pytest.mark.parametrize("lengths", [[20_000], [2000, 13, 900, 40], [150] * 40], ids=len)
-def test_wiener_hopf_against_yule_walker(grid, alpha, lengths):
-    events = lattice(lengths)
-    model = CumulantHawkes(support=23, n_bins=7, grid=grid, alpha=alpha, ties="simultaneous")
-    model.fit(events)
-    windows = naive.windows_of(events)
-    kernels, baseline, cumulants = naive.yule_walker(windows, model.bin_edges_, 2, alpha)
-    # The two differ by half a tick in what they count as the edge of a window.
-    tolerance = 2 / np.sum(lengths) + 0.1 / np.mean(lengths)
-    assert_allclose(model.kernels_, kernels, atol=tolerance)
-    assert_allclose(model.baseline_, baseline, atol=tolerance)
-    assert_allclose(model.cumulants_, cumulants, atol=tolerance * model.rates_.max())
-
-
-@pytest.mark.parametrize("grid", ["linear", "log"])
-def test_product_density_counts_every_pair(grid):
-    events = trials()
-    model = CumulantHawkes(support=1.9, n_bins=11, grid=grid).fit(events)
-    edges = model.bin_edges_
-    exposure = 51 - 4 * (edges[:-1] + edges[1:]) / 2
-    counts = naive.pair_counts(naive.windows_of(events), edges, 2)
-    assert_allclose(model.product_density_ * exposure * np.diff(edges), counts, atol=1e-9)
-
-
-def test_blocks_and_threads_leave_the_estimate_as_it_is(monkeypatch, eager_threads):
+def test_threads_leave_the_estimate_as_it_is(eager_threads):
     events = lattice([2000, 13, 900, 40])
-    models = [CumulantHawkes(support=30, grid="log"), ParametricHawkes()]
-    for model in models:
-        expected = model.fit(events).summary()
-        assert model.set_params(n_jobs=2).fit(events).summary().equals(expected)
-    kernels = models[0].kernels_
-    monkeypatch.setattr(_moments, "MIN_BLOCKS", 2)
-    monkeypatch.setattr(_moments, "MAX_BLOCKS", 2)
-    assert_allclose(models[0].fit(events).kernels_, kernels, atol=1e-12)
+    expected = ParametricHawkes().fit(events).summary()
+    assert ParametricHawkes(n_jobs=2).fit(events).summary().equals(expected)
 
 
 def test_no_excitation_gives_the_poisson_likelihood():

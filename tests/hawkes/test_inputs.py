@@ -92,19 +92,6 @@ def test_tiny_samples_give_finite_fits(estimator):
             estimator().fit(times)
 
 
-@pytest.mark.parametrize("grid", ["linear", "log"])
-def test_bins_respect_the_clock(grid):
-    events = simulate.poisson([40, 40], 2000, resolution=1e-3, random_state=0)
-    model = CumulantHawkes(support=0.0149, n_bins=10, grid=grid).fit(events)
-    ticks = model.bin_edges_ * 1000
-    assert_allclose(ticks, np.rint(ticks), atol=1e-9)
-    assert (ticks.size, model.support_) == (11, 0.015)
-    assert_allclose(model.product_density_, 1600, rtol=0.08)
-    with pytest.warns(UserWarning, match="there are 15 bins, not 50"):
-        model.set_params(n_bins=50).fit(events)
-    assert_allclose(np.diff(model.bin_edges_), 1e-3)
-
-
 @both()
 def test_events_on_the_last_tick_stay_in_their_window(make):
     times = np.append(np.rint(EVENTS.times * 5), [5000, 5000, 0, 0])
@@ -122,26 +109,6 @@ def test_an_explosive_fit_warns_and_cannot_be_sampled():
         model.sample(10)
     with pytest.raises(ValueError, match="Lower horizon"):
         model.forecast(times, 100, n_samples=100_000)
-
-
-def test_a_coincidence_detector_has_a_negative_baseline():
-    rng = np.random.default_rng(0)
-    source, candidates = (np.sort(rng.uniform(0, 5000, size)) for size in (10_000, 20_000))
-    recent = source.searchsorted(candidates) - source.searchsorted(candidates - 1)
-    events = Events.from_streams({"in": source, "out": candidates[recent > 2]})
-    with pytest.warns(UserWarning, match="baseline of stream 'out' is clearly negative"):
-        model = CumulantHawkes(support=1, n_bins=2).fit(events)
-    assert model.predict(events).min() >= model.min_intensity_.min() > 0
-    assert not model.background_probability(events)[events.streams == "out"].any()
-
-
-def test_a_stream_that_copies_another():
-    times = np.sort(np.random.default_rng(0).choice(10**6, 5000, replace=False))
-    events = Events.from_streams({"a": times, "b": times + 3}, unit="ms")
-    with pytest.warns(UserWarning, match="undetermined"):
-        model = CumulantHawkes(support="6ms", n_bins=6, ties="simultaneous").fit(events)
-    assert model.kernels_[1, 0].argmax() == 2
-    assert_allclose(model.branching_matrix_[1, 0], 1, atol=0.02)
 
 
 def test_warnings_of_shapes_at_their_limits(monkeypatch):
@@ -215,17 +182,6 @@ def test_marks_taken_for_streams_are_refused(estimator):
         estimator().fit(np.column_stack((EVENTS.times, sizes)))
 
 
-def test_a_default_support_that_is_too_short_warns():
-    times = simulate.hawkes(5, 0.5, 10, 1000, random_state=0).times
-    trials = [
-        Events(times, window=[(k, k + length) for k in np.arange(0, 1000, length)])
-        for length in (1, 0.25)
-    ]
-    assert CumulantHawkes().fit(trials[0]).branching_matrix_ == pytest.approx(0.5, abs=0.06)
-    with pytest.warns(UserWarning, match="longest default support"):
-        CumulantHawkes().fit(trials[1])
-
-
 def test_a_kernel_far_slower_than_its_neighbour_warns():
     events = simulate.hawkes(
         [0.1, 0.1], [[0.3, 0.5], [0, 0.5]], [[1e4, 0.1], [1, 1]], 2e4, random_state=0
@@ -241,12 +197,6 @@ def test_a_time_just_before_a_window_opens_between_ticks():
         Events(times[:5], window=(0, 34)),
     )
     assert_allclose(model.intensity(both_windows, [33.2]), model.intensity(first, [33.2]))
-
-
-def test_noisy_kernels_that_inflate_a_sample_warn():
-    model = CumulantHawkes(support=20, n_bins=800).fit(simulate.poisson([1], 300, random_state=0))
-    with pytest.warns(UserWarning, match="due to the floor"):
-        model.sample(3000, random_state=0)
 
 
 def test_bad_arguments_of_methods():

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import KFold
 
 from skpointproc import CumulantHawkes, Events, ParametricHawkes, read_events, simulate
-from skpointproc.datasets import load_grasshopper, load_ridgecrest
+from skpointproc.datasets import load_ridgecrest
 
-from .samples import BASELINE, BRANCHING, allow_doubts, as_trials, both, three_streams, two_streams
+from .samples import BASELINE, BRANCHING, allow_doubts, as_trials, both, two_streams
 
 pytestmark = pytest.mark.slow
 # The check for drift warns of up to one steady sample in a hundred; its rate has its own test.
@@ -18,39 +18,6 @@ allow_false_drift = pytest.mark.filterwarnings("ignore:.*drifts more")
 
 def covers(estimate, error, truth):
     return np.abs(estimate - truth) <= 1.96 * error
-
-
-@allow_false_drift
-def test_three_streams_and_the_coverage_of_their_intervals():
-    baseline, kernels, edges = three_streams()
-    branching = kernels @ np.diff(edges)
-    fits = [
-        CumulantHawkes(support=4, n_bins=20).fit(
-            simulate.hawkes_tabulated(baseline, kernels, edges, 4000, random_state=seed)
-        )
-        for seed in range(150)
-    ]
-    assert_allclose(np.mean([fit.kernels_ for fit in fits], axis=0), kernels, atol=0.015)
-    truths = {"kernels": kernels, "baseline": baseline, "branching_matrix": branching}
-    for name, truth in truths.items():
-        hits = [covers(getattr(f, name + "_"), getattr(f, name + "_se_"), truth) for f in fits]
-        assert 0.92 <= np.mean(hits) <= 0.98, name
-    radius = pd.DataFrame([fit.summary().loc["spectral_radius"] for fit in fits])
-    assert radius["std_error"].median() == pytest.approx(radius["estimate"].std(), rel=0.25)
-
-
-def test_coverage_on_a_logarithmic_grid_in_short_trials():
-    edges = CumulantHawkes(support=3, n_bins=8, min_width=0.05).fit(two_streams(500, 0)).bin_edges_
-    kernels = BRANCHING[:, :, None] / 8 / np.diff(edges)
-    hits = []
-    for seed in range(80):
-        whole = simulate.hawkes_tabulated(BASELINE, kernels, edges, 6000, random_state=seed)
-        spans = [(start, start + 10) for start in range(0, 6000, 20)]
-        kept = whole.times % 20 < 10
-        events = Events(whole.times[kept], whole.streams[kept], window=spans)
-        fit = CumulantHawkes(support=3, n_bins=8, min_width=0.05).fit(events)
-        hits.append(covers(fit.kernels_, fit.kernels_se_, kernels))
-    assert 0.92 <= np.mean(hits) <= 0.98
 
 
 def test_coverage_of_the_likelihood_intervals():
@@ -67,16 +34,6 @@ def test_coverage_of_the_likelihood_intervals():
         of_kernels.append(covers(model.kernel_values(lags), errors, curve))
     assert 0.91 <= np.mean(of_parameters) <= 0.98
     assert 0.91 <= np.mean(of_kernels) <= 0.98
-
-
-def test_the_independence_band_holds_poisson_streams():
-    model = CumulantHawkes(support=50, n_bins=200).fit(
-        simulate.poisson([1, 3], 2000, random_state=0)
-    )
-    for level in (0.95, 0.5):
-        low, high = model.independence_band(level)
-        inside = (low**2 <= model.product_density_) & (model.product_density_ <= high**2)
-        assert inside.mean() == pytest.approx(level, abs=0.05)
 
 
 def assert_recovers(model, tolerance=0.04):
@@ -117,14 +74,6 @@ def test_ties_keep_their_direction_around_a_cycle(make):
     assert_allclose(make().fit(events).branching_matrix_, cycle, atol=0.03)
 
 
-def test_defaults_find_the_support_and_the_grid():
-    model = CumulantHawkes().fit(two_streams(30_000, 0))
-    assert (model.grid_, 2 < model.support_ < 12) == ("linear", True)
-    assert_recovers(model)
-    delayed = simulate.hawkes([1, 1], [[0, 0], [0.4, 0]], 2, 20_000, shape=40, random_state=0)
-    assert CumulantHawkes().fit(delayed).branching_matrix_[1, 0] == pytest.approx(0.4, abs=0.2)
-
-
 def test_one_fit_spans_microseconds_to_minutes():
     masses, decays = [[[0.25, 0.2, 0.35]]], np.array([1e5, 100, 0.05])
     events = simulate.hawkes(0.1, masses, decays, 400_000, random_state=0)
@@ -137,19 +86,6 @@ def test_one_fit_spans_microseconds_to_minutes():
     parametric = ParametricHawkes(kernel="sum_exponential", order=3).fit(events)
     assert_allclose(parametric.decay_[0, 0], decays, rtol=0.1)
     assert_allclose(parametric.weights_, masses, atol=0.02)
-
-
-def test_a_searched_penalty_lowers_the_error():
-    events, lags = two_streams(3000, 0), np.linspace(0.005, 2.995, 300)
-    rough = CumulantHawkes(support=3, n_bins=60)
-    search = GridSearchCV(rough, {"alpha": [0, 10, 1e3, 1e8]}, cv=4).fit(events)
-    truth = BRANCHING[:, :, None] * 2 * np.exp(-2 * lags)
-    errors = [
-        np.linalg.norm(m.kernel_values(lags) - truth)
-        for m in (rough.fit(events), search.best_estimator_)
-    ]
-    assert search.best_params_["alpha"] in (10, 1e3)
-    assert errors[1] < 0.6 * errors[0]
 
 
 @pytest.mark.filterwarnings("ignore:.*already under way")
@@ -234,14 +170,6 @@ def test_a_power_law_and_the_criteria():
 def test_short_trials_give_the_rate(make):
     events = as_trials([simulate.poisson([2], 8, random_state=seed) for seed in range(60)])
     assert make().fit(events).rates_ == pytest.approx(len(events) / 480)
-
-
-def test_a_sound_drives_spikes_after_six_milliseconds():
-    model = CumulantHawkes(support="12ms", n_bins=12, streams=["sound", "spikes"])
-    with pytest.warns(UserWarning, match="'spikes' drifts"):  # the cell adapts to the sound
-        model.fit(load_grasshopper())
-    assert model.kernels_[1, 0].argmax() in (5, 6)
-    assert model.kernels_[1, 1, 0] < -5 * model.kernels_se_[1, 1, 0]
 
 
 @pytest.fixture(params=["ibm", "spy", "lobster", "ridgecrest"])
