@@ -160,7 +160,7 @@ def _read_text(file: IO[bytes], path: str, options: Options) -> Table | None:
 def _open_text(file: IO[bytes], path: str, options: Options) -> Text:
     """Read enough blocks for a sample of lines below ``skip_lines``."""
     unterminated: list[str] = []
-    blocks = _terminated(text_blocks(file, path, options.encoding), unterminated)
+    blocks = _terminated(_text_blocks(file, path, options.encoding), unterminated)
     n_wanted = min(options.skip_lines + _N_SAMPLE_LINES, sys.maxsize)
     n_found = 0
     pieces: list[bytes] = []
@@ -185,11 +185,13 @@ def _terminated(blocks: Iterable[bytes], unterminated: list[str]) -> Iterator[by
         yield block
 
 
-def text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[bytes]:
+def _text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[bytes]:
     """Whole lines of UTF-8 that end in a plain newline, as the last line of the file need not."""
-    rest, ends_in_return = b"", False
+    rest = b""
+    ends_in_return = False
     try:
         for data in _as_utf8(_decompressed(file, path), encoding):
+            # io.TextIOWrapper translates line endings too, but is several times slower.
             if ends_in_return:
                 data = data.removeprefix(b"\n")
             ends_in_return = data.endswith(b"\r")
