@@ -17,6 +17,7 @@ A time is written in one of three units:
 import datetime as dt
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
@@ -24,10 +25,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._checks import check_positive, is_number, warn
+from .._checks import brief, check_positive, is_number, warn
 from .._core.lags import check_bins
 from .._core.walk import MAX_TICK
 from ..exceptions import ClockWarning
+from ._columns import check_streams, plain
 from ._stamps import SECONDS, Notation, Stamps, is_quantity, quantity_in_seconds
 
 Duration: TypeAlias = float | str | dt.timedelta | np.timedelta64
@@ -152,8 +154,6 @@ class Clock:
         if value == whole:
             return stamp
         return stamp + pd.Timedelta(float(value - whole), notation.unit)
-
-    show = as_stamp  # TRANSITIONAL
 
     def parse_length(self, duration: Any, name: str) -> Fraction:
         """A duration parameter as an exact fraction of the stored unit, free of float noise."""
@@ -370,6 +370,20 @@ def parse_lags(values: Any, name: str, in_seconds: bool) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite; remove the NaN or infinite values.")
     return array.astype(float)
+
+
+def parse_offsets(offsets: Any, stream_names: tuple, in_seconds: bool) -> list[float]:
+    """A signed duration for each stream, in the unit of results; 0 for those not in the mapping."""
+    if not isinstance(offsets, Mapping):
+        raise ValueError(
+            f"offsets must map streams to durations, as in {{'K': '-250us'}}; got {offsets!r}."
+        )
+    given = {plain(name): offset for name, offset in offsets.items()}
+    check_streams(tuple(given) or stream_names, stream_names)
+    lags = [given.get(name, 0) for name in stream_names]
+    if any(np.ndim(lag) for lag in lags):
+        raise ValueError(f"offsets must give each stream one duration; got {brief(offsets)}.")
+    return [parse_lags(lag, "offsets", in_seconds).item() for lag in lags]
 
 
 def _signed_duration(value: Any, name: str, in_seconds: bool) -> float:

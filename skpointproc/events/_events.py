@@ -8,14 +8,13 @@ the modified copies that its methods and the transformers share. Estimators read
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from itertools import pairwise
 from types import MappingProxyType
 from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._checks import brief, listing
+from .._checks import listing
 from .._storage import Versioned, as_plain, from_plain
 from ._adapters import (
     duration_arguments,
@@ -24,7 +23,7 @@ from ._adapters import (
     is_container,
     stack_streams,
 )
-from ._clock import Clock, parse_lags, read_clock
+from ._clock import Clock, parse_offsets, read_clock
 from ._columns import (
     Labels,
     as_labels,
@@ -39,7 +38,7 @@ from ._columns import (
 )
 from ._plausibility import refuse_stray_stamps, warn_if_window_in_seconds, warn_of_unit
 from ._stamps import Stamps, add_offsets, in_rows_of, parse_stamps
-from ._subwindows import Parts, cut_into_parts, intersect_windows
+from ._subwindows import Parts, cut_into_parts, intersect_windows, rows_by_part
 from ._windows import (
     Windows,
     assign_windows,
@@ -47,6 +46,7 @@ from ._windows import (
     find_windows,
     infer_windows,
     is_sorted,
+    parse_rows,
     parse_windows,
     tied_with_next,
     time_order,
@@ -415,7 +415,8 @@ class Events(Versioned):
         >>> events.shift({"K": "-2ms"}).to_streams()
         {'Q': array([10, 31]), 'K': array([10, 31])}
         """
-        return _shift_streams(self, _parse_offsets(self, offsets))
+        in_seconds = self._clock.timescale.in_seconds
+        return _shift_streams(self, parse_offsets(offsets, self.stream_names, in_seconds))
 
     def split(self, by: Any = None) -> pd.Series:
         """One `Events` for each trial, window or bar, empty ones included.
@@ -484,7 +485,7 @@ class Events(Versioned):
         raise TypeError("Events cannot be iterated. Use times, streams or to_frame().")
 
     def __getitem__(self, key: Any) -> Self:
-        rows = _parse_key(key, len(self))
+        rows = parse_rows(key, len(self))
         if rows.dtype == bool:
             return self._take(np.flatnonzero(rows))
         windows, index = covered_windows(rows, self._ticks, self._index, self._windows, self._clock)
@@ -609,24 +610,12 @@ def restrict_to(events: E, bounds: np.ndarray, parents: np.ndarray) -> E:
 def events_by_part(events: E, parts: Parts) -> Iterator[E]:
     """Yield the events and the observed time of each part, with rows in time order."""
     order = np.arange(len(events))[events._time_order()]
-    ticks = events._ticks[order]
-    offsets = events._index[order].searchsorted(np.arange(len(events._windows.bounds) + 1))
-    # A piece holds the ticks in [start, end), so an event where two meet goes to the later one.
-    whole, rest = events._clock.locate(parts.pieces)
-    limits = whole + (rest > 0)
-    limits[parts.is_closed, 1] = np.iinfo(np.int64).max
-    for first, stop in pairwise(parts.owners.searchsorted(np.arange(len(parts.extents) + 1))):
-        parents = parts.parents[first:stop]
-        if parts.kind != "span":
-            yield in_windows(events, order[offsets[parents[0]] : offsets[parents[-1] + 1]], parents)
-            continue
-        rows = []
-        for parent, limit in zip(parents, limits[first:stop], strict=True):
-            window = slice(offsets[parent], offsets[parent + 1])
-            start, end = ticks[window].searchsorted(limit)
-            rows.append(order[window][start:end])
-        part = in_windows(events, np.concatenate(rows), parents)
-        yield restrict_to(part, parts.pieces[first:stop], np.arange(parents.size))
+    found = rows_by_part(parts, events._clock, events._ticks[order], events._index[order])
+    for positions, pieces in found:
+        part = in_windows(events, order[positions], parts.parents[pieces])
+        if parts.kind == "span":
+            part = restrict_to(part, parts.pieces[pieces], np.arange(pieces.stop - pieces.start))
+        yield part
 
 
 def _shift_streams(events: E, offsets: list[float]) -> E:
@@ -648,21 +637,7 @@ def _shift_streams(events: E, offsets: list[float]) -> E:
     return moved._replace(_index=index)
 
 
-# Arguments of the methods
-
-
-def _parse_offsets(events: Events, offsets: Any) -> list[float]:
-    """The offset of each stream, in the unit of results."""
-    if not isinstance(offsets, Mapping):
-        raise ValueError(
-            f"offsets must map streams to durations, as in {{'K': '-250us'}}; got {offsets!r}."
-        )
-    given = {plain(name): offset for name, offset in offsets.items()}
-    check_streams(tuple(given) or events.stream_names, events.stream_names)
-    lags = [given.get(name, 0) for name in events.stream_names]
-    if any(np.ndim(lag) for lag in lags):
-        raise ValueError(f"offsets must give each stream one duration; got {brief(offsets)}.")
-    return [parse_lags(lag, "offsets", events._clock.timescale.in_seconds).item() for lag in lags]
+# The arguments of `Events.assign`
 
 
 def _stream_labels(events: Events, given: Any) -> Labels:
@@ -691,35 +666,6 @@ def _evaluate(events: Events, given: Any) -> Any:
     """Call a function on the events, and repeat a scalar for each row."""
     values = given(events) if callable(given) else given
     return np.full(len(events), values) if np.isscalar(values) else values
-
-
-def _parse_key(key: Any, n_rows: int) -> np.ndarray:
-    """The key of ``events[key]`` as a boolean mask, or as distinct non-negative rows."""
-    if isinstance(key, tuple) and len(key) == 2:
-        rest = key[1]
-        if rest is Ellipsis or (isinstance(rest, slice) and rest == slice(None)):
-            key = key[0]
-    if isinstance(key, slice):
-        return np.arange(n_rows)[key]
-    rows = None if isinstance(key, tuple) else np.atleast_1d(key)
-    if rows is None or rows.ndim != 1 or (rows.size and rows.dtype.kind not in "biu"):
-        raise TypeError(
-            "Events are indexed by row: a boolean mask, a slice or integers. For columns use "
-            "times, streams, marks or to_frame(), and for streams select()."
-        )
-    if rows.dtype == bool:
-        if rows.size != n_rows:
-            raise IndexError(f"The mask has {rows.size} entries; it needs one per row, {n_rows}.")
-        return rows
-    if (beyond := (rows >= n_rows) | (rows < -n_rows)).any():
-        raise IndexError(f"Row {rows[beyond][0]} is out of bounds. Use rows below {n_rows}.")
-    rows = np.arange(n_rows)[rows.astype(np.intp)]
-    if np.bincount(rows).max(initial=0) > 1:
-        raise ValueError(
-            "The selection repeats rows, which would invent tied events. Select each row once; "
-            "to resample, draw whole windows and label the copies as realizations."
-        )
-    return rows
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ stated bounds. `cut_into_parts` groups pieces into realizations, windows or span
 Spans of whole days follow local time, for which the last section handles changes of the UTC offset.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -153,6 +153,28 @@ def cut_into_parts(
         levels["time"] = pd.Index([clock.as_stamp(start) for start in extents[:, 0]])
     owners = np.cumsum(is_first) - 1
     return Parts(kind, levels, extents, pieces[order], parents, owners, is_closed[order])
+
+
+def rows_by_part(
+    parts: Parts, clock: Clock, ticks: np.ndarray, index: np.ndarray
+) -> Iterator[tuple[np.ndarray, slice]]:
+    """Yield the events and the pieces of each part. Events are sorted by window, then tick."""
+    offsets = index.searchsorted(np.arange(parts.parents.max(initial=0) + 2))
+    # A piece holds the ticks in [start, end), so an event where two meet goes to the later one.
+    whole, rest = clock.locate(parts.pieces)
+    limits = whole + (rest > 0)
+    limits[parts.is_closed, 1] = np.iinfo(np.int64).max
+    for first, stop in pairwise(parts.owners.searchsorted(np.arange(len(parts.extents) + 1))):
+        pieces = slice(first, stop)
+        parents = parts.parents[pieces]
+        if parts.kind != "span":
+            yield np.arange(offsets[parents[0]], offsets[parents[-1] + 1]), pieces
+            continue
+        rows = []
+        for parent, limit in zip(parents, limits[pieces], strict=True):
+            start, end = ticks[offsets[parent] : offsets[parent + 1]].searchsorted(limit)
+            rows.append(offsets[parent] + np.arange(start, end))
+        yield np.concatenate(rows), pieces
 
 
 def _kind_of_parts(by: Any, has_realizations: bool) -> str:

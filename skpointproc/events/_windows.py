@@ -330,6 +330,35 @@ def shortest_silence(gaps: np.ndarray) -> float:
 # The windows of a selection of rows
 
 
+def parse_rows(key: Any, n_rows: int) -> np.ndarray:
+    """The key of ``events[key]`` as a boolean mask, or as distinct non-negative rows."""
+    if isinstance(key, tuple) and len(key) == 2:
+        rest = key[1]
+        if rest is Ellipsis or (isinstance(rest, slice) and rest == slice(None)):
+            key = key[0]
+    if isinstance(key, slice):
+        return np.arange(n_rows)[key]
+    rows = None if isinstance(key, tuple) else np.atleast_1d(key)
+    if rows is None or rows.ndim != 1 or (rows.size and rows.dtype.kind not in "biu"):
+        raise TypeError(
+            "Events are indexed by row: a boolean mask, a slice or integers. For columns use "
+            "times, streams, marks or to_frame(), and for streams select()."
+        )
+    if rows.dtype == bool:
+        if rows.size != n_rows:
+            raise IndexError(f"The mask has {rows.size} entries; it needs one per row, {n_rows}.")
+        return rows
+    if (beyond := (rows >= n_rows) | (rows < -n_rows)).any():
+        raise IndexError(f"Row {rows[beyond][0]} is out of bounds. Use rows below {n_rows}.")
+    rows = np.arange(n_rows)[rows.astype(np.intp)]
+    if np.bincount(rows).max(initial=0) > 1:
+        raise ValueError(
+            "The selection repeats rows, which would invent tied events. Select each row once; "
+            "to resample, draw whole windows and label the copies as realizations."
+        )
+    return rows
+
+
 def is_contiguous(n_rows: int, n_cuts: int) -> bool:
     """Whether a selection that alternates ``n_cuts`` times with other rows is made of long runs."""
     return n_cuts <= max(MAX_FREE_CUTS, n_rows / MIN_ROWS_PER_CUT)

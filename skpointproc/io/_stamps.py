@@ -343,7 +343,8 @@ def _parse_datetimes(
     """
     date_text, times, is_valid = _split_aligned(text) or _split_any(text)
     codes, names = distinct(date_text)
-    orders = [False, True] if dayfirst is None else [dayfirst]
+    is_settled = dayfirst is not None or all(name[:4].isdigit() for name in names)  # year first
+    orders = [bool(dayfirst)] if is_settled else [False, True]
     readings = [np.array([_days(name, order) for name in names]) for order in orders]
     valid = [is_valid & np.isfinite(days)[codes] for days in readings]
     if all(rows.all() for rows in valid) and (differs := readings[0] != readings[-1]).any():
