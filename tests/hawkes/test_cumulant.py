@@ -46,11 +46,8 @@ def test_wiener_hopf_against_yule_walker(grid, alpha, lengths):
 @allow_doubts
 @pytest.mark.parametrize("grid", ["linear", "log"])
 def test_product_density_counts_every_pair(grid):
-    events = as_trials(
-        [two_streams(length, seed) for seed, length in enumerate((30, 2, 14))]
-        + [simulate.poisson([0, 0], 5)],
-        [0, 7, -3, 1],
-    )
+    samples = [two_streams(length, seed) for seed, length in enumerate((30, 2, 14))]
+    events = as_trials([*samples, simulate.poisson([0, 0], 5)], [0, 7, -3, 1])
     model = CumulantHawkes(support=1.9, n_bins=11, grid=grid).fit(events)
     edges = model.bin_edges_
     exposure = 51 - 4 * (edges[:-1] + edges[1:]) / 2
@@ -82,11 +79,15 @@ def test_bins_respect_the_clock(grid):
     assert_allclose(np.diff(model.bin_edges_), 1e-3)
 
 
-def test_a_coincidence_detector_has_a_negative_baseline():
+def coincidence_detector():
     rng = np.random.default_rng(0)
     source, candidates = (np.sort(rng.uniform(0, 5000, size)) for size in (10_000, 20_000))
     recent = source.searchsorted(candidates) - source.searchsorted(candidates - 1)
-    events = Events.from_streams({"in": source, "out": candidates[recent > 2]})
+    return Events.from_streams({"in": source, "out": candidates[recent > 2]})
+
+
+def test_a_coincidence_detector_has_a_negative_baseline():
+    events = coincidence_detector()
     with pytest.warns(UserWarning, match="baseline of stream 'out' is significantly negative"):
         model = CumulantHawkes(support=1, n_bins=2).fit(events)
     assert model.predict(events).min() >= model.min_intensity_.min() > 0
@@ -209,12 +210,12 @@ def test_the_default_support_without_a_kernel_and_with_an_inhibition():
     assert 8 <= CumulantHawkes().fit(events).support_ <= 64
 
 
-def test_a_fit_that_raises_after_solving_changes_nothing():
-    model = CumulantHawkes(support=6, n_bins=6).fit(two_streams(1000, 0))
+def test_a_warning_that_raises_after_solving_changes_nothing():
+    model = CumulantHawkes(support=1, n_bins=2).fit(two_streams(1000, 0))
     before = dict(vars(model))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        with pytest.raises(UserWarning, match="spectral radius|drifts|negative"):
-            model.fit(np.sqrt(np.random.default_rng(0).uniform(0, 10**4, 20_000)))
+        with pytest.raises(UserWarning, match="significantly negative"):
+            model.fit(coincidence_detector())
     assert vars(model).keys() == before.keys()
     assert all(vars(model)[name] is value for name, value in before.items())

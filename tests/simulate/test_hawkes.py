@@ -21,6 +21,18 @@ def omori(lags):
     return BRANCHING[:, :, None] * 2 * 4 * (1 + 4 * lags) ** -3.0
 
 
+def compensators(events, kernel, edges):
+    """Each intensity's integral up to every event, and in all, by Gauss's rule between jumps."""
+    ((start, end, rows),) = naive.windows_of(events)
+    cuts = np.union1d([start, end], np.minimum(np.add.outer(events.times, edges), end))
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    halves = np.diff(cuts)[:, None] / 2
+    times = cuts[:-1, None] + halves * (1 + nodes)
+    values = naive.intensity(BASELINE, kernel, [0, 0], rows, times.ravel())
+    areas = np.cumsum((values.reshape(2, *times.shape) * halves) @ weights, axis=1).T
+    return areas[cuts[1:].searchsorted(events.times)], areas[-1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulator", "arguments", "kernel", "edges"),
@@ -44,10 +56,15 @@ def omori(lags):
 )
 def test_rescaled_times_are_poisson(simulator, arguments, kernel, edges):
     samples = [simulator(BASELINE, *arguments, 45, random_state=seed) for seed in range(30)]
-    windows = [naive.windows_of(events)[0] for events in samples]
-    rows, _ = naive.follow(BASELINE, kernel, [0, 0], windows, edges)
-    streams, residuals = np.array([row[0] for row in rows]), naive.residuals(rows, False)
-    for sample in (residuals[streams == 0], residuals[streams == 1], naive.residuals(rows, True)):
+    rescaled, before = [], np.zeros(2)
+    for events in samples:
+        at_events, total = compensators(events, kernel, edges)
+        rescaled.append(before + at_events)
+        before = before + total
+    rescaled = np.concatenate(rescaled)
+    streams = np.concatenate([events.streams for events in samples])
+    for times in (rescaled[streams == 0, 0], rescaled[streams == 1, 1], rescaled.sum(axis=1)):
+        sample = np.diff(times, prepend=0)
         assert stats.kstest(sample, "expon").pvalue > 0.001
         assert sample.mean() == pytest.approx(1, abs=0.1)
 
@@ -75,7 +92,7 @@ def test_a_dead_time_gives_a_renewal_process():
     assert stats.kstest(2 * (np.diff(events.times) - 1), "expon").pvalue > 0.001
 
 
-def test_rival_streams_do_not_explode():
+def test_mutually_inhibiting_streams_do_not_explode():
     events = simulate.hawkes_tabulated(
         [1, 1], [[[0], [-1.5]], [[-1.5], [0]]], [0, 1], 500, random_state=0
     )

@@ -76,11 +76,9 @@ def test_neyman_scott_pair_correlation():
     )
     lags, counts = cross_correlogram(events, 0.05, 1)
     first, second = stats.gamma(1, scale=1 / 10), stats.gamma(2, scale=1 / 4)
-
-    def below(u):
-        return integrate.quad(lambda s: first.pdf(s) * second.cdf(u - 0.2 + s), 0, 5)[0]
-
-    density = np.diff([below(edge) for edge in np.append(lags - 0.025, 1.025)]) / 0.05
+    delays, edges = np.linspace(0, 5, 2001), np.append(lags - 0.025, 1.025)[:, None]
+    below = integrate.simpson(first.pdf(delays) * second.cdf(edges - 0.2 + delays), x=delays)
+    density = np.diff(below) / 0.05
     observed = counts / (0.8 * 0.2 * 400_000 * 0.05)
     np.testing.assert_allclose(observed, 1 + 0.5 / 0.2 * density, rtol=0.08)
 
