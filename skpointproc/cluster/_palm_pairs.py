@@ -1,34 +1,65 @@
-"""Observed close pairs, and their expectation for a Poisson process, with edge correction."""
+"""The sufficient statistics of the Palm likelihood: close pairs, observed and expected.
+
+`Neighbours` finds the ordered pairs (x, y) within a radius. Its `sums` bin their displacements on a
+polar grid, beside the number that a Poisson process would put at each node:
+
+    sum over centres x of the integral of intensity(x + u) du, over the node's part of B_x.
+
+B_x is the ball around x. The edge correction decides which points are centres and what B_x is:
+
+"window"    All points; the ball is cut by the window (as in spatstat).
+"inner"     Points whose ball lies inside the window (minus sampling).
+"periodic"  All points; the box is a torus (toroidal correction).
+"none"      All points; the whole ball.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainc
 
-from .._core import edge_correction
-from .._core.cell_list import CellList, PairBatch
-from .._core.shells import Shells, ball_volume
+from .._core.spatial import (
+    CellList,
+    PairBatch,
+    Shells,
+    box_exits,
+    polygon_exits,
+    sphere_sequence,
+)
 from ..events._patterns import Patterns
-from ._palm_surroundings import Surroundings, surroundings
 from ._palm_trend import LogLinearTrend
 
 EDGE_CORRECTIONS = ("window", "none", "inner", "periodic")
 
+# Where a trend is averaged, in multiples of the radius. A rough covariate changes the most near 0.
+_TREND_DISTANCES = np.linspace(0, 1, 13) ** 1.5
+_TREND_SECTORS = 8
+_MIN_TREND_RAYS = 2**13
+_MAX_TREND_RAYS = 2**17
+
+
+class TrendFactors(NamedTuple):
+    """The mean relative intensity at each [shell, angle] around the centres, inside the window.
+
+    ``variance`` is what the trend adds to the squared relative error of a count of Poisson pairs.
+    """
+
+    values: np.ndarray
+    variance: float
+
 
 class ShellSums(NamedTuple):
-    """Ordered pairs per node of ``shells``: observed, and expected if Poisson (``chance``).
+    """Ordered pairs at each [shell, angle]: the observed ``counts``, and ``expected`` if Poisson.
 
-    A trend has multiplied ``chance`` by ``levels``; see `Surroundings` for ``trend_error``.
+    ``expected`` includes the factors of the ``trend``, which are 1 if there is none.
     """
 
     counts: np.ndarray
-    chance: np.ndarray
+    expected: np.ndarray
     shells: Shells
     radius: float
-    levels: np.ndarray | float = 1.0
-    trend_error: float = 0.0
+    trend: TrendFactors
 
     @property
     def distances(self) -> np.ndarray:
@@ -38,15 +69,18 @@ class ShellSums(NamedTuple):
         """Observed and expected pairs up to each distance, interpolated between nodes 1% apart."""
         squares = self.distances**2
         limits = np.concatenate(([0], _midpoints(squares), squares[-1:]))
-        seen, chance = (
+        observed, expected = (
             np.interp(distances**2, limits, np.append(0, np.cumsum(sums.sum(axis=1))))
-            for sums in (self.counts, self.chance)
+            for sums in (self.counts, self.expected)
         )
-        return seen, chance
+        return observed, expected
 
 
 class Neighbours:
-    """Pairs within ``radius``, that distance included, from centres that ``edge`` chooses."""
+    """The pairs within ``radius``, that distance included, from the centres that ``edge`` chooses.
+
+    ``name`` is the argument that gave the radius, for messages.
+    """
 
     def __init__(
         self,
@@ -58,42 +92,45 @@ class Neighbours:
         name: str = "radius",
         trend: LogLinearTrend | None = None,
     ) -> None:
-        self.trend, self.originals = trend, np.empty(0, int)
-        self.patterns, self.edge, self.n_jobs, self.name = patterns, edge, n_jobs, name
+        self.patterns = patterns
         self.radius = radius = float(patterns.between_ticks(radius))
+        self.edge = edge
         self.shells = Shells(patterns.d, directional)
-        self.tol = min(1e-12 + patterns.region.tolerance / radius, 1e-6)
+        self.n_jobs = n_jobs
+        self.name = name
+        self.trend = trend
         # All lengths below are in multiples of the radius.
-        self.sides = patterns.region.sides / radius
+        self._tolerance = min(1e-12 + patterns.region.tolerance / radius, 1e-6)
+        self._sides = patterns.region.sides / radius
         has_volume = patterns.region.volumes.any()
-        self.density = patterns.intensity * radius**patterns.d if has_volume else 0
-        points, index = patterns.points / radius, patterns.index
-        self.is_centre = self._inner(points) if edge == "inner" else np.ones(len(points), bool)
+        self._intensity = patterns.intensity * radius**patterns.d if has_volume else 0
+        points = patterns.points / radius
+        index = patterns.index
+        self.is_centre = self._is_inner(points) if edge == "inner" else np.ones(len(points), bool)
+        self._copied = np.empty(0, int)
         if edge == "periodic":
-            points, index = self._with_copies(points, index)
-        is_centre = np.append(self.is_centre, np.zeros(len(points) - len(patterns), bool))
-        self.cells = CellList(points, index, is_centre, 1 + self.tol, name, n_jobs)
+            points, index, self._copied = self._with_periodic_copies(points, index)
+        is_centre = np.append(self.is_centre, np.zeros(self._copied.size, bool))
+        self._cells = CellList(points, index, is_centre, 1 + self._tolerance, name, n_jobs)
 
-    def require_centres(self) -> int:
-        if not self.is_centre.any():
+    def sums(self) -> ShellSums:
+        """One pass over the pairs, and one over the rays that leave the window."""
+        shells = self.shells
+        counts = np.sum(self._cells.reduce(shells.histogram, shells.directional, self.n_jobs), 0)
+        volumes = shells.volumes_inside(int(self.is_centre.sum()), shells.histogram(self._exits()))
+        expected = self._intensity * volumes * self._trend_factors.values
+        return ShellSums(counts, expected, shells, self.radius, self._trend_factors)
+
+    def require_centres(self, among: np.ndarray | bool = True) -> None:
+        if not (self.is_centre & among).any():
             raise ValueError(
                 f"No point is {self.radius:.3g} or more from the edge. Lower {self.name}, or use "
                 "edge_correction='window'."
             )
-        return int(self.is_centre.sum())
-
-    def sums(self) -> ShellSums:
-        shells = self.shells
-        counts = np.sum(self.cells.reduce(shells.tally, shells.directional, self.n_jobs), axis=0)
-        volumes = shells.visible(int(self.is_centre.sum()), shells.tally(self._exits()))
-        levels, error = self._surroundings
-        return ShellSums(
-            counts, self.density * volumes * levels, shells, self.radius, levels, error
-        )
 
     @cached_property
     def design(self) -> np.ndarray:
-        """The trend's, at each point. One that was spread off a raster gets the mean."""
+        """The trend's design at each point. One that was jittered off a raster gets the mean."""
         assert self.trend is not None
         return np.nan_to_num(self.trend.design(self.patterns.points, self.patterns.index))
 
@@ -101,164 +138,204 @@ class Neighbours:
         """The sum over ordered pairs of the log of the relative intensity at the second point."""
         if self.trend is None:
             return 0.0
-        logs = self._sorted(self.design @ self.trend.coefficients)
+        logs = self._in_cell_order(self.design @ self.trend.coefficients)
 
         def total(batches: Iterator[PairBatch]) -> float:
             return sum(logs.take(batch.partners).sum() for batch in batches)
 
-        return float(sum(self.cells.reduce(total, False, self.n_jobs)))
+        return float(sum(self._cells.reduce(total, False, self.n_jobs)))
 
-    def within(self, distances: np.ndarray, *products: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """The exact number of ordered pairs up to each of these increasing distances.
-
-        Or a row for each of ``products``, in which a pair counts as the first array's value at its
-        centre times the second's at its partner.
-        """
-        limits = (distances / self.radius + self.tol * (distances > 0)) ** 2
-        factors = [(self._sorted(first), self._sorted(second)) for first, second in products]
-
-        def count(batches: Iterator[PairBatch]) -> np.ndarray:
-            counts = np.zeros((len(factors) or 1, limits.size + 1))
-            for batch in batches:
-                bins = limits.searchsorted(batch.squares)
-                weights = [first[batch.owners] * other[batch.partners] for first, other in factors]
-                for row, own in zip(counts, weights or [None], strict=True):
-                    row += np.bincount(bins, own, row.size)
-            return counts
-
-        totals = np.sum(self.cells.reduce(count, False, self.n_jobs), axis=0).cumsum(axis=1)
-        return totals[:, :-1] if products else totals[0, :-1]
-
-    def fraction_inside(self, distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The weighted mean fraction inside the window of a sphere of each radius at a centre."""
-        own = self._sorted(weights)
-        exits = (rays._replace(weights=rays.weights * own[rays.owners]) for rays in self._exits())
-        lost = self.shells.tally(exits).sum(axis=1).cumsum() / weights[self.is_centre].sum()
-        squares = self.shells.radii**2
-        return 1 - np.interp((distances / self.radius) ** 2, _midpoints(squares), lost[:-1])
-
-    def over_pairs(self, values: np.ndarray) -> np.ndarray:
+    def sum_by_point(self, values: np.ndarray) -> np.ndarray:
         """Per point, the sum over its neighbours of ``values``, indexed [shell, angle, column]."""
-        sums = np.zeros((self.cells.order.size, values.shape[2]))
-        task = partial(self.shells.gather, values=values, out=sums)
-        self.cells.reduce(task, self.shells.directional, self.n_jobs)
-        return np.take(sums, self._places, axis=0)
+        sums = np.zeros((self._cells.order.size, values.shape[2]))
+        task = partial(self.shells.interpolate, values=values, out=sums)
+        self._cells.reduce(task, self.shells.directional, self.n_jobs)
+        return np.take(sums, self._cell_rows, axis=0)
 
-    def expected(self, values: np.ndarray) -> np.ndarray:
-        """The expectation of `over_pairs` for a Poisson process.
+    def expected_by_point(self, values: np.ndarray) -> np.ndarray:
+        """The expectation of `sum_by_point` if the neighbours are a Poisson process.
 
         Under a trend, the mean over all centres is shared out by the intensity at each.
         """
-        sums = np.zeros((self.cells.order.size, values.shape[2]))
-        beyond = self.shells.beyond(values * np.atleast_3d(self._surroundings.levels))
-        self.shells.gather(self._exits(), -self.density * beyond, sums)
-        whole = self.density * beyond[0].mean(axis=0)
-        np.add(sums, whole, out=sums, where=self.cells.is_centre[:, None])
-        sums = np.take(sums, self._places, axis=0)
+        sums = np.zeros((self._cells.order.size, values.shape[2]))
+        beyond = self.shells.integral_beyond(values * self._trend_factors.values[:, :, None])
+        self.shells.interpolate(self._exits(), -self._intensity * beyond, sums)
+        whole_ball = self._intensity * beyond[0].mean(axis=0)
+        np.add(sums, whole_ball, out=sums, where=self._cells.is_centre[:, None])
+        sums = np.take(sums, self._cell_rows, axis=0)
         if self.trend is not None:
             relative = self.trend.relative(self.design)
             sums *= (relative / relative[self.is_centre].mean())[:, None]
         return sums
 
-    @cached_property
-    def _places(self) -> np.ndarray:
-        """Each point's place in the cell list."""
-        places = np.empty_like(self.cells.order)
-        places[self.cells.order] = np.arange(places.size)
-        return places[: len(self.patterns)]
+    def weighted_counts(
+        self, distances: np.ndarray, weights: list[tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
+        """Exact sums over the ordered pairs up to each of these increasing distances.
 
-    def _sorted(self, values: np.ndarray) -> np.ndarray:
+        There is a row for each item of ``weights``, in which a pair counts as the first array's
+        value at its centre times the second's at its partner.
+        """
+        limits = (distances / self.radius + self._tolerance * (distances > 0)) ** 2
+        factors = [tuple(map(self._in_cell_order, item)) for item in weights]
+
+        def count(batches: Iterator[PairBatch]) -> np.ndarray:
+            counts = np.zeros((len(factors), limits.size + 1))
+            for batch in batches:
+                bins = limits.searchsorted(batch.squares)
+                for row, (first, second) in zip(counts, factors, strict=True):
+                    products = first[batch.centres] * second[batch.partners]
+                    row += np.bincount(bins, products, row.size)
+            return counts
+
+        return np.sum(self._cells.reduce(count, False, self.n_jobs), axis=0).cumsum(axis=1)[:, :-1]
+
+    def fraction_inside(self, distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weighted mean fraction inside the window of a sphere of each radius at a centre."""
+        ordered = self._in_cell_order(weights)
+        exits = (e._replace(weights=e.weights * ordered[e.centres]) for e in self._exits())
+        lost = self.shells.histogram(exits).sum(axis=1).cumsum() / weights[self.is_centre].sum()
+        squares = self.shells.radii**2
+        return 1 - np.interp((distances / self.radius) ** 2, _midpoints(squares), lost[:-1])
+
+    @cached_property
+    def _cell_rows(self) -> np.ndarray:
+        """Each point's row in the cell list."""
+        rows = np.empty_like(self._cells.order)
+        rows[self._cells.order] = np.arange(rows.size)
+        return rows[: len(self.patterns)]
+
+    def _in_cell_order(self, values: np.ndarray) -> np.ndarray:
         """One value per point, in the order of the cell list and with its periodic copies."""
-        return np.append(values, values[self.originals])[self.cells.order]
-
-    @cached_property
-    def _surroundings(self) -> Surroundings:
-        if self.trend is None or not self.is_centre.any():
-            return Surroundings(np.ones((1, 1)), 0.0)
-        rows = self.cells.order[self.cells.is_centre]
-        centres = self.patterns.points[rows], self.patterns.index[rows], self.design[rows]
-        return surroundings(self.trend, centres, self.radius, self.shells, self.edge == "periodic")
+        return np.append(values, values[self._copied])[self._cells.order]
 
     def _exits(self) -> Iterator[PairBatch]:
-        if self.edge != "window" or not len(self.patterns):
+        """Where rays from the points leave the window, if that cuts the balls."""
+        patterns = self.patterns
+        if self.edge != "window" or not len(patterns):
             return
-        patterns, points, directional = self.patterns, self.cells.points, self.shells.directional
         region = patterns.region
+        points = self._cells.points  # sorted within each pattern, so ``index`` still applies
         if not region.polygons:
-            n_rays = edge_correction.count_rays(patterns.d, region.typical(self.sides.min(axis=1)))
-            # The cell list keeps the patterns in their order.
-            yield from edge_correction.box_exits(
-                points, patterns.index, self.sides, n_rays, directional
+            width = region.weighted_median(self._sides.min(axis=1))
+            yield from box_exits(
+                points, patterns.index, self._sides, width, self.shells.directional
             )
         for k, polygon in enumerate(region.polygons):
-            n_rays = edge_correction.count_rays(2, 2 * polygon.area / polygon.length / self.radius)
-            rows, edges = np.arange(*patterns.offsets[k : k + 2]), region.edges(k) / self.radius
-            yield from edge_correction.polygon_exits(points, rows, edges, n_rays, directional)
+            width = 2 * polygon.area / polygon.length / self.radius
+            rows = np.arange(*patterns.offsets[k : k + 2])
+            edges = region.edges(k) / self.radius
+            yield from polygon_exits(points, rows, edges, width, self.shells.directional)
 
-    def _inner(self, points: np.ndarray) -> np.ndarray:
+    def _is_inner(self, points: np.ndarray) -> np.ndarray:
+        """Whether each point's ball lies inside its window."""
         region = self.patterns.region
         if region.polygons:
             parts = enumerate(self.patterns.parts())
             return np.concatenate([region.is_interior(part, k, self.radius) for k, part in parts])
-        depths = np.minimum(points, self.sides[self.patterns.index] - points)
-        return (depths >= 1 - self.tol).all(axis=1)
+        depths = np.minimum(points, self._sides[self.patterns.index] - points)
+        return (depths >= 1 - self._tolerance).all(axis=1)
 
-    def _with_copies(self, points: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Periodic boundaries: points near a face are copied beyond the opposite one."""
+    def _with_periodic_copies(
+        self, points: np.ndarray, index: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Append copies of the points near a face beyond the opposite one, and list their rows."""
         if self.patterns.region.polygons:
             raise ValueError(
                 "A polygon cannot be wrapped. Use edge_correction='window' or 'inner'."
             )
-        shortest = self.sides[np.diff(self.patterns.offsets) > 0].min(initial=np.inf)
+        reach = 1 + self._tolerance
+        shortest = self._sides[np.diff(self.patterns.offsets) > 0].min(initial=np.inf)
         if not shortest:
             raise ValueError(
                 "A window of no length, like that of a lone event, cannot be wrapped. State the "
                 "windows, or use edge_correction='window'."
             )
-        if shortest <= 2 * (1 + self.tol):
+        if shortest <= 2 * reach:
             raise ValueError(
                 f"With edge_correction='periodic', {self.name} must be below half of the window's "
                 f"shortest side, {shortest * self.radius:.6g}. Lower {self.name}."
             )
         sources = np.arange(len(points))
         for axis, unit in enumerate(np.eye(points.shape[1])):
-            column, periods = points[:, axis], self.sides[index, axis]
-            signs = 1 * (column <= 1 + self.tol) - (column >= periods - 1 - self.tol)
+            periods = self._sides[index, axis]
+            signs = 1 * (points[:, axis] <= reach) - (points[:, axis] >= periods - reach)
             rows = np.flatnonzero(signs)
             copies = points[rows] + np.outer(signs[rows] * periods[rows], unit)
-            points, index = np.concatenate((points, copies)), np.append(index, index[rows])
+            points = np.concatenate((points, copies))
+            index = np.append(index, index[rows])
             sources = np.append(sources, sources[rows])
-        self.originals = sources[len(self.patterns) :]
-        return points, index
+        return points, index, sources[len(self.patterns) :]
+
+    @cached_property
+    def _trend_factors(self) -> TrendFactors:
+        """Quasi-Monte Carlo means of the trend, along rays from a systematic sample of centres."""
+        trend = self.trend
+        if trend is None or not self.is_centre.any():
+            return TrendFactors(np.ones((1, 1)), 0.0)
+        shells = self.shells
+        centres = self._cells.order[self._cells.is_centre]  # in a spatial order
+        rows = _ray_origins(centres, shells.directional)
+        points = np.asfortranarray(self.patterns.points[rows])
+        design = np.asfortranarray(self.design[rows])
+        window = self.patterns.index[rows]
+        at_origins = trend.relative(design)
+        n_sectors = _TREND_SECTORS if shells.directional else 1
+        sequence = sphere_sequence(rows.size + _TREND_DISTANCES.size, shells.d)
+        means = []
+        for k, distance in enumerate(_TREND_DISTANCES):
+            directions = sequence[k : k + rows.size]
+            ends = points + self.radius * distance * directions
+            if self.edge == "periodic":
+                ends %= trend.region.sides[window]
+            inside = np.flatnonzero(trend.region.covers(ends, window))
+            at_ends = trend.relative(trend.design(ends.T[:, inside].T, window[inside]))
+            sectors = np.zeros(inside.size, int)
+            if shells.directional:
+                angles = np.arctan2(directions[inside, 1], directions[inside, 0])
+                sectors = np.rint(angles / np.pi * n_sectors).astype(int) % n_sectors
+            counts = np.bincount(sectors, minlength=n_sectors)
+            sums = np.bincount(sectors, at_ends, n_sectors)
+            means.append(np.where(counts, sums / np.maximum(counts, 1), at_origins.mean()))
+            if inside.size > design.shape[1] or not k:
+                farthest = inside, at_ends
+        # A ratio estimator: the mean at distance 0 is known for all centres.
+        ratio = trend.relative(self.design[centres]).mean() / at_origins.mean()
+        values = ratio * _interpolate_on_shells(np.array(means), shells)
+
+        # Fitting the trend removes the part of a point's expected neighbours that is linear in the
+        # design. The rest varies between patterns, and the rays add their sampling error.
+        inside, at_ends = farthest
+        residual = max(
+            _residual_variance(design, at_origins), _residual_variance(design[inside], at_ends)
+        )
+        variance = residual / centres.size + np.var(at_ends - at_origins[inside]) / rows.size
+        return TrendFactors(values, float(variance / at_origins.mean() ** 2))
+
+
+def _ray_origins(centres: np.ndarray, directional: bool) -> np.ndarray:
+    """Every so many of the centres, or each of them equally often."""
+    n = centres.size
+    n_rays = min(max(n // 8, _MIN_TREND_RAYS * (4 if directional else 1)), _MAX_TREND_RAYS)
+    if n_rays > n:
+        n_rays = -(-n_rays // n) * n
+    return centres[(2 * np.arange(n_rays) + 1) * n // (2 * n_rays)]
+
+
+def _interpolate_on_shells(means: np.ndarray, shells: Shells) -> np.ndarray:
+    """Bilinear interpolation from [distance, sector] to [shell, angle]."""
+    n_sectors = means.shape[1]
+    by_shell = [np.interp(shells.radii, _TREND_DISTANCES, column) for column in means.T]
+    middles = np.arange(n_sectors) * np.pi / n_sectors
+    weights = [np.interp(shells.angles, middles, row, period=np.pi) for row in np.eye(n_sectors)]
+    return np.transpose(by_shell) @ weights
+
+
+def _residual_variance(design: np.ndarray, values: np.ndarray) -> float:
+    """After a least-squares regression."""
+    fitted = design @ np.linalg.lstsq(design.T @ design, values @ design, rcond=None)[0]
+    return float(np.var(values - fitted))
 
 
 def _midpoints(values: np.ndarray) -> np.ndarray:
     return (values[:-1] + values[1:]) / 2
-
-
-def clustering_pvalue(sums: ShellSums, patterns: Patterns, least: float = 0) -> float:
-    """The p-value for more close pairs than in a Poisson process, from ``edge="window"`` sums.
-
-    Balls that halve in volume are tested with a Bonferroni correction. Each count is referred to a
-    shifted, scaled Poisson law with the same first three cumulants, given the number of points.
-    None is smaller than ``least``.
-    """
-    n, d = len(patterns), patterns.d
-    radii = sums.radius * 2 ** (-np.arange(30 * d) / d)
-    radii = np.unique(
-        patterns.between_ticks(radii[radii >= min(max(2 * sums.distances[0], least), sums.radius)])
-    )
-    seen, chance = sums.within(radii)
-    tested = (chance > 0.02) | (radii == radii[-1])
-    pairs, mean = seen[tested] / 2, chance[tested] / 2 * (n - 1) / n
-    if not (pairs[-1] and mean.all()):
-        return 1.0
-    # The edge makes the balls' volumes vary; the clipped term roughly bounds their squared CV.
-    seen_share = chance[tested] / (n * patterns.intensity * ball_volume(d) * radii[tested] ** d)
-    seen_share /= np.ravel(sums.levels)[0]
-    variance = mean + mean**2 / n * np.clip(0.4 * (1 - seen_share), 0, 0.03 * d)
-    variance += mean**2 * sums.trend_error
-    scale = np.maximum((mean + 3 * mean**2 / n) / variance, 1)
-    centre = variance / scale**2
-    pvalues = gammainc(np.maximum(centre + (pairs - mean) / scale, 1e-9), centre)
-    return float(min(pvalues.min() * pvalues.size, 1))

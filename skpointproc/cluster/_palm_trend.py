@@ -1,92 +1,94 @@
-"""A log-linear trend in the intensity, fitted by the Poisson likelihood."""
+"""A log-linear trend in the intensity of a point pattern: its fit, its errors, and a test for more.
+
+1. `LogLinearTrend` maximises the Poisson likelihood of the intensity exp(beta . z(x)),
+
+       sum over points of beta . z(x)  -  integral over the window of exp(beta . z(u)) du,
+
+   by Newton's method. The integral is taken by quasi-Monte Carlo. Its score is an unbiased
+   estimating function for clustered points too.
+2. `trend_covariance` is the sandwich covariance of beta under the fitted pair correlation.
+   Waagepetersen (2007), "An estimating function approach to inference for inhomogeneous
+   Neyman-Scott processes".
+3. `warn_of_omitted_trend` is Rao's score test for a quadratic surface beside the covariates,
+   corrected for overdispersion.
+"""
 
 import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import fdtrc
 
 from .._checks import listing, warn
-from .._stats.newton import MAX_STEPS
+from .._core.spatial import ball_volume, sphere_sequence
+from .._stats.newton import Evaluation, maximise
 from ..events._covariates import Covariates, warn_of_fill_values
 from ..events._patterns import Patterns
-from ..events._regions import Region
+from ..events._regions import Quadrature
+from ..models._spatial import Custom, Family, Params
 
-_FEWEST_NODES, _MOST_NODES = 2**15, 2**20
-# Shares of the window without covariates. A raster that was cut to a polygon misses its rim.
-_WARN_MISSING, MOST_MISSING = 0.01, 0.1
-
-
-class Nodes(NamedTuple):
-    """Quadrature over the windows: places from their low corners, their window, their volume."""
-
-    points: np.ndarray
-    window: np.ndarray
-    weights: np.ndarray
-
-    @classmethod
-    def of(cls, region: Region, n_nodes: int) -> Self:
-        volumes, sides = region.volumes, region.sides
-        # A thin polygon fills little of its box, and so needs more candidates.
-        wanted = np.minimum(sides.prod(axis=1) / volumes.sum(), 16) * n_nodes
-        counts = np.maximum(np.ceil(wanted - 1e-6), 16 * (volumes > 0)).astype(int)
-        window = np.repeat(np.arange(counts.size), counts)
-        points = even_sequence(window.size, sides.shape[1])
-        ranks = np.arange(window.size) - np.repeat(counts.cumsum() - counts, counts)
-        points[:, 0] = (ranks + 0.5) / counts[window]
-        points *= sides[window]
-        if region.polygons:
-            inside = region.covers(points, window)
-            points, window = points[inside], window[inside]
-        return cls(points, window, volumes[window] / np.bincount(window)[window])
-
-
-def even_sequence(n: int, d: int) -> np.ndarray:
-    """A Kronecker sequence in the unit cube, which fills it more evenly than random points."""
-    roots = np.sqrt([2, 1.25, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37])[:d] + 0.5
-    values = np.arange(n) * roots[:, None] + 0.5
-    return (values - np.floor(values)).T
+_MIN_NODES = 2**15
+_MAX_NODES = 2**20
+# Shares of the window without covariates. A raster that was cut to a polygon misses its boundary.
+_WARN_MISSING = 0.01
+MAX_MISSING = 0.1
+# The quadrature of the score's covariance: cells for distant pairs, and a sample of close ones.
+_N_CELLS = 300
+_N_CLOSE_PAIRS = 2**13
+# The score test's nominal level. It is far below `scan.LEVEL`, since the test's F approximation is
+# liberal in its tail: about 0.2% of stationary cluster patterns reach it.
+_TREND_LEVEL = 1e-5
+_MIN_TESTED_POINTS = 30
+_MAX_TESTED_DIMENSION = 3
 
 
 class LogLinearTrend:
     """The intensity over its mean in the windows: exp(design @ ``coefficients``).
 
     The design is a column of ones, then the covariates, standardised over the windows. Where one is
-    missing the intensity is 0. Given ``slopes``, only the intercept is fitted.
+    missing the intensity is 0. Given ``slopes``, in the covariates' units, nothing is fitted.
     """
 
     def __init__(
         self, covariates: Covariates, patterns: Patterns, slopes: np.ndarray | None = None
     ) -> None:
-        self.covariates, self.origins, self.region = covariates, patterns.origins, patterns.region
+        self.covariates = covariates
+        self.origins = patterns.origins
+        self.region = patterns.region
         self.volume = float(self.region.volumes.sum())
-        nodes = Nodes.of(self.region, min(max(len(patterns), _FEWEST_NODES), _MOST_NODES))
+        nodes = self.region.quadrature(min(max(len(patterns), _MIN_NODES), _MAX_NODES))
         values = covariates(nodes.points + self.origins[nodes.window])
         self.nodes, values = self._without_missing(nodes, values)
-        if slopes is None:
-            warn_of_fill_values(covariates.names, values)
-        self.centre, self.spread = values.mean(axis=0), values.std(axis=0)
+        self.centre = values.mean(axis=0)
+        self.spread = values.std(axis=0)
         is_constant = self.spread <= 1e-10 * np.abs(self.centre)
         self.spread[is_constant] = 1
         self.at_nodes = self._standardised(values)
-        means = self._mean_design(patterns)
+        if slopes is None:
+            warn_of_fill_values(covariates.names, values)
+        means = self._mean_covariates(patterns)
         if slopes is None:
             self._require_full_rank(is_constant)
-            self.coefficients = self._maximum(means, np.zeros(means.size))
+            self.coefficients = self._maximise_likelihood(means, np.zeros(means.size))
         else:
-            self.coefficients = self._normalised(np.append(0, slopes * self.spread))
+            self.coefficients = self._with_intercept(slopes * self.spread)
 
     def refitted(self, patterns: Patterns) -> Self:
-        """To other points in the same windows."""
+        """The fit to other points in the same windows."""
         other = copy.copy(self)
-        other.coefficients = self._maximum(self._mean_design(patterns), self.coefficients)
+        means = self._mean_covariates(patterns)
+        other.coefficients = self._maximise_likelihood(means, self.coefficients[1:])
         return other
 
     def design(self, points: np.ndarray, window: np.ndarray) -> np.ndarray:
+        """A row for each point, which is measured from the low corner of its window."""
         origins = self.origins[window] if len(self.origins) > 1 else self.origins
         return self._standardised(self.covariates(points + origins))
 
     def relative(self, design: np.ndarray) -> np.ndarray:
+        """The intensity over its mean, for each row of a design."""
         return np.fmax(np.exp(design @ self.coefficients), 0)
 
     @property
@@ -96,7 +98,7 @@ class LogLinearTrend:
 
     @property
     def information(self) -> np.ndarray:
-        """The Poisson likelihood's, per point."""
+        """The Fisher information of the Poisson likelihood, per point."""
         return self.at_nodes.T * self.shares @ self.at_nodes
 
     @property
@@ -106,33 +108,78 @@ class LogLinearTrend:
         matrix[0, 1:] = -self.centre / self.spread
         return matrix
 
+    def _maximise_likelihood(self, means: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The coefficients under which the covariates have the ``means`` that the points show.
+
+        With the intercept profiled out, the likelihood per point is b . means - log mean exp(b . z)
+        in the slopes b. Its information is the covariance of z under the trend.
+        """
+        covariates = self.at_nodes[:, 1:].T
+
+        def evaluate(rows: np.ndarray) -> Evaluation:
+            log_mean, shares = self._normalise(rows[0])
+            fitted = covariates @ shares
+            information = (covariates * shares @ covariates.T - np.outer(fitted, fitted))[None]
+            gradient = (means - fitted)[None]
+            return Evaluation(means @ rows[0] - log_mean, gradient, information, information)
+
+        # Bounded steps keep a likelihood without a maximum from collapsing on one node at once.
+        rows, top, converged = maximise(
+            evaluate, start[None], lambda rows: (rows - 2, rows + 2), tolerance=1e-10
+        )
+        if converged and np.linalg.eigvalsh(top.information[0])[0] > 1e-13:
+            step = np.linalg.solve(top.information[0], top.gradient[0])
+            # Under separation the gain vanishes, but each step still lowers log intensities by 1.
+            if np.abs(step @ covariates).max() < 0.1:
+                return self._with_intercept(rows[0] + step)
+        name = self.covariates.names[np.abs(rows[0]).argmax()]
+        raise ValueError(
+            f"The coefficient of {name!r} has no finite estimate: all points lie where that "
+            "covariate is at one end of its range. Drop it, or cut the empty part from window."
+        )
+
+    def _normalise(self, slopes: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log of the mean of exp(slopes . z) over the windows, and each node's share in it."""
+        logs = self.at_nodes[:, 1:] @ slopes
+        highest = logs.max()
+        masses = self.nodes.weights * np.exp(logs - highest)
+        total = masses.sum()
+        return highest + math.log(total / self.volume), masses / total
+
+    def _with_intercept(self, slopes: np.ndarray) -> np.ndarray:
+        return np.append(-self._normalise(slopes)[0], slopes)
+
     def _standardised(self, values: np.ndarray) -> np.ndarray:
         return np.vstack((np.ones(len(values)), ((values - self.centre) / self.spread).T)).T
 
-    def _without_missing(self, nodes: Nodes, values: np.ndarray) -> tuple[Nodes, np.ndarray]:
+    def _without_missing(
+        self, nodes: Quadrature, values: np.ndarray
+    ) -> tuple[Quadrature, np.ndarray]:
         is_missing = np.isnan(values)
         if not is_missing.any():
             return nodes, values
         known = ~is_missing.any(axis=1)
-        share, name = 1 - known.mean(), self.covariates.names[is_missing.sum(axis=0).argmax()]
+        share = 1 - known.mean()
+        name = self.covariates.names[is_missing.sum(axis=0).argmax()]
         cause = f"Covariate {name!r} has no value in {share:.1%} of the window."
         remedy = "Fill it in, check its coordinates, or shrink window."
-        if share > MOST_MISSING:
+        if share > MAX_MISSING:
             raise ValueError(f"{cause} {remedy}")
         if share > _WARN_MISSING:
             warn(f"{cause} The intensity is taken to be 0 there. {remedy}")
-        return Nodes(*(own[known] for own in nodes)), values[known]
+        return Quadrature(*(field[known] for field in nodes)), values[known]
 
-    def _mean_design(self, patterns: Patterns) -> np.ndarray:
-        design = self.design(patterns.points, patterns.index)
-        if np.isnan(design).any():
-            row, column = np.argwhere(np.isnan(design))[0]
+    def _mean_covariates(self, patterns: Patterns) -> np.ndarray:
+        """The means of the standardised covariates over the points: the sufficient statistic."""
+        values = self.design(patterns.points, patterns.index)[:, 1:]
+        if np.isnan(values).any():
+            row, column = np.argwhere(np.isnan(values))[0]
             place = patterns.points[row] + self.origins[patterns.index[row]]
             raise ValueError(
-                f"Covariate {self.covariates.names[column - 1]!r} has no value at the point "
+                f"Covariate {self.covariates.names[column]!r} has no value at the point "
                 f"{place.tolist()}. Fill it in, or shrink window and drop that point."
             )
-        return design.sum(axis=0) / max(len(design), 1)
+        return values.sum(axis=0) / max(len(values), 1)
 
     def _require_full_rank(self, is_constant: np.ndarray) -> None:
         names = np.array(self.covariates.names, dtype=object)
@@ -142,34 +189,183 @@ class LogLinearTrend:
                 "the trend has its own intercept."
             )
         columns = self.at_nodes[:, 1:]
-        sizes, directions = np.linalg.eigh(columns.T @ columns / len(columns))
-        if sizes[0] < 1e-11:
-            involved = listing(names[np.abs(directions[:, 0]) > 1e-3].tolist())
+        eigenvalues, eigenvectors = np.linalg.eigh(columns.T @ columns / len(columns))
+        if eigenvalues[0] < 1e-11:
+            involved = listing(names[np.abs(eigenvectors[:, 0]) > 1e-3].tolist())
             raise ValueError(f"The covariates {involved} are collinear. Drop one of them.")
 
-    def _normalised(self, coefficients: np.ndarray) -> np.ndarray:
-        logs = self.at_nodes @ coefficients
-        top = logs.max()
-        level = top + math.log(self.nodes.weights @ np.exp(logs - top) / self.volume)
-        return np.append(coefficients[0] - level, coefficients[1:])
 
-    def _maximum(self, means: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """Newton's method: the trend's means of the covariates come to equal the points'."""
-        best = self._normalised(start)
-        for _ in range(MAX_STEPS):
-            shares = self.nodes.weights * np.exp(self.at_nodes @ best) / self.volume
-            weighted = self.at_nodes.T * shares
-            information = weighted @ self.at_nodes
-            if np.linalg.cond(information) > 1e13:
-                break
-            step = np.linalg.solve(information, means - weighted.sum(axis=1))
-            if np.abs(step).max() < 1e-6:
-                return self._normalised(best + step)
-            while means @ (trial := self._normalised(best + step)) < means @ best - 1e-12:
-                step /= 2
-            best = trial
-        name = self.covariates.names[np.abs(best[1:]).argmax()]
-        raise ValueError(
-            f"The coefficient of {name!r} has no finite estimate: all points lie where that "
-            "covariate is at one end of its range. Drop it, or cut the empty part from window."
+def trend_covariance(
+    trend: LogLinearTrend, patterns: Patterns, family: Family, params: Params, radius: float
+) -> np.ndarray:
+    """The sandwich covariance J^-1 (J + C) J^-1 of the coefficients, for the information J and
+
+        C = double integral of z(u) z(v)' intensity(u) intensity(v) (g(u - v) - 1) du dv.
+
+    Cells of a grid give C with g held constant within two cells of 0. The peak above that constant
+    is integrated by importance sampling.
+    """
+    reach = _trusted_reach(family, patterns, radius)
+
+    def excess(r: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
+        angles = None
+        if family.directional and steps is not None:
+            angles = np.arctan2(steps[..., 1], steps[..., 0])
+        return np.expm1(family.log_pair_correlation(params, r, angles)) * (r < reach)
+
+    width = (trend.volume / _N_CELLS) ** (1 / family.d)
+    cells = _cell_integrals(trend, width) if 2 * width < reach else None
+    near = reach if cells is None else 2 * width
+    pairs = _close_pairs_integral(trend, excess, near, family.d)
+    if cells is not None:
+        window, places, sums = cells
+        steps = places[:, None] - places
+        distances = np.maximum(np.sqrt(np.einsum("ijk,ijk->ij", steps, steps)), near)
+        pairs += sums @ (excess(distances, steps) * (window[:, None] == window)) @ sums.T
+    bread = np.linalg.inv(trend.information)
+    return bread / len(patterns) + bread @ (pairs + pairs.T) @ bread / 2
+
+
+def _trusted_reach(family: Family, patterns: Patterns, radius: float) -> float:
+    """How far a fitted pair correlation is extrapolated: a caller's function need not level off."""
+    if isinstance(family, Custom):
+        return radius
+    return float(np.linalg.norm(patterns.region.sides, axis=1).max())
+
+
+def _cell_integrals(
+    trend: LogLinearTrend, width: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Each cell's window, centre of mass and integral of the design; None if cells are too many."""
+    nodes = trend.nodes
+    keys = nodes.window
+    for column in (nodes.points / width).astype(np.int64).T:
+        keys = keys * (column.max() + 1) + column
+    _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
+    if first.size > 5 * _N_CELLS:
+        return None
+    shares = trend.shares + 1e-300
+    sums = np.array([np.bincount(cells, shares * column) for column in trend.at_nodes.T])
+    moments = np.array([np.bincount(cells, shares * column) for column in nodes.points.T])
+    return nodes.window[first], (moments / sums[0]).T, sums
+
+
+def _close_pairs_integral(
+    trend: LogLinearTrend, excess: Callable, near: float, d: int
+) -> np.ndarray:
+    """The part of C / n^2 that is due to g(r) - g(``near``), at distances r below ``near``.
+
+    A stratified sample draws u in proportion to the intensity, and r to that difference.
+    """
+    edges = near * np.append(0, np.geomspace(1e-9, 1, 600))
+    middles = (edges[:-1] + edges[1:]) / 2
+    density = np.abs(excess(middles) - excess(edges[-1:]))
+    running = np.cumsum(density * ball_volume(d) * np.diff(edges**d))
+    if not running[-1]:
+        return np.zeros(trend.information.shape)
+    rng = np.random.default_rng(0)
+    quantiles = (np.arange(_N_CLOSE_PAIRS) + 0.5) / _N_CLOSE_PAIRS
+    rows = trend.shares.cumsum().searchsorted(quantiles)
+    rings = running.searchsorted(running[-1] * rng.permutation(quantiles))
+    directions = rng.permutation(sphere_sequence(_N_CLOSE_PAIRS, d))
+    distances = middles[rings]
+    weights = excess(distances, directions) - excess(np.full(distances.size, near), directions)
+    weights *= running[-1] / density[rings] / trend.volume / _N_CLOSE_PAIRS
+    ends = trend.nodes.points[rows] + directions * distances[:, None]
+    inside = trend.region.covers(ends, trend.nodes.window[rows])
+    at_ends = trend.design(ends[inside], trend.nodes.window[rows[inside]])
+    weights = weights[inside] * trend.relative(at_ends)
+    return trend.at_nodes[rows[inside]].T * weights @ np.nan_to_num(at_ends)
+
+
+class QuadraticScore(NamedTuple):
+    """The Poisson score statistic of a quadratic surface, with its degrees of freedom.
+
+    ``term`` has the axes whose product explains the most. ``quadrature_variance`` bounds what the
+    error of the nodes adds to the score's variance, as a multiple of it.
+    """
+
+    statistic: float
+    df: int
+    term: tuple[int, ...]
+    quadrature_variance: float
+
+
+def warn_of_omitted_trend(
+    trend: LogLinearTrend | None, patterns: Patterns, family: Family, params: Params, radius: float
+) -> None:
+    """A quasi-likelihood F test: the score statistic over its degrees of freedom and dispersion.
+
+    The dispersion is that of the count in a large region, 1 + intensity x integral of (g - 1).
+    """
+    n = len(patterns)
+    if patterns.d > _MAX_TESTED_DIMENSION or n < _MIN_TESTED_POINTS:
+        return
+    score = _quadratic_score(trend, patterns)
+    if not score.df:
+        return
+    edges = _trusted_reach(family, patterns, radius) * np.append(0, np.geomspace(1e-9, 1, 300))
+    curve = np.exp(family.log_pair_correlation(params, (edges[:-1] + edges[1:]) / 2))
+    # The fitted g has absorbed the trend, as a factor of 1 plus its squared coefficient of
+    # variation. Only the rest of g is due to clusters.
+    excess = np.maximum(curve / (1 + score.statistic / n) - 1, 0)
+    intensity = patterns.intensity
+    if trend:
+        intensity *= trend.shares @ trend.relative(trend.at_nodes)
+    dispersion = 1 + intensity * ball_volume(patterns.d) * excess @ np.diff(edges**patterns.d)
+    dispersion += score.quadrature_variance
+    # The dispersion is an estimate, from about n / dispersion clusters.
+    dispersion_df = max(n / dispersion / 2, 20)
+    if fdtrc(score.df, dispersion_df, score.statistic / dispersion / score.df) < _TREND_LEVEL:
+        beyond = "the covariates and the clusters" if trend else "the clusters"
+        warn(
+            f"The intensity varies across the window more than {beyond} explain, or else a few "
+            "clusters are nearly as large as the window. A trend looks like fewer and larger "
+            "clusters. Check that the points could lie anywhere in window, or fit the trend: "
+            f"{_suggest_covariate(patterns, score.term)}."
         )
+
+
+def _quadratic_score(trend: LogLinearTrend | None, patterns: Patterns) -> QuadraticScore:
+    """n U' V^- U, for the linear and quadratic terms in the coordinates.
+
+    U is their mean over the points less that under the trend. V is their covariance under the
+    trend, after regression on the covariates.
+    """
+    n = len(patterns)
+    if trend:
+        nodes = trend.nodes
+        masses = trend.shares
+        design = trend.at_nodes
+    else:
+        nodes = patterns.region.quadrature(min(max(n, 2**10), 2**16))
+        masses = nodes.weights
+        design = np.ones((masses.size, 1))
+    shares = masses / masses.sum()
+    sides = np.where(patterns.region.sides > 0, patterns.region.sides, 1)
+    upper = np.triu_indices(patterns.d)
+    places = patterns.points / sides[patterns.index if len(sides) > 1 else 0] - 0.5
+    observed = np.append(np.ones(n) @ places, (places.T @ places)[upper]) / n
+    linear = (nodes.points / sides[nodes.window] - 0.5).T
+    terms = np.vstack((linear, linear[upper[0]] * linear[upper[1]]))
+    weighted = terms * shares
+    score = observed - weighted.sum(axis=1)
+    products = weighted @ design
+    explained = products @ np.linalg.solve(design.T * shares @ design, products.T)
+    covariance = weighted @ terms.T - explained
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    is_free = eigenvalues > 1e-6
+    statistic = n * (score @ eigenvectors[:, is_free]) ** 2 @ (1 / eigenvalues[is_free])
+    best = np.argmax(score**2 / np.maximum(covariance.diagonal(), 1e-6))
+    axes = [(k,) for k in range(patterns.d)] + np.transpose(upper).tolist()
+    return QuadraticScore(statistic, int(is_free.sum()), tuple(axes[best]), n / shares.size**1.25)
+
+
+def _suggest_covariate(patterns: Patterns, term: tuple[int, ...]) -> str:
+    """Code for the term as a covariate; that of several windows depends on each one's place."""
+    centres = patterns.origins + patterns.region.sides / 2
+    if np.ptp(centres, axis=0).any():
+        return "add a function of the place within each window to covariates"
+    factors = [f"(p[:, {k}] - {centres[0, k]:.10g})".replace("- -", "+ ") for k in term]
+    formula = f"p[:, {term[0]}]" if len(term) == 1 else " * ".join(factors)
+    return f"add '{''.join('xyz'[k] for k in term)}': lambda p: {formula} to covariates"

@@ -1,7 +1,11 @@
-"""The sandwich covariance of a Palm fit.
+"""The sandwich covariance of a Palm fit, and the penalty of its information criterion.
 
-The scores' covariance comes from blocks of the pattern, or from simulations of the fitted model.
-With the observed intensity, the level's estimating function is the relative excess of points.
+Pairs share points, so the covariance is Godambe's H^-1 V H^-1, with H minus the Hessian and V the
+covariance of the score. V comes from overlapping blocks of the window (`subsampled_scores`), or
+from a parametric bootstrap (`simulated_scores`).
+
+An observed intensity is a plug-in estimate. Its estimating function, the relative excess of points,
+then takes the place of the last score.
 """
 
 import math
@@ -11,163 +15,243 @@ from typing import NamedTuple
 import numpy as np
 
 from .._stats.composite import VAGUE_SD
-from .._stats.errors import sandwich
+from .._stats.errors import delta_method, sandwich
 from .._stats.newton import Evaluation
 from ..events._patterns import Patterns
-from ..models._spatial import Family
+from ..models._spatial import Custom, Thomas
 from ..simulate._patterns import Sampler
-from ._palm_fit import PalmFit
+from ._palm_likelihood import PalmFit, maximise_likelihood
 from ._palm_pairs import Neighbours
 
 # A block is this many cells wide, and blocks are laid out at each of these offsets.
-_SHIFTS = 4
-_CUT_AXES, _MOST_CELLS = 3, 2**18
+_N_SHIFTS = 4
+_MAX_CUT_AXES = 3
+_MAX_CELLS = 2**18
+# With fewer, chance overlaps of clusters shape the pair correlation more than the blocks show.
+_MIN_CLUSTERS = 60
 
 
-class Variability(NamedTuple):
+class ScoreCovariance(NamedTuple):
+    """V, with its degrees of freedom. Simulations give the covariance of the ``trend`` too."""
+
     matrix: np.ndarray
-    freedom: float
-    # The covariance of the trend's coefficients, if simulations gave it.
-    of_trend: np.ndarray | None = None
+    df: float
+    trend: np.ndarray | None = None
 
 
-def covariance_of(fit: PalmFit, scores: Variability) -> tuple[np.ndarray, float]:
-    """The covariance of the shape and the level, and the effective number of parameters."""
-    free, point = fit.composite.lower < fit.composite.upper, fit.best.point
-    unit = np.where(free, 1, point.information[0, -1, -1])
-    if not free[-1]:  # the level has its own estimating equation
-        apart, own = np.outer(free, free), np.diag(~free * unit)
-        curvature, information = point.curvature * apart + own, point.information * apart + own
-        point = Evaluation(0, point.gradient, curvature, information)
-    variability = scores.matrix * np.outer(unit, unit)
-    covariance = sandwich(point, variability, np.ones(free.size, bool), VAGUE_SD)
-    return covariance, fit.composite.effective_parameters(fit.best, covariance)
+def params_covariance(fit: PalmFit, scores: ScoreCovariance, intensity: float) -> np.ndarray:
+    """The covariance of the family's named parameters and ``intensity``, by the delta method."""
+    estimate = fit.best.parameters
+    fitted_angle = fit.params(intensity).get("angle", 0.0)
+
+    def named(parameters: np.ndarray) -> list[float]:
+        moved = intensity * math.exp(parameters[-1] - estimate[-1])
+        params = fit.family.params(parameters[:-1], moved)
+        if fit.family.directional:  # the angle is defined modulo pi
+            params["angle"] = (params["angle"] - fitted_angle + np.pi / 2) % np.pi
+        return [*params.values(), moved]
+
+    return delta_method(named, estimate, _sandwich_covariance(fit, scores))
 
 
-def delta_method(
-    family: Family, shape: np.ndarray, intensity: float, covariance: np.ndarray
-) -> np.ndarray:
-    """The covariance of the family's parameters and the intensity, from that of shape and level."""
+def _sandwich_covariance(fit: PalmFit, scores: ScoreCovariance) -> np.ndarray:
+    """H^-1 V H^-1, for the shape and the log of the intensity."""
+    free = fit.likelihood.lower < fit.likelihood.upper
+    top = fit.best.point
+    # The plug-in's estimating function is scaled to the size of the score that it replaces.
+    scale = np.where(free, 1, top.information[0, -1, -1])
+    if not fit.is_joint:
+        kept = np.outer(free, free)
+        plug_in = np.diag(~free * scale)
+        top = Evaluation(
+            0, top.gradient, top.curvature * kept + plug_in, top.information * kept + plug_in
+        )
+    return sandwich(top, scores.matrix * np.outer(scale, scale), np.ones(free.size, bool), VAGUE_SD)
 
-    def values(step: np.ndarray) -> np.ndarray:
-        moved = intensity * math.exp(step[-1])
-        return np.array([*family.params(shape + step[:-1], moved).values(), moved])
 
-    changes = np.array([values(step) - values(-step) for step in 1e-6 * np.eye(shape.size + 1)])
-    if family.directional:  # the angle is defined modulo pi
-        changes[:, -2] = (changes[:, -2] + np.pi / 2) % np.pi - np.pi / 2
-    return changes.T @ covariance @ changes / 2e-6**2
+def penalty_fit(fit: PalmFit) -> PalmFit:
+    """The fit whose effective number of parameters ``fit`` pays in the criterion.
+
+    The noise in each family's penalty would outweigh the difference in likelihood, so all families
+    with just a strength and a scale pay that of Thomas clusters.
+    """
+    family = fit.family
+    if isinstance(family, Custom | Thomas):
+        return fit
+    return maximise_likelihood(Thomas(family.d), fit.sums, fit.is_joint)
 
 
-def by_subsampling(fit: PalmFit, neighbours: Neighbours) -> Variability:
-    patterns, curve = neighbours.patterns, fit.composite.curve(fit.best.parameters)
-    shape = (-1, neighbours.shells.n_angles, 1)
-    slopes = curve.slopes.reshape(*shape[:2], curve.slopes.shape[1])
-    slopes = slopes if fit.is_joint else slopes[:, :, :-1]
-    expected = neighbours.expected(slopes * np.exp(curve.log_values).reshape(shape))
-    cells = _BlockGrid(patterns, neighbours.radius)
-    of_points = cells.of(patterns.points, patterns.index)
-    scores = cells.sums(of_points, neighbours.over_pairs(slopes) - expected)
-    # How much each cell raises the fitted intensity, and with it the pairs that the model expects.
-    trend, shares = neighbours.trend, cells.shares
-    if trend is None:
-        excess = np.bincount(of_points, minlength=shares.size)[None] / len(patterns) - shares
-        effects = curve.integral_slopes[: len(scores), None]
-    else:
-        of_nodes = cells.of(trend.nodes.points, trend.nodes.window)
-        fitted = cells.sums(of_nodes, trend.at_nodes * trend.shares[:, None])
-        excess = cells.sums(of_points, neighbours.design) / len(patterns) - fitted
-        effects = expected.T @ neighbours.design @ np.linalg.inv(trend.information)
-        pairs = trend.shares * trend.relative(trend.at_nodes)
-        shares = np.bincount(of_nodes, pairs / pairs.sum(), shares.size)
-    scores -= effects @ excess
-    if fit.is_joint:  # its level takes the place of the observed one
-        scores += np.outer(expected.sum(axis=0) if trend else effects[:, 0], excess[0])
-    else:
-        scores = np.vstack((scores, excess[0]))
+def criterion_penalty(fit: PalmFit, scores: ScoreCovariance, volume: float) -> tuple[float, float]:
+    """The penalty 2 tr(H^-1 V) of the composite likelihood AIC, and the margin of a decision.
+
+    The margin is the penalty per parameter, raised in proportion below `_MIN_CLUSTERS` clusters.
+    """
+    penalty = 2 * fit.likelihood.effective_parameters(fit.best, _sandwich_covariance(fit, scores))
+    margin = penalty / (fit.best.parameters.size - 1 + fit.is_joint)
+    if not isinstance(fit.family, Custom):
+        margin *= max(_MIN_CLUSTERS / (fit.params(1)["parent_intensity"] * volume), 1)
+    return penalty, float(margin)
+
+
+def subsampled_scores(fit: PalmFit, neighbours: Neighbours) -> ScoreCovariance:
+    """V by spatial subsampling: the sum of the outer products of the blocks' centred scores.
+
+    It is averaged over shifts of the blocks. The degrees of freedom are the effective number of
+    blocks less 1.
+    """
+    grid = _BlockGrid(neighbours.patterns, neighbours.radius)
+    scores, shares = _scores_by_cell(fit, neighbours, grid)
     scores -= np.outer(scores.sum(axis=1), shares)
-    matrix, concentration = np.zeros((len(scores), len(scores))), 0.0
-    for shift in range(_SHIFTS):
-        blocks = cells.blocks(shift)
+    matrix = np.zeros((len(scores), len(scores)))
+    squared_shares = 0.0
+    for shift in range(_N_SHIFTS):
+        blocks = grid.blocks(shift)
         sums = np.array([np.bincount(blocks, row) for row in scores])
-        matrix += sums @ sums.T / _SHIFTS
-        concentration += (np.bincount(blocks, shares) ** 2).sum() / _SHIFTS
+        matrix += sums @ sums.T / _N_SHIFTS
+        squared_shares += (np.bincount(blocks, shares) ** 2).sum() / _N_SHIFTS
     # Centring the scores removes this fraction of their variance (Bessel's correction).
-    concentration = min(concentration, 0.5)
-    return Variability(matrix / (1 - concentration), 1 / concentration - 1)
+    lost = min(squared_shares, 0.5)
+    return ScoreCovariance(matrix / (1 - lost), 1 / lost - 1)
 
 
-def by_simulation(
+def _scores_by_cell(
+    fit: PalmFit, neighbours: Neighbours, grid: "_BlockGrid"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scores, indexed [parameter, cell], and each cell's share of the expected pairs.
+
+    A point's score is the gradient of log(c g), summed over its neighbours, less its expectation.
+    The intensity and the trend were estimated first, so each cell's influence on them is added, as
+    for any two-step estimator.
+    """
+    patterns = neighbours.patterns
+    trend = neighbours.trend
+    curve = fit.likelihood.curve(fit.best.parameters)
+    polar = fit.sums.counts.shape
+    slopes = curve.slopes.reshape(*polar, -1)
+    if not fit.is_joint:
+        slopes = slopes[:, :, :-1]
+    expected = neighbours.expected_by_point(slopes * np.exp(curve.log_values).reshape(*polar, 1))
+    point_cells = grid.cells_of(patterns.points, patterns.index)
+    scores = grid.sums(point_cells, neighbours.sum_by_point(slopes) - expected)
+
+    # Each cell's score in the first step, and how much that raises the pairs that the fit expects.
+    if trend is None:
+        shares = grid.shares
+        counts = np.bincount(point_cells, minlength=shares.size)
+        first_step = counts[None] / len(patterns) - shares
+        sensitivity = curve.integral_slopes[: len(scores), None]
+    else:
+        node_cells = grid.cells_of(trend.nodes.points, trend.nodes.window)
+        pairs = trend.shares * trend.relative(trend.at_nodes)
+        shares = np.bincount(node_cells, pairs / pairs.sum(), grid.shares.size)
+        fitted = grid.sums(node_cells, trend.at_nodes * trend.shares[:, None])
+        first_step = grid.sums(point_cells, neighbours.design) / len(patterns) - fitted
+        sensitivity = expected.T @ neighbours.design @ np.linalg.inv(trend.information)
+    scores -= sensitivity @ first_step
+    if not fit.is_joint:
+        return np.vstack((scores, first_step[0])), shares
+    # A joint fit estimates the mean intensity anew, so the first step's error in it cancels.
+    to_intensity = expected.sum(axis=0) if trend else sensitivity[:, 0]
+    return scores + np.outer(to_intensity, first_step[0]), shares
+
+
+def simulated_scores(
     fit: PalmFit,
     neighbours: Neighbours,
     sampler: Sampler,
     rounds: Iterable,
     rng: np.random.Generator,
-) -> Variability:
-    patterns, curve = neighbours.patterns, fit.composite.curve(fit.best.parameters)
-    scores, coefficients, trend = [], [], neighbours.trend
+) -> ScoreCovariance:
+    """V by a parametric bootstrap: the score at the estimate, on simulations of the fitted model.
+
+    The intensity and the trend are estimated anew on each.
+    """
+    patterns = neighbours.patterns
+    curve = fit.likelihood.curve(fit.best.parameters)
     options = neighbours.radius, neighbours.edge, neighbours.shells.directional, neighbours.n_jobs
+    scores = []
+    coefficients = []
     for _ in rounds:
         drawn = Patterns.within(sampler.draw(rng), patterns.region)
-        own, ratio = trend and trend.refitted(drawn), len(drawn) / len(patterns)
-        sums = Neighbours(drawn, *options, trend=own).sums()
-        if own is not None:
-            coefficients.append(own.coefficients + np.eye(own.coefficients.size)[0] * np.log(ratio))
-        # ``chance`` uses each simulation's own intensity, which a joint fit must undo.
-        chance = sums.chance.ravel() / (ratio if fit.is_joint and ratio else 1)
-        score = (sums.counts.ravel() - chance * np.exp(curve.log_values)) @ curve.slopes
+        ratio = len(drawn) / len(patterns)
+        trend = neighbours.trend and neighbours.trend.refitted(drawn)
+        if trend:
+            intercept, *slopes = trend.coefficients
+            coefficients.append([intercept + np.log(ratio), *slopes])
+        sums = Neighbours(drawn, *options, trend=trend).sums()
+        expected = sums.expected.ravel() * np.exp(curve.log_values)
+        if fit.is_joint and ratio:  # undo the simulation's observed intensity
+            expected /= ratio
+        score = (sums.counts.ravel() - expected) @ curve.slopes
         scores.append(score if fit.is_joint else np.append(score[:-1], ratio - 1))
-    of_trend = np.cov(np.transpose(coefficients)) if trend else None
-    return Variability(np.cov(np.transpose(scores)), len(scores) - 1, of_trend)
+    of_trend = np.cov(np.transpose(coefficients)) if coefficients else None
+    return ScoreCovariance(np.cov(np.transpose(scores)), len(scores) - 1, of_trend)
 
 
 class _BlockGrid:
-    """A grid on each window, from which overlapping blocks are made."""
+    """A grid of cells on each window, from which overlapping blocks are made.
+
+    ``shares`` are the cells' shares of the volume. Only the longest three axes are cut.
+    """
 
     def __init__(self, patterns: Patterns, radius: float) -> None:
-        region, volumes = patterns.region, patterns.region.volumes
-        axes = np.argsort(region.sides.sum(axis=0), kind="stable")[-_CUT_AXES:]
-        sides, d = region.sides[:, axes], axes.size
-        # Short blocks miss dependence and long ones are few; this rate balances bias and variance.
-        filled = volumes.sum() / region.sides.prod(axis=1).sum()
-        extent = sides.prod(axis=1).sum() / radius**d
-        width = radius * (filled * extent) ** (1 / (d + 2)) / _SHIFTS
-        width = min(width, max(sides.max() / (2 * _SHIFTS), radius / _SHIFTS * (len(sides) > 1)))
-        width = max(width, radius * (extent / _MOST_CELLS) ** (1 / d))
-        counts = np.maximum(np.rint(sides / width + 1e-6), 1).astype(int)
-        sizes = counts.prod(axis=1)
-        self.starts, self.axes, self.counts = np.cumsum(sizes) - sizes, axes, counts
+        region = patterns.region
+        self.axes = np.argsort(region.sides.sum(axis=0), kind="stable")[-_MAX_CUT_AXES:]
+        sides = region.sides[:, self.axes]
+        filled = region.volumes.sum() / region.sides.prod(axis=1).sum()
+        width = _cell_width(sides, filled, radius)
+        self.counts = np.maximum(np.rint(sides / width + 1e-6), 1).astype(int)
+        self.per_length = self.counts / np.where(sides > 0, sides, 1)
+        sizes = self.counts.prod(axis=1)
+        self.starts = np.cumsum(sizes) - sizes
         self.pattern = np.repeat(np.arange(sizes.size), sizes)
-        rest, self.places = np.arange(sizes.sum()) - self.starts[self.pattern], []
-        self.per_length = per_length = counts / np.where(sides > 0, sides, 1)
-        for k in range(d):
-            rest, place = np.divmod(rest, counts[self.pattern, k])
-            self.places.append(place)
-        cells = (volumes / sizes)[self.pattern]
+        self.positions = []
+        rest = np.arange(sizes.sum()) - self.starts[self.pattern]
+        for counts in self.counts.T:
+            rest, position = np.divmod(rest, counts[self.pattern])
+            self.positions.append(position)
+        volumes = (region.volumes / sizes)[self.pattern]
+        unsorted = np.argsort(self.axes)
         for k in range(len(region.polygons)):
-            own, back = self.pattern == k, np.argsort(axes)
-            low = np.transpose(self.places)[own] / per_length[k]
-            cells[own] = region.areas(low[:, back], (low + 1 / per_length[k])[:, back], k)
-        self.shares = cells / cells.sum()
+            is_in_window = self.pattern == k
+            low = np.transpose(self.positions)[is_in_window] / self.per_length[k]
+            high = low + 1 / self.per_length[k]
+            volumes[is_in_window] = region.areas(low[:, unsorted], high[:, unsorted], k)
+        self.shares = volumes / volumes.sum()
 
-    def of(self, points: np.ndarray, window: np.ndarray) -> np.ndarray:
-        """Each point's cell."""
+    def cells_of(self, points: np.ndarray, window: np.ndarray) -> np.ndarray:
         index = window if len(self.counts) > 1 else 0
-        cells, stride = np.zeros(len(points), int) + self.starts[index], 1
+        cells = np.zeros(len(points), int) + self.starts[index]
+        stride = 1
         for k, axis in enumerate(self.axes):
             # The 1e-6 puts points that lie on a grid line on the same side of it, in any unit.
-            place = (points[:, axis] * self.per_length[index, k] + 1e-6).astype(int)
-            cells += np.minimum(place, self.counts[index, k] - 1) * stride
+            position = (points[:, axis] * self.per_length[index, k] + 1e-6).astype(int)
+            cells += np.minimum(position, self.counts[index, k] - 1) * stride
             stride = stride * self.counts[index, k]
         return cells
 
     def sums(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Indexed [column, cell]."""
+        """The sums of the columns of ``values``, indexed [column, cell]."""
         return np.array([np.bincount(cells, column, self.shares.size) for column in values.T])
 
     def blocks(self, shift: int) -> np.ndarray:
         """Each cell's block. No block spans two patterns."""
         labels = self.pattern
-        for place in self.places:
-            labels = labels * (math.ceil(place.max() / _SHIFTS) + 1) + (place + shift) // _SHIFTS
+        for position in self.positions:
+            n_blocks = math.ceil(position.max() / _N_SHIFTS) + 1
+            labels = labels * n_blocks + (position + shift) // _N_SHIFTS
         return np.unique(labels, return_inverse=True)[1]
+
+
+def _cell_width(sides: np.ndarray, filled: float, radius: float) -> float:
+    """A block's side is radius x (volume / radius^d)^(1 / (d + 2)), where the windows allow it.
+
+    Small blocks miss dependence and large ones are few; that rate balances bias and variance.
+    ``filled`` is the windows' share of their bounding boxes, which have these ``sides``.
+    """
+    d = sides.shape[1]
+    extent = sides.prod(axis=1).sum() / radius**d
+    block = radius * (filled * extent) ** (1 / (d + 2))
+    # A single window must hold two blocks, but each of several can be one.
+    widest = sides.max() / 2 if len(sides) == 1 else max(sides.max() / 2, radius)
+    return max(min(block, widest) / _N_SHIFTS, radius * (extent / _MAX_CELLS) ** (1 / d))

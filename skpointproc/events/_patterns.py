@@ -1,13 +1,18 @@
-"""Every form of ``X`` that holds points in space."""
+"""Point patterns: `as_patterns` reads every form of ``X`` that holds points in space.
+
+`check_fold` recognises folds of a cross-validation that are no random thinnings of the pattern.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
+from scipy.special import chdtrc
 
 from .._checks import check_positive, listing, warn
+from .._stats.scan import LEVEL
 from ._clock import parse_duration, parse_lags, snap
 from ._columns import fold, frame_column, is_frame
 from ._events import Events
@@ -17,8 +22,16 @@ from ._views import NO_TIME, SortedEvents, StreamPair
 MAX_DIMENSION = 12
 # Largest |log10(volume)|: the square of an intensity, as in its variance, must fit in a float.
 _VOLUME_RANGE = 120
-_LONGITUDES, _LATITUDES = {"longitude", "long", "lon", "lng"}, {"latitude", "lat"}
+_LONGITUDES = {"longitude", "long", "lon", "lng"}
+_LATITUDES = {"latitude", "lat"}
 _USUAL_COLUMNS = {"x", "y", "z", "t", "mark"}
+_POINTS_PER_QUADRAT = 3
+_MAX_QUADRATS = 2**14
+_ROWS_AT_A_TIME = 2**20
+_SHUFFLE = (
+    "Shuffle the folds, as with cv=KFold(5, shuffle=True, random_state=0): they are then "
+    "thinnings, which keep the pair correlation."
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,7 @@ class Patterns:
 
     @classmethod
     def within(cls, arrays: list[np.ndarray], region: Region) -> "Patterns":
+        """From one array for each window, in the caller's coordinates."""
         offsets = np.cumsum([0, *map(len, arrays)])
         points = np.empty((offsets[-1], region.low.shape[1]))
         for array, low, start in zip(arrays, region.low, offsets, strict=False):
@@ -67,7 +81,7 @@ class Patterns:
         return self.region.low if self.starts is None else self.starts
 
     def uniform_draws(self, n_columns: int = 1) -> np.ndarray:
-        """The same numbers for each point on every call, whatever the order of the rows."""
+        """Uniform random numbers for each point: the same on every call, in any order of rows."""
         out = np.empty((len(self), n_columns))
         out[np.lexsort((*self.points.T, self.index))] = np.random.default_rng(0).random(out.shape)
         return out
@@ -86,11 +100,13 @@ class Patterns:
         return (np.floor(snap(np.divide(distances, self.tick))) + 0.5) * self.tick
 
     def parse_length(self, value: Any, name: str) -> float:
+        """A positive distance; a duration for `Events`."""
         if self.rows is None:
             return check_positive(value, name)
         return parse_duration(value, name, self.in_seconds)
 
     def require_volume(self) -> None:
+        """Raise unless there are points, in windows whose volume gives them an intensity."""
         if not len(self):
             raise ValueError("X is empty. Pass one row of coordinates per point.")
         sides = self.region.sides[self.region.sides.all(axis=1)]
@@ -124,8 +140,9 @@ def as_patterns(X: Any, window: Any) -> Patterns:
     if len(widths) > 1:
         raise ValueError(f"The patterns in X have {listing(widths)} columns. Give all the same.")
     arrays = [array.reshape(-1, widths[0]) for array in arrays]  # an empty list has no width
-    for item, name in zip(X, names, strict=True) if is_replicated else ():
-        check_column_order(columns_of(item), columns_of(X), name, "X[0]")
+    if is_replicated:
+        for item, name in zip(X, names, strict=True):
+            check_column_order(columns_of(item), columns_of(X), name, "X[0]")
     if window is None:
         return Patterns.within(arrays, _bounding_box(arrays))
     region = Region.of(window, len(arrays), widths[0])
@@ -137,6 +154,20 @@ def as_patterns(X: Any, window: Any) -> Patterns:
                 f"{outside[0]}, at {array[outside[0]].tolist()}. Widen window, or drop them."
             )
     return Patterns.within(arrays, region)
+
+
+def warn_of_separate_plots(patterns: Patterns) -> None:
+    """For patterns that were given no window, and so share one bounding box."""
+    if patterns.rows is not None or patterns.offsets.size <= 2:
+        return
+    parts = [part for part in patterns.parts() if len(part) >= 30]
+    shares = [(np.ptp(part, axis=0) / patterns.region.sides[0]).min() for part in parts]
+    if shares and max(shares) < 0.6:
+        warn(
+            "The patterns share one bounding box, but each leaves much of it empty, which looks "
+            "like clustering. If they were observed in different places, give window as a list "
+            "with one window per pattern."
+        )
 
 
 def columns_of(X: Any) -> tuple:
@@ -195,6 +226,7 @@ def _is_replicated(X: Any) -> bool:
 
 
 def as_coordinates(X: Any, name: str) -> np.ndarray:
+    """One pattern as finite floats of shape (n, d)."""
     if issparse(X) or isinstance(X, dict) or np.ma.is_masked(X):
         raise ValueError(
             f"{name} is a {type(X).__name__}. Pass a plain array of coordinates, with one row per "
@@ -203,30 +235,7 @@ def as_coordinates(X: Any, name: str) -> np.ndarray:
     if is_from(X, "geopandas"):
         array = _from_geometries(X, name)
     elif is_frame(X):
-        labels = set(map(fold, X.columns))
-        if labels & _LONGITUDES and labels & _LATITUDES:
-            warn(
-                f"{name} has a longitude and a latitude, which are taken as plane coordinates, so "
-                "round clusters look stretched. Project them, or multiply the longitude by the "
-                "cosine of the mean latitude and both by 111.2 km, and name them x and y."
-            )
-        if "stream" in labels:
-            raise ValueError(
-                f"{name} has a column 'stream', which is no coordinate. For event times pass "
-                "Events.from_frame(X).select(stream)."
-            )
-        columns = [
-            _numbers(frame_column(X, i), f"Column {label!r} of {name}")
-            for i, label in enumerate(X.columns)
-            if fold(label) != "mark"
-        ]
-        array = np.transpose(columns)
-        others = [c for c in X.columns if fold(c) not in _USUAL_COLUMNS]
-        if {"x", "y"} <= labels and others:
-            warn(
-                f"Every column of {name} is taken as a coordinate, also {listing(others)}. Pass "
-                "only x and y, or name a third coordinate z."
-            )
+        array = _from_frame(X, name)
     else:
         array = _numbers(X, name)
     array = array[:, None] if array.ndim == 1 else array
@@ -241,6 +250,34 @@ def as_coordinates(X: Any, name: str) -> np.ndarray:
             f"{name} has {array[row, column]} in row {row}, column {column}. Drop or mend that row."
         )
     return array
+
+
+def _from_frame(frame: Any, name: str) -> np.ndarray:
+    """Every column but ``mark`` is a coordinate."""
+    labels = set(map(fold, frame.columns))
+    if labels & _LONGITUDES and labels & _LATITUDES:
+        warn(
+            f"{name} has a longitude and a latitude, which are taken as plane coordinates, so "
+            "round clusters look stretched. Project them, or multiply the longitude by the "
+            "cosine of the mean latitude and both by 111.2 km, and name them x and y."
+        )
+    if "stream" in labels:
+        raise ValueError(
+            f"{name} has a column 'stream', which is no coordinate. For event times pass "
+            "Events.from_frame(X).select(stream)."
+        )
+    columns = [
+        _numbers(frame_column(frame, i), f"Column {label!r} of {name}")
+        for i, label in enumerate(frame.columns)
+        if fold(label) != "mark"
+    ]
+    others = [c for c in frame.columns if fold(c) not in _USUAL_COLUMNS]
+    if {"x", "y"} <= labels and others:
+        warn(
+            f"Every column of {name} is taken as a coordinate, also {listing(others)}. Pass "
+            "only x and y, or name a third coordinate z."
+        )
+    return np.transpose(columns)
 
 
 def _from_geometries(frame: Any, name: str) -> np.ndarray:
@@ -280,19 +317,21 @@ def _bounding_box(arrays: list[np.ndarray]) -> Region:
 
 
 def _from_events(events: SortedEvents, window: Any) -> Patterns:
+    """One stream as patterns on a line, one for each of its windows."""
     if window is not None:
         raise ValueError(
             "Events carry their own windows, so window must be None. Use Events(..., window=...)."
         )
-    names, active = events.stream_names, events.active_streams()
+    active = events.active_streams()
     if len(active) > 1:
         raise ValueError(
             f"X has the streams {listing(active)}, but a pattern is one stream. Pick one with "
             f"X.select({active[0]!r}), or pool them with Events(X.times, ...)."
         )
-    name = (active or names or [None])[0]
+    name = (active or events.stream_names or [None])[0]
     pair = StreamPair.of(events, (name, name))
-    timescale, tick = pair.timescale, float(pair.timescale.tick)
+    timescale = pair.timescale
+    tick = float(timescale.tick)
     lengths = pair.lengths[:, None] * tick
     return Patterns(
         pair.elapsed(pair.first)[:, None] * tick,
@@ -302,3 +341,117 @@ def _from_events(events: SortedEvents, window: Any) -> Patterns:
         timescale.in_seconds,
         tick if timescale.rounded else 0.0,
     )
+
+
+class RowOrder(NamedTuple):
+    """What is kept of training points whose rows are in a spatial order.
+
+    ``gaps`` are as `_empty_ranges` gives them. ``counts`` are quadrat counts on a grid between the
+    low and the high corner in ``bounds``.
+    """
+
+    gaps: list[tuple]
+    bounds: np.ndarray
+    counts: np.ndarray
+
+
+def row_order_of(patterns: Patterns) -> RowOrder | None:
+    """None if the rows are in no spatial order, so that any fold of them is a thinning."""
+    gaps = _empty_ranges(patterns)
+    if gaps is None:
+        return None
+    bounds = _corners(patterns)
+    n_quadrats = min(len(patterns) / _POINTS_PER_QUADRAT, _MAX_QUADRATS)
+    shape = (max(int(n_quadrats ** (1 / patterns.d)), 2),) * patterns.d
+    return RowOrder(gaps, bounds, _quadrat_counts(patterns, bounds, shape))
+
+
+def check_fold(patterns: Patterns, trained: RowOrder, has_window: bool) -> None:
+    """Raise or warn if the points look like an unshuffled fold of spatially ordered rows."""
+    if _empty_ranges(patterns) is None:
+        return
+    low, high = _corners(patterns)
+    tolerance = patterns.region.tolerance
+    is_beside = False
+    for axis, start, stop in trained.gaps:
+        if start - tolerance <= low[axis] and high[axis] <= stop + tolerance:
+            # Without a window, an end fold and the training points get disjoint bounding boxes.
+            is_beside = not has_window and np.isinf(stop - start)
+            if not is_beside:
+                raise ValueError(
+                    f"The rows are sorted by column {axis}, and these points fill a strip that fit "
+                    f"took for empty space, so both are misread. {_SHUFFLE}"
+                )
+    # Shuffled folds keep the order of their rows too, so the order alone proves nothing.
+    is_fold = not is_beside and len(patterns) < 0.6 * trained.counts.sum()
+    if is_fold and not _is_thinning(patterns, trained):
+        warn(
+            "Neighbouring rows are neighbours in space, so if X is a fold of the fitted pattern, "
+            f"it holds whole clusters or regions and its score is biased. {_SHUFFLE}",
+            UserWarning,
+        )
+
+
+def _empty_ranges(patterns: Patterns) -> list[tuple] | None:
+    """(axis, low, high) of the widest gap and of both outer ranges, along each sorted axis.
+
+    None if the rows are in no spatial order: no axis is sorted, and consecutive rows are not much
+    closer than distant ones.
+    """
+    points = patterns.points
+    if patterns.rows is not None or patterns.offsets.size > 2 or len(points) < 8:
+        return None
+    gaps = []
+    for axis, column in enumerate(points.T):
+        if _is_monotonic(column[:64]) and _is_monotonic(column):
+            widest = np.abs(np.diff(column)).argmax()
+            origin = patterns.region.low[0, axis]
+            gap = np.sort(column[widest : widest + 2]) + origin
+            first, last = np.sort(column[[0, -1]]) + origin
+            gaps += [(axis, *gap), (axis, -np.inf, first), (axis, last, np.inf)]
+    rows = np.linspace(0, len(points) - 2, min(len(points) - 1, 2000)).astype(int)
+    to_next, to_distant = (
+        np.median(np.linalg.norm(points[(rows + step) % len(points)] - points[rows], axis=1))
+        for step in (1, len(points) // 3)
+    )
+    is_ordered = len(points) >= 30 and to_next < to_distant / 2
+    return gaps if gaps or is_ordered else None
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _corners(patterns: Patterns) -> np.ndarray:
+    """The low and the high corner of a single pattern's points, in the caller's coordinates."""
+    return patterns.region.low[0] + [patterns.points.min(axis=0), patterns.points.max(axis=0)]
+
+
+def _quadrat_counts(patterns: Patterns, bounds: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Counts on a grid between two corners; points outside count in the nearest quadrat."""
+    low, high = bounds
+    sides = np.where(high > low, high - low, 1)
+    counts = np.zeros(shape, int)
+    for start in range(0, len(patterns), _ROWS_AT_A_TIME):
+        points = patterns.points[start : start + _ROWS_AT_A_TIME] + patterns.region.low[0]
+        quadrats = np.clip((points - low) / sides * shape, 0, shape[0] - 1).astype(int)
+        np.add.at(counts, tuple(quadrats.T), 1)
+    return counts
+
+
+def _is_thinning(patterns: Patterns, trained: RowOrder) -> bool:
+    """Pearson's chi-square test that the quadrat counts are proportional to the training ones.
+
+    Counts are small, so the statistic is referred to a scaled chi-square distribution with its
+    exact binomial variance (Satterthwaite's approximation).
+    """
+    counts = _quadrat_counts(patterns, trained.bounds, trained.counts.shape)
+    totals = counts + trained.counts
+    counts = counts[totals > 0]
+    totals = totals[totals > 0]
+    share = counts.sum() / totals.sum()
+    variance = share * (1 - share)
+    statistic = ((counts - share * totals) ** 2 / (variance * totals)).sum()
+    scale = (2 + (1 / variance - 6) / totals).mean() / 2
+    return chdtrc(totals.size / scale, statistic / scale) > LEVEL

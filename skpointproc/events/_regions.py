@@ -1,10 +1,16 @@
-"""Where patterns of points were observed: boxes in any dimension, or polygons."""
+"""The observation windows of point patterns: boxes in any dimension, or polygons.
+
+`Region` checks the ``window`` argument, answers geometric questions about it, and gives a
+quasi-Monte Carlo rule for integrals over it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from .._core.spatial import sobol_sequence
 
 _FORMS = (
     "one (low, high) pair per dimension, such as [(0, 10), (0, 5)], a shapely polygon, or a list "
@@ -12,41 +18,20 @@ _FORMS = (
 )
 
 
-def _shapely() -> Any:
-    """Import shapely, which is installed if the caller has passed one of its geometries."""
-    import shapely
+class Quadrature(NamedTuple):
+    """Nodes, measured from the low corner of their ``window``, and the volume of each."""
 
-    return shapely
-
-
-def is_from(value: Any, library: str) -> bool:
-    return type(value).__module__.partition(".")[0] == library
-
-
-def _is_geometry(value: Any) -> bool:
-    return is_from(value, "shapely")
-
-
-def planar_geometries(frame: Any, name: str) -> np.ndarray:
-    """The shapely objects of a GeoDataFrame or GeoSeries, which must not be in degrees."""
-    if frame.crs is not None and frame.crs.is_geographic:
-        raise ValueError(
-            f"{name} is in degrees ({frame.crs.name}), in which distances depend on their "
-            f"direction. Project it first: {name}.to_crs({name}.estimate_utm_crs())."
-        )
-    return frame.geometry.to_numpy()
-
-
-def _without_frames(window: Any) -> Any:
-    """The polygons of a GeoDataFrame or GeoSeries form one window."""
-    if is_from(window, "geopandas"):
-        return _shapely().union_all(planar_geometries(window, "window"))
-    return list(map(_without_frames, window)) if isinstance(window, list) else window
+    points: np.ndarray
+    window: np.ndarray
+    weights: np.ndarray
 
 
 @dataclass(frozen=True)
 class Region:
-    """One window per pattern: bounding boxes, indexed [pattern, axis], and any polygons."""
+    """One window per pattern: bounding boxes, indexed [pattern, axis], and any polygons.
+
+    ``is_list`` says that the caller gave a list of windows, and so expects a list of patterns.
+    """
 
     low: np.ndarray
     high: np.ndarray
@@ -57,9 +42,11 @@ class Region:
     def of(cls, window: Any, n_patterns: int | None = None, d: int | None = None) -> "Region":
         """Check the ``window`` argument; a single window serves all patterns."""
         window = _without_frames(window)
-        several = isinstance(window, list | tuple) and len(window) > 0
-        given = list(window) if several and all(map(_is_geometry, window)) else [window]
-        polygons = tuple(map(_checked_polygon, given)) if _is_geometry(given[0]) else ()
+        is_sequence = isinstance(window, list | tuple) and len(window) > 0
+        geometries = list(window) if is_sequence else [window]
+        polygons: tuple = ()
+        if all(is_from(item, "shapely") for item in geometries):
+            polygons = tuple(map(_checked_polygon, geometries))
         bounds = [np.reshape(polygon.bounds, (2, 2)).T for polygon in polygons]
         boxes = _checked_boxes(bounds or window)
         if d is not None and boxes.shape[1] != d:
@@ -72,31 +59,32 @@ class Region:
                     f"window lists {len(boxes)} windows, but X holds {n_patterns} pattern(s). Give "
                     "one per pattern, or one for all, as a search over patterns needs."
                 )
-            boxes, polygons = np.repeat(boxes, n_patterns, axis=0), polygons * n_patterns
-        is_list = several if polygons else np.ndim(window) == 3
+            boxes = np.repeat(boxes, n_patterns, axis=0)
+            polygons *= n_patterns
+        is_list = is_sequence if polygons else np.ndim(window) == 3
         return cls(boxes[:, :, 0], boxes[:, :, 1], polygons, is_list)
 
-    @property
+    @cached_property
     def sides(self) -> np.ndarray:
         return self.high - self.low
 
-    @property
+    @cached_property
     def volumes(self) -> np.ndarray:
         areas = [polygon.area for polygon in self.polygons]
         return np.array(areas) if areas else self.sides.prod(axis=1)
 
-    @property
+    @cached_property
     def tolerance(self) -> float:
         """A bound on the floating-point error in a distance between two points."""
         return 8 * float(np.spacing(np.abs([self.low, self.high]).max()))
 
-    def typical(self, values: np.ndarray) -> float:
+    def weighted_median(self, values: np.ndarray) -> float:
         """The median of one value per window, weighted by volume."""
         order = np.argsort(values)
         running = np.cumsum(self.volumes[order])
         return float(values[order[running.searchsorted(running[-1] / 2)]])
 
-    def public(self) -> Any:
+    def as_argument(self) -> Any:
         """The windows as a ``window`` argument: a single one if all are the same."""
         if self.polygons:
             first = self.polygons[0]
@@ -108,26 +96,48 @@ class Region:
         """Whether points are in window ``k``; its edge belongs to it."""
         if self.polygons:
             return _shapely().contains_xy(self._dilated[k], *(points - self.low[k]).T)
-        inside, tolerance = np.ones(len(points), bool), self.tolerance
+        inside = np.ones(len(points), bool)
         for column, low, high in zip(points.T, self.low[k], self.high[k], strict=True):
-            inside &= (column >= low - tolerance) & (column <= high + tolerance)
+            inside &= (column >= low - self.tolerance) & (column <= high + self.tolerance)
         return inside
 
     # The methods below measure from the low corner of the window's box.
 
     def covers(self, points: np.ndarray, index: np.ndarray) -> np.ndarray:
         """Whether each point is in the window that ``index`` names."""
-        sides, inside = self.sides, np.ones(len(points), bool)
-        for column, ends in zip(points.T, sides.T, strict=True):
+        inside = np.ones(len(points), bool)
+        for column, ends in zip(points.T, self.sides.T, strict=True):
             inside &= (column >= 0) & (column <= (ends[index] if ends.size > 1 else ends))
         for k in range(len(self.polygons)):
             rows = np.flatnonzero(inside & (index == k))
             inside[rows] = _shapely().contains_xy(self._dilated[k], *points[rows].T)
         return inside
 
+    def quadrature(self, n_nodes: int) -> Quadrature:
+        """A quasi-Monte Carlo rule with about ``n_nodes`` nodes in all windows together.
+
+        Each box gets a Hammersley set: evenly spaced on the first axis, and Sobol's sequence on
+        the others. Nodes outside a polygon are dropped.
+        """
+        # A thin polygon fills little of its box, and so needs more candidates.
+        wanted = np.minimum(self.sides.prod(axis=1) / self.volumes.sum(), 16) * n_nodes
+        counts = np.maximum(np.ceil(wanted - 1e-6), 16 * (self.volumes > 0)).astype(int)
+        window = np.repeat(np.arange(counts.size), counts)
+        ranks = np.arange(window.size) - np.repeat(counts.cumsum() - counts, counts)
+        points = np.empty((window.size, self.sides.shape[1]), order="F")
+        points[:, 0] = (ranks + 0.5) / counts[window]
+        points[:, 1:] = sobol_sequence(window.size, points.shape[1] - 1)
+        points *= self.sides[window]
+        if self.polygons:
+            inside = self.covers(points, window)
+            points = points[inside]
+            window = window[inside]
+        return Quadrature(points, window, self.volumes[window] / np.bincount(window)[window])
+
     def edges(self, k: int) -> np.ndarray:
         """The edges of polygon ``k``, indexed [edge, end, axis], with the inside to their left."""
-        shapely, edges = _shapely(), []
+        shapely = _shapely()
+        edges = []
         for part in shapely.get_parts(self._dilated[k]):
             for number, ring in enumerate(shapely.get_rings(part)):
                 direction = 1 if ring.is_ccw == (number == 0) else -1
@@ -149,12 +159,42 @@ class Region:
     @cached_property
     def _dilated(self) -> list:
         """The polygons, slightly dilated so that boundary points (a hull's corners) are inside."""
-        tolerance, dilated = self.tolerance, []
+        dilated = []
         for polygon, low, sides in zip(self.polygons, self.low, self.sides, strict=True):
             moved = _shapely().transform(polygon, lambda corners, low=low: corners - low)
-            dilated.append(moved.buffer(max(1e-9 * sides.max(), tolerance), join_style="mitre"))
+            margin = max(1e-9 * sides.max(), self.tolerance)
+            dilated.append(moved.buffer(margin, join_style="mitre"))
         _shapely().prepare(dilated)
         return dilated
+
+
+def _shapely() -> Any:
+    """Import shapely, which is installed if the caller has passed one of its geometries."""
+    import shapely
+
+    return shapely
+
+
+def is_from(value: Any, library: str) -> bool:
+    """Whether the value's type belongs to that library, which need not be installed."""
+    return type(value).__module__.partition(".")[0] == library
+
+
+def planar_geometries(frame: Any, name: str) -> np.ndarray:
+    """The shapely objects of a GeoDataFrame or GeoSeries, which must not be in degrees."""
+    if frame.crs is not None and frame.crs.is_geographic:
+        raise ValueError(
+            f"{name} is in degrees ({frame.crs.name}), in which distances depend on their "
+            f"direction. Project it first: {name}.to_crs({name}.estimate_utm_crs())."
+        )
+    return frame.geometry.to_numpy()
+
+
+def _without_frames(window: Any) -> Any:
+    """The polygons of a GeoDataFrame or GeoSeries form one window."""
+    if is_from(window, "geopandas"):
+        return _shapely().union_all(planar_geometries(window, "window"))
+    return list(map(_without_frames, window)) if isinstance(window, list) else window
 
 
 def _checked_polygon(geometry: Any) -> Any:

@@ -1,64 +1,109 @@
-"""Coordinates that were rounded to a grid, and points that coincide."""
+"""Coordinates that were rounded to a grid, and points that coincide.
+
+Both put more pairs at distance 0 than a Poisson process has, and so would pass for clusters.
+Jittering each point uniformly over its cell of the grid turns a rounded Poisson pattern back into a
+Poisson pattern. Coincident points that the grid does not explain are duplicated records.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from .._checks import warn
+from .._stats.scan import critical_z
+from ..exceptions import ClockWarning
 from ._clock import ClockGrid, float_grid
 from ._patterns import Patterns
 
 # A grid on which a Poisson pattern has fewer coincident pairs than this is too fine to matter.
-_NEGLIGIBLE = 1e-6
-_MOST_IN_TREE, _RANK = 10**5, 10
+_NEGLIGIBLE_TIES = 1e-6
+_MAX_TREE_SIZE = 10**5
+# So many of the smallest nearest-neighbour distances may be those of points off the grid.
+_MAX_OUTLIERS = 10
+# Fewer duplicates than this share of the points hardly change a fit.
+_NEGLIGIBLE_DUPLICATES = 0.02
 
 
 class Rounding(NamedTuple):
-    """``spread`` has the points moved within the cells of a grid with these ``steps``, if any.
+    """What `detect_rounding` finds.
 
-    ``n_repeats`` counts the points that repeat another, unless that grid explains them
-    (``ties_points``). ``for_tests`` is without those, and is Poisson if the true places are.
+    ``steps`` are those of the grid, if there is one, and ``jittered`` has the points jittered over
+    its cells. If points coincide, either the grid ``explains_ties``, or ``n_duplicates`` counts
+    those that repeat another. ``for_tests`` is without these, and Poisson if the true places are.
     """
 
     steps: np.ndarray | None
-    ties_points: bool
-    n_repeats: int
-    spread: Patterns
+    explains_ties: bool
+    n_duplicates: int
+    jittered: Patterns
     for_tests: Patterns
 
-    @classmethod
-    def of(cls, patterns: Patterns) -> Self:
-        steps, is_repeat = grid_steps(patterns), _repeats(patterns)
-        spread = patterns if steps is None else spread_over_cells(patterns, steps)
-        if not is_repeat.any():
-            return cls(steps, False, 0, spread, spread)
-        if steps is not None and _rounding_ties_points(patterns, steps):
-            return cls(steps, True, 0, spread, spread)
-        distinct, n_repeats = spread.thinned(~is_repeat), int(is_repeat.sum())
-        if steps is None and len(distinct) > 1:
-            # A projection turns a grid of degrees, but its step is still the closest distance.
-            step = _closest_distance(distinct, min(n_repeats, _RANK))
-            distinct = spread_over_cells(distinct, np.full(patterns.d, step))
-        return cls(steps, False, n_repeats, spread, distinct)
+    def warn_of_duplicates(self) -> None:
+        if self.n_duplicates > _NEGLIGIBLE_DUPLICATES * len(self.jittered) + 1:
+            warn(
+                f"{self.n_duplicates:,} points coincide with another. The test of clustering "
+                "leaves them out, but they make fitted clusters look tighter. Drop repeated "
+                "records, or record the coordinates more finely.",
+                ClockWarning,
+            )
+
+    def warn_if_coarser_than(self, scale: float) -> None:
+        if self.steps is not None and self.steps.max() > scale:
+            warn(
+                f"The coordinates are rounded to {self.steps.max():.3g}, which is more than the "
+                "fitted scale and inflates it. Record them more finely.",
+                ClockWarning,
+            )
 
 
-def _repeats(patterns: Patterns) -> np.ndarray:
-    """Which points have the place of an earlier one. `Events` have their own rule for ties."""
-    if patterns.rows is not None or np.diff(np.sort(patterns.points[:, 0])).all():
-        return np.zeros(len(patterns), bool)
-    return pd.DataFrame(patterns.points).assign(pattern=patterns.index).duplicated().to_numpy()
+def detect_rounding(patterns: Patterns) -> Rounding:
+    """Find the grid of the coordinates, and tell its ties from duplicated records."""
+    steps = grid_steps(patterns)
+    jittered = patterns if steps is None else jitter_over_cells(patterns, steps)
+    is_duplicate = _duplicates(patterns)
+    if not is_duplicate.any():
+        return Rounding(steps, False, 0, jittered, jittered)
+    if steps is not None and _grid_explains_ties(patterns, steps):
+        return Rounding(steps, True, 0, jittered, jittered)
+    n_duplicates = int(is_duplicate.sum())
+    distinct = jittered.thinned(~is_duplicate)
+    if steps is None and len(distinct) > 1:
+        # A projection turns a grid of degrees, but its step is still the closest distance.
+        step = _closest_distance(distinct, min(n_duplicates, _MAX_OUTLIERS))
+        distinct = jitter_over_cells(distinct, np.full(patterns.d, step))
+    return Rounding(steps, False, n_duplicates, jittered, distinct)
 
 
-def _closest_distance(patterns: Patterns, rank: int) -> float:
-    """The nearest-neighbour distance of this rank, so that a few stray points are skipped."""
-    first = patterns.points[:, 0]
-    is_used = first <= np.quantile(first, min(_MOST_IN_TREE / first.size, 1))
-    apart = patterns.index * 2 * patterns.region.sides.sum(axis=1).max()
-    points = np.column_stack((patterns.points, apart))[is_used]
-    distances = np.sort(KDTree(points).query(points, 2)[0][:, 1])
-    return float(min(distances[min(rank, distances.size // 10)], patterns.region.sides.max()))
+def grid_steps(patterns: Patterns) -> np.ndarray | None:
+    """The step of each coordinate's grid, if all have one. `Events` have a clock instead."""
+    if patterns.rows is not None or len(patterns) < 2:
+        return None
+    precision = patterns.region.tolerance / 8
+    steps = []
+    for column, low in zip(patterns.points.T, patterns.region.low.T, strict=True):
+        grid = _grid_of(column + (low[patterns.index] if low.any() else 0), precision)
+        if grid is None or not np.ptp(grid.ticks):
+            return None
+        steps.append(float(grid.step))
+    expected_ties = len(patterns) * patterns.intensity * np.prod(steps)
+    return np.array(steps) if expected_ties > _NEGLIGIBLE_TIES else None
+
+
+def jitter_over_cells(patterns: Patterns, steps: np.ndarray) -> Patterns:
+    """Each point at a uniform place in its cell of the grid, reflected into its window."""
+    points = patterns.points
+    index = patterns.index
+    sides = patterns.region.sides[index]
+    # Coordinates that were rounded down leave a step of the window free at its far end.
+    shift = ((sides - points).min(axis=0) - points.min(axis=0)) / 2
+    shift *= np.abs(shift) < 0.51 * steps
+    moved = np.abs(points + shift + (patterns.uniform_draws(patterns.d) - 0.5) * steps)
+    moved = sides - np.abs(sides - moved)
+    inside = patterns.region.covers(moved, index)
+    return replace(patterns, points=np.where(inside[:, None], moved, points))
 
 
 def _grid_of(column: np.ndarray, precision: float) -> ClockGrid | None:
@@ -70,42 +115,38 @@ def _grid_of(column: np.ndarray, precision: float) -> ClockGrid | None:
     return (float_grid(column, coarse) if coarse else None) or float_grid(column, precision)
 
 
-def grid_steps(patterns: Patterns) -> np.ndarray | None:
-    """The step of each coordinate's grid, if all have one. `Events` have their own clock."""
-    if patterns.rows is not None or len(patterns) < 2:
-        return None
-    steps, precision = [], patterns.region.tolerance / 8
-    for column, low in zip(patterns.points.T, patterns.region.low.T, strict=True):
-        grid = _grid_of(column + (low[patterns.index] if low.any() else 0), precision)
-        if grid is None or not np.ptp(grid.ticks):
-            return None
-        steps.append(float(grid.step))
-    is_coarse = len(patterns) * patterns.intensity * np.prod(steps) > _NEGLIGIBLE
-    return np.array(steps) if is_coarse else None
+def _duplicates(patterns: Patterns) -> np.ndarray:
+    """Which points have the place of an earlier one. Ties of `Events` are left to their clock."""
+    if patterns.rows is not None or np.diff(np.sort(patterns.points[:, 0])).all():
+        return np.zeros(len(patterns), bool)
+    return pd.DataFrame(patterns.points).assign(pattern=patterns.index).duplicated().to_numpy()
 
 
-def _rounding_ties_points(patterns: Patterns, steps: np.ndarray) -> bool:
-    """Whether points coincide, about as often as they lie one step apart."""
+def _grid_explains_ties(patterns: Patterns, steps: np.ndarray) -> bool:
+    """Whether pairs share a cell about as often as they lie in adjacent cells.
+
+    That is so for any pair correlation that is smooth on the scale of the grid. The counts may
+    differ by half, plus a Poisson error that is significant at `scan.LEVEL`.
+    """
     ticks = np.rint((patterns.points - patterns.points[0]) / steps).astype(np.int64)
-    # Wrapping multiplication by large odd numbers gives each cell its own key.
+    # Multiplicative hashing by large odd numbers gives each cell a distinct key.
     factors = np.random.default_rng(0).integers(2**62, size=steps.size + 1) * 2 + 1
     keys, counts = np.unique(ticks @ factors[1:] + patterns.index * factors[0], return_counts=True)
-    beside = 0.0
+    adjacent = 0.0
     for factor in factors[1:]:
-        _, own, other = np.intersect1d(keys, keys + factor, True, return_indices=True)
-        beside += float(counts[own] @ counts[other]) / (2 * steps.size)
+        _, cells, next_cells = np.intersect1d(keys, keys + factor, True, return_indices=True)
+        adjacent += float(counts[cells] @ counts[next_cells]) / (2 * steps.size)
     tied = counts @ (counts - 1) / 2
-    return bool(tied and abs(tied - beside) <= beside / 2 + 3 * np.sqrt(beside) + 2)
+    tolerance = adjacent / 2 + critical_z() * np.sqrt(adjacent) + 2
+    return bool(tied and abs(tied - adjacent) <= tolerance)
 
 
-def spread_over_cells(patterns: Patterns, steps: np.ndarray) -> Patterns:
-    """Each point at a uniform place in its cell of the grid, and still in its window."""
-    points, index = patterns.points, patterns.index
-    sides = patterns.region.sides[index]
-    # Coordinates that were rounded down leave a step of the window free at its far end.
-    shift = ((sides - points).min(axis=0) - points.min(axis=0)) / 2
-    shift *= np.abs(shift) < 0.51 * steps
-    moved = np.abs(points + shift + (patterns.uniform_draws(patterns.d) - 0.5) * steps)
-    moved = sides - np.abs(sides - moved)
-    inside = patterns.region.covers(moved, index)
-    return replace(patterns, points=np.where(inside[:, None], moved, points))
+def _closest_distance(patterns: Patterns, rank: int) -> float:
+    """The nearest-neighbour distance of this rank, so that a few outliers are skipped."""
+    first = patterns.points[:, 0]
+    is_used = first <= np.quantile(first, min(_MAX_TREE_SIZE / first.size, 1))
+    # A further coordinate keeps the patterns apart.
+    apart = patterns.index * 2 * patterns.region.sides.sum(axis=1).max()
+    points = np.column_stack((patterns.points, apart))[is_used]
+    distances = np.sort(KDTree(points).query(points, 2)[0][:, 1])
+    return float(min(distances[min(rank, distances.size // 10)], patterns.region.sides.max()))

@@ -1,24 +1,35 @@
-"""Curves over the distance between points, without a model."""
+"""Non-parametric summaries of point patterns: Ripley's K, the pair correlation and mark functions.
+
+Each is a sum over close pairs of a weight at the first point times a weight at the second. The
+weights select the types, and divide by the intensity as in Baddeley, Møller and Waagepetersen
+(2000), "Non- and semi-parametric estimation of interaction in inhomogeneous point patterns".
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, check_n_jobs, warn
-from .._core.shells import ball_volume
+from .._checks import brief, check_choice, check_n_jobs, warn
+from .._compose import fitted_steps
+from .._core.spatial import ball_volume
 from ..cluster._palm_pairs import EDGE_CORRECTIONS, Neighbours
+from ..events import Events
 from ..events._columns import is_frame
-from ..events._patterns import Patterns, as_patterns, parse_distances
+from ..events._covariates import as_function
+from ..events._patterns import Patterns, as_patterns, marks_of, parse_distances
 from ..events._rounding import grid_steps
 from ..exceptions import ClockWarning
-from ._point_weights import Weights, per_point, weighted_patterns
 
 # The edge-correction weight is constant on each of this many intervals of distance.
-_STEPS = 256
-_MIN_SHARE = 0.01
+_N_INTERVALS = 256
+_MIN_SHARE_INSIDE = 0.01
 # Rounding distorts a bin by up to a tenth if it is this many steps of the grid wide.
-_FEWEST_STEPS = 2
+_MIN_BIN_STEPS = 2
+_N_NODES = 2**15
+
+# Of each point as a centre, and as a neighbour.
+Weights = tuple[np.ndarray, np.ndarray]
 
 
 def k_function(
@@ -87,9 +98,9 @@ def k_function(
     >>> k_function(points, [1, 2]).round()  # pi r^2
     array([ 3., 13.])
     """
-    patterns, weights = weighted_patterns(X, window, intensity, types)
+    patterns, weights = _weighted_patterns(X, window, intensity, types)
     radii = parse_distances(radii, "radii", patterns.in_seconds)
-    return _estimate(patterns, radii, "radii", edge_correction, n_jobs, weights)
+    return _estimate_k(patterns, radii, "radii", edge_correction, n_jobs, weights)
 
 
 def pair_correlation(
@@ -138,10 +149,12 @@ def pair_correlation(
     >>> pair_correlation(points, [0, 0.05, 0.5, 1]).round()
     array([5., 2., 1.])
     """
-    patterns, weights = weighted_patterns(X, window, intensity, types)
+    patterns, weights = _weighted_patterns(X, window, intensity, types)
     edges = _bin_edges(bin_edges, patterns, "bin_edges")
     _warn_of_narrow_bins(patterns, edges)
-    totals = _estimate(patterns, edges, "bin_edges", edge_correction, n_jobs, weights) * (edges > 0)
+    totals = _estimate_k(patterns, edges, "bin_edges", edge_correction, n_jobs, weights) * (
+        edges > 0
+    )
     return np.diff(totals) / np.diff(ball_volume(patterns.d) * edges**patterns.d)
 
 
@@ -194,17 +207,23 @@ def mark_function(
     if isinstance(marks, str):
         if not (is_frame(points) and marks in points.columns):
             raise ValueError(f"points has no column {marks!r}. Pass one mark for each point.")
-        points, marks = points[[c for c in points.columns if c != marks]], points[marks]
+        coordinates = [column for column in points.columns if column != marks]
+        marks = points[marks]
+        points = points[coordinates]
     patterns = as_patterns(points, None)
-    edges, marks = _bin_edges(radii, patterns, "radii"), per_point(marks, patterns, "marks")
+    edges = _bin_edges(radii, patterns, "radii")
+    marks = _per_point(marks, patterns, "marks")
     known = np.isfinite(marks).astype(float)
     if np.isinf(marks).any() or not known.any():
         raise ValueError("marks must be finite numbers, or NaN where some are missing.")
-    centre, every = np.nanmean(marks), np.ones(marks.size)
+    centre = np.nanmean(marks)
     y = np.nan_to_num(marks - centre)
-    products = [(own, other) for other in (every, known) for own in (known, y, y**2)]
+    # Moments of the first point's mark: over all its neighbours, then over those with a mark.
+    products = [
+        (moment, other) for other in (np.ones(y.size), known) for moment in (known, y, y**2)
+    ]
     neighbours = Neighbours(patterns, edges[-1], "none", n_jobs=check_n_jobs(n_jobs), name="radii")
-    sums = np.diff(neighbours.within(edges, *products, (y, y)) * (edges > 0))
+    sums = np.diff(neighbours.weighted_counts(edges, [*products, (y, y)]) * (edges > 0))
     mean, square = sums[1:3] / np.where(sums[0], sums[0], np.nan)
     both_mean, both_square, product = sums[4:] / np.where(sums[3], sums[3], np.nan)
     columns = {
@@ -228,36 +247,122 @@ def _bin_edges(values: Any, patterns: Patterns, name: str) -> np.ndarray:
 
 def _warn_of_narrow_bins(patterns: Patterns, edges: np.ndarray) -> None:
     steps = grid_steps(patterns)
-    if steps is not None and np.diff(edges).min() < _FEWEST_STEPS * steps.max() * (1 - 1e-9):
+    if steps is not None and np.diff(edges).min() < _MIN_BIN_STEPS * steps.max() * (1 - 1e-9):
         warn(
             f"The coordinates are rounded to {steps.max():.3g}, so bins as narrow as these rise "
-            f"and fall with the grid. Make them at least {_FEWEST_STEPS} times that wide, or move "
+            f"and fall with the grid. Make them at least {_MIN_BIN_STEPS} times that wide, or move "
             "each point by uniform noise of one step.",
             ClockWarning,
         )
 
 
-def _estimate(
+def _estimate_k(
     patterns: Patterns, radii: np.ndarray, name: str, edge: str, n_jobs: Any, weights: Weights
 ) -> Any:
+    """The estimate that `k_function` states; ``name`` is the argument that gave ``radii``."""
     check_choice(edge, "edge_correction", EDGE_CORRECTIONS)
     if not radii.any():
         raise ValueError(f"{name} holds no distance above 0. Add one.")
     # On a rounded clock, the sums are known at the half ticks on either side of a radius.
     half = patterns.tick / 2
     ends = np.concatenate(([0], (radii.ravel() - half).clip(0), radii.ravel() + half * (1 - 1e-9)))
-    ends = np.unique(patterns.between_ticks(np.append(ends, np.linspace(0, radii.max(), _STEPS))))
+    ends = np.unique(
+        patterns.between_ticks(np.append(ends, np.linspace(0, radii.max(), _N_INTERVALS)))
+    )
     neighbours = Neighbours(patterns, ends[-1], edge, n_jobs=check_n_jobs(n_jobs), name=name)
-    neighbours.is_centre &= weights[0] > 0
-    neighbours.require_centres()
+    neighbours.require_centres(weights[0] > 0)
     shares = neighbours.fraction_inside((np.append(0, ends[:-1]) + ends) / 2, weights[0])
-    if shares.min() < _MIN_SHARE:
+    if shares.min() < _MIN_SHARE_INSIDE:
         raise ValueError(
-            f"From the distance {ends[(shares < _MIN_SHARE).argmax()]:.3g} on, under "
-            f"{_MIN_SHARE:.0%} of a point's surroundings lie in the window. Lower {name}."
+            f"From the distance {ends[(shares < _MIN_SHARE_INSIDE).argmax()]:.3g} on, under "
+            f"{_MIN_SHARE_INSIDE:.0%} of a point's surroundings lie in the window. Lower {name}."
         )
-    totals = np.cumsum(np.diff(neighbours.within(ends, weights)[0], prepend=0) / shares)
+    counts = neighbours.weighted_counts(ends, [weights])[0]
+    totals = np.cumsum(np.diff(counts, prepend=0) / shares)
     totals /= weights[0][neighbours.is_centre].sum()
     if half:
-        ends, totals = np.append(0, ends), np.append(0, totals)
+        ends = np.append(0, ends)
+        totals = np.append(0, totals)
     return np.interp(radii, ends, totals)
+
+
+def _weighted_patterns(X: Any, window: Any, intensity: Any, types: Any) -> tuple[Patterns, Weights]:
+    """Read X, and weight each point by the indicator of its type over its intensity."""
+    is_pair = isinstance(intensity, tuple | list) and len(intensity) == 2
+    is_pair = is_pair and all(_is_surface(fitted_steps(item)[-1]) for item in intensity)
+    if is_pair and types is None:
+        raise ValueError("intensity is a pair, one for each type, but types is not given. Set it.")
+    intensities = [fitted_steps(item)[-1] for item in (intensity if is_pair else [intensity] * 2)]
+    if window is None and not isinstance(X, Events):
+        # A fit that was given no window has the bounding box of its own points, not of these.
+        window = getattr(intensities[0], "window", None)
+    patterns = as_patterns(X, window)
+    patterns.require_volume()
+    if types is None:
+        first = second = np.ones(len(patterns))
+    elif isinstance(types, str) or len(types) != 2:
+        raise ValueError(f"types must be a pair (first, second); got {brief(types)}.")
+    else:
+        first, second = (_type_indicator(X, patterns, kind) for kind in types)
+    n_others = second.sum() - first @ second / first.sum()
+    if not n_others:
+        raise ValueError("X holds one point, and so no pair. Pass one row per point.")
+    if intensity is None:
+        return patterns, (first, second * patterns.region.volumes.sum() / n_others)
+    centres = _inverse_intensity(intensities[0], patterns, first)
+    others = centres if types is None else _inverse_intensity(intensities[1], patterns, second)
+    return patterns, (centres, others)
+
+
+def _per_point(values: Any, patterns: Patterns, name: str) -> np.ndarray:
+    """One number for each row of X, in the order of ``patterns``."""
+    try:
+        values = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must hold a number for each point. Categories go in "
+            "types=, of k_function or pair_correlation."
+        ) from error
+    if values.shape != (len(patterns),):
+        raise ValueError(
+            f"{name} has the shape {values.shape}. Give one value for each of the "
+            f"{len(patterns)} points."
+        )
+    return values if patterns.rows is None else values[patterns.rows]
+
+
+def _is_surface(intensity: Any) -> bool:
+    """Whether it has a value everywhere, and not only at the points."""
+    is_raster = isinstance(intensity, tuple) or hasattr(intensity, "dims")
+    return is_raster or callable(getattr(intensity, "intensity_at", intensity))
+
+
+def _inverse_intensity(intensity: Any, patterns: Patterns, chosen: np.ndarray) -> np.ndarray:
+    """At the ``chosen`` points, and 0 at the others. A surface is scaled to their number."""
+    if _is_surface(intensity):
+        given = getattr(intensity, "intensity_at", intensity)
+        surface = as_function(given, patterns.d, "intensity")
+        nodes = patterns.region.quadrature(_N_NODES)
+        total = np.nansum(nodes.weights * surface(nodes.points + patterns.origins[nodes.window]))
+        values = surface(patterns.points + patterns.origins[patterns.index])
+        values = values * (chosen.sum() / total if total > 0 else np.nan)
+    else:
+        values = _per_point(intensity, patterns, "intensity")
+    values = np.where(chosen > 0, values, 1)
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError("intensity must be positive and finite at every point.")
+    return chosen / values
+
+
+def _type_indicator(X: Any, patterns: Patterns, kind: Any) -> np.ndarray:
+    if np.ndim(kind) and np.asarray(kind).dtype == bool:
+        chosen = _per_point(kind, patterns, "A mask in types")
+    elif np.ndim(kind) or (labels := marks_of(X)) is None:
+        raise ValueError(
+            "types must hold two boolean masks of the rows, or two values of a column 'mark' of X."
+        )
+    else:
+        chosen = pd.Series(labels).isin([kind]).to_numpy(float)
+    if not chosen.any():
+        raise ValueError(f"No point is of the type {brief(kind)}. Check types.")
+    return chosen

@@ -1,7 +1,13 @@
-"""Families of point patterns: their pair correlation and how their clusters scatter.
+"""Families of point patterns: their pair correlation g, and how their clusters scatter.
 
-Scales follow spatstat. A fit optimises a vector ``shape``: the log strength of clustering, the log
-scale, then any further parameters. A strength of 0 is the Poisson process at any scale.
+In a Neyman-Scott process (`Cluster`), g(u) = 1 + f(u) / parent intensity, where f is the density of
+the displacement between two offspring of one parent. In a log-Gaussian Cox process, log g is the
+covariance of the field. See Møller and Waagepetersen (2004), "Statistical Inference and Simulation
+for Spatial Point Processes". Scales follow spatstat.
+
+A fit optimises a vector ``shape``: the log strength of clustering, the log scale, then any further
+parameters. The strength is g(0) - 1, or log g(0) for a log-Gaussian process, so a strength of 0 is
+the Poisson process at any scale.
 """
 
 import inspect
@@ -14,20 +20,20 @@ import numpy as np
 from scipy.special import betainc, i0e, kve
 
 from .._checks import check_choice, is_number
-from .._core.shells import ball_volume
+from .._core.spatial import ball_volume
 
 Params = dict[str, float]
-_MOST_NU = 20
-
-
-def _bessel_correlation(z: np.ndarray, nu: float) -> np.ndarray:
-    z = np.clip(z, 1e-300, 1e4)
-    logs = (1 - nu) * math.log(2) - math.lgamma(nu) + nu * np.log(z) + np.log(kve(nu, z)) - z
-    return np.exp(np.minimum(logs, 0))  # the Bessel function overflows where this is 1
+_MAX_NU = 20
 
 
 @dataclass(frozen=True)
 class Family:
+    """A parametric family in ``d`` dimensions.
+
+    ``names`` are its parameters, all positive but those in ``signed``. It is ``planar`` if defined
+    for d = 2 only, ``directional`` if g depends on the angle, and ``smooth`` if g has no kink.
+    """
+
     d: int
 
     names: ClassVar[tuple[str, ...]] = ()
@@ -35,7 +41,7 @@ class Family:
     planar: ClassVar[bool] = False
     directional: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
-    most_strength: ClassVar[float] = 1e40
+    max_strength: ClassVar[float] = 1e40
 
     def profile(self, z: np.ndarray) -> np.ndarray:
         """g - 1 (log g for a log-Gaussian process) over its peak, at z = distance / scale."""
@@ -46,16 +52,18 @@ class Family:
         return excess
 
     def params(self, shape: np.ndarray, intensity: float) -> Params:
+        """The named parameters of the process with this shape and intensity."""
         raise NotImplementedError
 
     def without_clusters(self, intensity: float) -> Params:
+        """The parameters of the Poisson limit; NaN where they are undefined."""
         return dict.fromkeys(self.names, math.nan) | {"mean_offspring": 0.0}
 
     def denser(self, params: Params, factor: float) -> Params:
         """The process with the same pair correlation and ``factor`` times the intensity."""
         return params | {"mean_offspring": params["mean_offspring"] * factor}
 
-    def log_curve(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
+    def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
         """The log of the pair correlation; without ``angle``, of its mean over directions."""
         raise NotImplementedError
 
@@ -67,12 +75,15 @@ class Family:
         z = (edges[:-1, None] + halves * (1 + nodes)).ravel()
         weights = (halves * weights).ravel() * self.d * z ** (self.d - 1)
         excess = [
-            np.expm1(self.log_curve(params, end * z)) @ weights if end else 0 for end in r.flat
+            np.expm1(self.log_pair_correlation(params, end * z)) @ weights if end else 0
+            for end in r.flat
         ]
         return ball_volume(self.d) * r**self.d * (1 + np.reshape(excess, r.shape))
 
 
 class Poisson(Family):
+    """Complete spatial randomness: g = 1."""
+
     names = ("intensity",)
 
     def without_clusters(self, intensity: float) -> Params:
@@ -81,7 +92,7 @@ class Poisson(Family):
     def denser(self, params: Params, factor: float) -> Params:
         return {"intensity": params["intensity"] * factor}
 
-    def log_curve(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
+    def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
         return np.zeros(np.shape(r))
 
 
@@ -103,12 +114,14 @@ class Cluster(Family):
         values = parents, intensity / parents, math.exp(shape[1])
         return dict(zip(Cluster.names, values, strict=True))
 
-    def log_curve(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
+    def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
         strength = self.peak() / (params["parent_intensity"] * params["scale"] ** self.d)
         return np.log1p(strength * self.profile(r / params["scale"]))
 
 
 class Thomas(Cluster):
+    """Normal offspring, with a standard deviation of ``scale`` on each axis."""
+
     def peak(self) -> float:
         return (4 * math.pi) ** (-self.d / 2)
 
@@ -120,24 +133,30 @@ class Thomas(Cluster):
 
 
 class AnisotropicThomas(Thomas):
-    """The shape ends in the log of the ratio of the scales, times the cosine and the sine of twice
-    the angle: unlike the angle itself, these stay smooth where clusters are round."""
+    """Bivariate normal offspring, stretched along ``angle``.
+
+    The shape ends in the log of the ratio of the scales, times the cosine and the sine of twice
+    the angle: unlike the angle itself, these stay smooth where clusters are round.
+    """
 
     names = (*Cluster.names, "minor_scale", "angle")
     signed = ("angle",)
     planar = directional = True
 
     def params(self, shape: np.ndarray, intensity: float) -> Params:
-        params, stretch = super().params(shape, intensity), math.exp(math.hypot(*shape[2:]) / 2)
+        params = super().params(shape, intensity)
+        stretch = math.exp(math.hypot(*shape[2:]) / 2)
         return params | {
             "scale": params["scale"] * stretch,
             "minor_scale": params["scale"] / stretch,
             "angle": math.atan2(shape[3], shape[2]) / 2,
         }
 
-    def log_curve(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
-        major, minor = params["scale"], params["minor_scale"]
-        along, across = (r / (2 * major)) ** 2, (r / (2 * minor)) ** 2
+    def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
+        major = params["scale"]
+        minor = params["minor_scale"]
+        along = (r / (2 * major)) ** 2
+        across = (r / (2 * minor)) ** 2
         if angle is None:
             profile = _exp_minus(along) * i0e((across - along) / 2)
         else:
@@ -151,6 +170,8 @@ class AnisotropicThomas(Thomas):
 
 
 class Matern(Cluster):
+    """Offspring that are uniform in a ball of radius ``scale``."""
+
     smooth = False
 
     def peak(self) -> float:
@@ -167,6 +188,8 @@ class Matern(Cluster):
 
 
 class Cauchy(Cluster):
+    """Bivariate Cauchy offspring."""
+
     planar = True
 
     def peak(self) -> float:
@@ -181,6 +204,8 @@ class Cauchy(Cluster):
 
 @dataclass(frozen=True)
 class VarianceGamma(Cluster):
+    """Normal offspring, each with a gamma-distributed variance of shape ``nu`` + 1."""
+
     nu: float
     planar = True
 
@@ -188,7 +213,7 @@ class VarianceGamma(Cluster):
         return 1 / (4 * math.pi * (2 * self.nu + 1))
 
     def profile(self, z: np.ndarray) -> np.ndarray:
-        return _bessel_correlation(z, 2 * self.nu + 1)
+        return _matern_correlation(z, 2 * self.nu + 1)
 
     def scatter(self, params: Params, n: int, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(0, params["scale"], (n, 2)) * np.sqrt(rng.gamma(self.nu + 1, 2, (n, 1)))
@@ -196,23 +221,25 @@ class VarianceGamma(Cluster):
 
 @dataclass(frozen=True)
 class LogGaussian(Family):
+    """A Poisson process whose log intensity is a stationary Gaussian field."""
+
     covariance: str
     nu: float
 
     names = ("mean", "variance", "scale")
     signed = ("mean",)
-    most_strength = 50.0
+    max_strength = 50.0
 
     def profile(self, z: np.ndarray) -> np.ndarray:
         if self.covariance == "matern":
-            return _bessel_correlation(math.sqrt(2 * self.nu) * z, self.nu)
+            return _matern_correlation(math.sqrt(2 * self.nu) * z, self.nu)
         return _exp_minus(z if self.covariance == "exponential" else z**2)
 
     def strength(self, excess: float) -> float:
         return math.log1p(excess)
 
     def params(self, shape: np.ndarray, intensity: float) -> Params:
-        variance, scale = math.exp(shape[0]), math.exp(shape[1])
+        variance, scale = map(math.exp, shape[:2])
         return {"mean": math.log(intensity) - variance / 2, "variance": variance, "scale": scale}
 
     def without_clusters(self, intensity: float) -> Params:
@@ -221,7 +248,7 @@ class LogGaussian(Family):
     def denser(self, params: Params, factor: float) -> Params:
         return params | {"mean": params["mean"] + math.log(factor)}
 
-    def log_curve(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
+    def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
         return params["variance"] * self.profile(r / params["scale"])
 
 
@@ -232,7 +259,8 @@ class Custom(Family):
     function: Callable
     smooth = False
 
-    def start(self) -> Params:
+    def defaults(self) -> Params:
+        """The parameters, with the defaults from which the search starts."""
         try:
             arguments = list(inspect.signature(self.function).parameters.values())[1:]
         except (TypeError, ValueError):
@@ -248,9 +276,9 @@ class Custom(Family):
         return start
 
     def params(self, shape: np.ndarray, intensity: float) -> Params:
-        return dict(zip(self.start(), np.exp(shape).tolist(), strict=True))
+        return dict(zip(self.defaults(), np.exp(shape).tolist(), strict=True))
 
-    def log_curve(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
+    def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
         """NaN where the function is negative or NaN, so that the optimiser rejects the step."""
         with np.errstate(all="ignore"):
             values = np.asarray(self.function(np.ravel(r).copy(), **params), dtype=float)
@@ -260,6 +288,13 @@ class Custom(Family):
                     f"{np.size(r)} distances. Write it with NumPy functions."
                 )
             return np.log(np.where(values == 0, 1e-300, values)).reshape(np.shape(r))
+
+
+def _matern_correlation(z: np.ndarray, nu: float) -> np.ndarray:
+    """The Matérn correlation 2^(1 - nu) z^nu K_nu(z) / Gamma(nu)."""
+    z = np.clip(z, 1e-300, 1e4)
+    logs = (1 - nu) * math.log(2) - math.lgamma(nu) + nu * np.log(z) + np.log(kve(nu, z)) - z
+    return np.exp(np.minimum(logs, 0))  # the Bessel function overflows where this is 1
 
 
 def _exp_minus(exponent: np.ndarray) -> np.ndarray:
@@ -282,6 +317,7 @@ FAMILIES: dict[str, type[Family]] = {
 
 
 def choose_family(model: Any, field_covariance: Any, nu: Any, d: int) -> Family:
+    """Check the arguments that name a family."""
     if callable(model):
         return Custom(d, model)
     kind = FAMILIES[check_choice(model, "model", FAMILIES)]
@@ -300,8 +336,8 @@ def choose_family(model: Any, field_covariance: Any, nu: Any, d: int) -> Family:
 
 
 def _checked_nu(nu: Any, default: float, above: float) -> float:
-    if nu is not None and not _is_within(nu, above, _MOST_NU):
+    if nu is not None and not _is_within(nu, above, _MAX_NU):
         raise ValueError(
-            f"For this model nu must be above {above} and at most {_MOST_NU}; got {nu!r}."
+            f"For this model nu must be above {above} and at most {_MAX_NU}; got {nu!r}."
         )
     return default if nu is None else float(nu)

@@ -1,10 +1,15 @@
-"""Patterns of points in space."""
+"""Simulation of point patterns in space.
+
+Neyman-Scott processes are drawn exactly (`_ClusterSampler`), and the field of a log-Gaussian Cox
+process on a grid (`_GaussianField`). A trend is imposed by independent thinning (`ThinnedSampler`).
+"""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from .._checks import check_choice, check_positive, listing
 from ..events._regions import Region
@@ -17,11 +22,16 @@ from ..models._spatial import (
     Params,
     choose_family,
 )
-from ._gaussian_field import GaussianField
 from ._run import MAX_EVENTS, check_array, make_generator
 
 # Points drawn at a time, which bounds the working memory.
 _BATCH = 2**20
+# Cells of a Gaussian field per correlation scale: as many as fit in _USUAL_CELLS, within limits.
+_MIN_CELLS_PER_SCALE = 4
+_MAX_CELLS_PER_SCALE = 16
+_USUAL_CELLS = 2**20
+MAX_CELLS = 2**26
+_NEGLIGIBLE_CORRELATION = 1e-3
 
 
 def point_pattern(
@@ -86,10 +96,10 @@ def point_pattern(
             f"model={model!r} takes {listing(family.names)}; got {listing(list(params)) or 'none'}."
         )
     for name, value in params.items():
-        is_signed = name in family.signed
-        params[name] = (
-            float(check_array(value, name, ())) if is_signed else check_positive(value, name)
-        )
+        if name in family.signed:
+            params[name] = float(check_array(value, name, ()))
+        else:
+            params[name] = check_positive(value, name)
     patterns = Sampler(family, params, region, max_events).draw(make_generator(random_state))
     return patterns if region.is_list else patterns[0]
 
@@ -105,9 +115,11 @@ class Sampler:
                 "A pair correlation alone defines no process, so a function given as model cannot "
                 "be simulated. Use a named model, or variance='subsampling' for standard errors."
             )
-        self.family, self.params, self.region = family, params, region
+        self.family = family
+        self.params = params
+        self.region = region
         self.max_events = check_positive(max_events, "max_events")
-        self.field: GaussianField | None = None
+        self.field: _GaussianField | None = None
 
     def draw(self, rng: np.random.Generator) -> list[np.ndarray]:
         patterns = []
@@ -119,10 +131,11 @@ class Sampler:
         return patterns
 
     def _in_box(self, sides: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        family, params = self.family, self.params
+        family = self.family
+        params = self.params
         if isinstance(family, LogGaussian):
             if self.field is None or (self.field.sides != sides).any():
-                self.field = GaussianField(family, params, sides)
+                self.field = _GaussianField(family, params, sides)
             return self.field.points(rng, self._check)
         if not isinstance(family, Cluster):
             n = rng.poisson(self._check(params["intensity"] * sides.prod()))
@@ -130,7 +143,7 @@ class Sampler:
         mean = params["mean_offspring"]
         expected = self._check(params["parent_intensity"] * mean * sides.prod())
         n_batches = math.ceil(expected / _BATCH) or 1
-        clusters = _Clusters(lambda n: family.scatter(params, n, rng), sides, rng)
+        clusters = _ClusterSampler(lambda n: family.scatter(params, n, rng), sides, rng)
         parts = [clusters.draw(expected / n_batches, mean, self._check) for _ in range(n_batches)]
         self._check(sum(map(len, parts)))
         return np.concatenate(parts)
@@ -145,44 +158,56 @@ class Sampler:
 
 
 class ThinnedSampler(Sampler):
-    """Draws a denser pattern, and keeps each point with a chance that follows a trend.
+    """Draws a denser stationary pattern, and thins it independently to follow a trend.
 
-    ``relative`` gives the intensity over that of ``params``, from points and their window's number.
-    ``highest`` is a guess of its maximum.
+    ``relative`` gives the intensity over that of ``stationary``, from points and their window's
+    number. ``bound`` is a guess of its maximum, which is raised if a point exceeds it.
     """
 
-    def __init__(self, steady: Sampler, relative: Callable, highest: float) -> None:
-        super().__init__(steady.family, steady.params, steady.region, steady.max_events)
-        self.steady, self.relative, self.highest = steady.params, relative, highest
+    def __init__(self, stationary: Sampler, relative: Callable, bound: float) -> None:
+        super().__init__(
+            stationary.family, stationary.params, stationary.region, stationary.max_events
+        )
+        self.stationary_params = stationary.params
+        self.relative = relative
+        self.bound = bound
 
     def draw(self, rng: np.random.Generator) -> list[np.ndarray]:
         while True:
-            self.params = self.family.denser(self.steady, self.highest)
+            self.params = self.family.denser(self.stationary_params, self.bound)
             patterns = super().draw(rng)
-            levels = [self.relative(points, k) for k, points in enumerate(patterns)]
-            seen = max(own.max(initial=0) for own in levels)
-            if seen <= self.highest:
-                pairs = zip(patterns, levels, strict=True)
-                return [points[rng.random(own.size) * self.highest < own] for points, own in pairs]
-            self.highest, self.field = 2 * seen, None
+            trends = [self.relative(points, k) for k, points in enumerate(patterns)]
+            highest = max(trend.max(initial=0) for trend in trends)
+            if highest <= self.bound:
+                return [
+                    points[rng.random(trend.size) * self.bound < trend]
+                    for points, trend in zip(patterns, trends, strict=True)
+                ]
+            self.bound = 2 * highest
+            self.field = None
 
 
-class _Clusters:
+class _ClusterSampler:
     """Exact sampler of the clusters that hit a box, each generated from its first point there.
 
     Offspring get birth times from a unit-rate Poisson process on (0, ``mean``). Candidates have a
     uniform location and birth time, and are kept if none of their earlier siblings is in the box.
+    After Brix and Kendall (2002).
     """
 
     def __init__(
         self, scatter: Callable[[int], np.ndarray], sides: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self.scatter, self.sides, self.rng = scatter, sides, rng
+        self.scatter = scatter
+        self.sides = sides
+        self.rng = rng
 
     def draw(self, expected: float, mean: float, check: Callable) -> np.ndarray:
         points = self.rng.random((self.rng.poisson(expected), self.sides.size)) * self.sides
-        parents, births = points - self.scatter(len(points)), self.rng.uniform(0, mean, len(points))
-        is_first, searched = np.ones(len(points), bool), 0.0
+        parents = points - self.scatter(len(points))
+        births = self.rng.uniform(0, mean, len(points))
+        is_first = np.ones(len(points), bool)
+        searched = 0.0
         # Most candidates are rejected by an early sibling, so draw siblings in doubling rounds.
         while (rows := np.flatnonzero(is_first & (births > searched))).size:
             check((births[rows] - searched).clip(max=searched + 1).sum() / 10)
@@ -196,11 +221,63 @@ class _Clusters:
     def _offspring(self, parents: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Draw offspring; return the parent rows and coordinates of those inside the box."""
         ends = np.cumsum(self.rng.poisson(means))
-        rows, places = [np.empty(0, int)], [parents[:0]]
+        rows = [np.empty(0, int)]
+        places = [parents[:0]]
         for start in range(0, ends[-1] if ends.size else 0, _BATCH):
-            own = ends.searchsorted(np.arange(start, min(start + _BATCH, ends[-1])), "right")
-            points = parents[own] + self.scatter(own.size)
+            batch = ends.searchsorted(np.arange(start, min(start + _BATCH, ends[-1])), "right")
+            points = parents[batch] + self.scatter(batch.size)
             inside = ((points >= 0) & (points <= self.sides)).all(axis=1)
-            rows.append(own[inside])
+            rows.append(batch[inside])
             places.append(points[inside])
         return np.concatenate(rows), np.concatenate(places)
+
+
+class _GaussianField:
+    """The log intensity in a box from 0 to ``sides``, drawn by circulant embedding.
+
+    Wood and Chan (1994), "Simulation of stationary Gaussian processes in [0, 1]^d".
+    """
+
+    def __init__(self, family: LogGaussian, params: Params, sides: np.ndarray) -> None:
+        self.sides = sides
+        self.mean = params["mean"]
+        scale = params["scale"]
+        distances = np.arange(1, 400) / 4
+        reach = distances[np.argmax(family.profile(distances) < _NEGLIGIBLE_CORRELATION)]
+        # Sides of the torus, in scales, padded so that wrap-around correlation is negligible.
+        lengths = np.maximum(sides / scale + 2 / _MIN_CELLS_PER_SCALE, reach) + reach
+        per_scale = (_USUAL_CELLS / lengths.prod()) ** (1 / sides.size)
+        per_scale = np.clip(per_scale, _MIN_CELLS_PER_SCALE, _MAX_CELLS_PER_SCALE)
+        if (lengths * per_scale).prod() > MAX_CELLS:
+            raise ValueError(
+                f"The Gaussian field would need {(lengths * per_scale).prod():.1e} cells, and the "
+                f"limit is {MAX_CELLS:.1e}. Use a smaller window, a larger scale, fewer dimensions "
+                "or a covariance that falls faster."
+            )
+        self.shape = [fft.next_fast_len(math.ceil(n), real=True) for n in lengths * per_scale]
+        self.width = scale / per_scale
+        steps = np.ix_(*(np.arange(n // 2 + 1) / per_scale for n in self.shape))
+        corner = params["variance"] * family.profile(np.sqrt(sum(step**2 for step in steps)))
+        mirrored = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in self.shape))
+        self.amplitudes = np.sqrt(np.maximum(fft.rfftn(corner[mirrored]).real, 0))
+
+    def points(self, rng: np.random.Generator, check: Callable[[float], float]) -> np.ndarray:
+        """Draw the field, then Poisson points in each cell; ``check`` refuses too many."""
+        spectrum = fft.rfftn(rng.standard_normal(self.shape))
+        spectrum *= self.amplitudes
+        # A grid at a random offset leaves the process stationary.
+        offset = rng.random(self.sides.size)
+        edges = [
+            np.clip((np.arange(math.ceil(side / self.width) + 2) - shift) * self.width, 0, side)
+            for side, shift in zip(self.sides, offset, strict=True)
+        ]
+        field = fft.irfftn(spectrum, self.shape)[tuple(slice(ends.size - 1) for ends in edges)]
+        means = np.exp(np.minimum(field + self.mean, 600))
+        for widths in np.ix_(*map(np.diff, edges)):
+            means *= widths
+        check(means.sum())
+        counts = rng.poisson(means).ravel()
+        filled = np.flatnonzero(counts)
+        cells = np.unravel_index(np.repeat(filled, counts[filled]), means.shape)
+        columns = [rng.uniform(ends[k], ends[k + 1]) for ends, k in zip(edges, cells, strict=True)]
+        return np.column_stack(columns)

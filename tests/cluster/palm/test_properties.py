@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skpointproc import PalmLikelihood
-from skpointproc._core import cell_list
+from skpointproc._core import spatial
 
 from .samples import FAMILIES, POLYGON, box, draw, truth_of
 
@@ -81,7 +81,7 @@ def test_turning_a_polygon_with_its_points(angle):
 
 @pytest.mark.parametrize("model", ["thomas", "anisotropic_thomas"])
 def test_threads_change_nothing(model, eager_threads, monkeypatch):
-    monkeypatch.setattr(cell_list, "_CHUNK_WORK", 10_000)
+    monkeypatch.setattr(spatial, "_CHUNK_WORK", 10_000)
     points = draw(box(3000), {"model": model})
     one, three = (PalmLikelihood(model=model, n_jobs=n).fit(points) for n in (1, 3))
     assert one.params_ == pytest.approx(truth_of(model), rel=0.3)
