@@ -1,4 +1,9 @@
-"""Each event's neighbours in bands of lags, counted without visiting the pairs."""
+"""Each event's neighbours in bands of lags, counted without visiting the pairs.
+
+Each end of a band keeps the rank of the first neighbour beyond it, and these ranks move along with
+the event. A count is the difference of two ranks, and a sum over neighbours that of two cumulative
+sums, so the cost is events x bands. Only Gaussian weights visit every pair.
+"""
 
 import math
 from itertools import pairwise
@@ -10,7 +15,9 @@ from .runtime import jit, run, short_ranges, thread_count
 from .walk import Stream, Walk
 
 # The rows of one event's weights: the number of its neighbours, that squared, and their values.
-COUNT, SQUARE, VALUES = 0, 1, 2
+COUNT = 0
+SQUARE = 1
+VALUES = 2
 N_VALUES = 3
 
 
@@ -18,14 +25,14 @@ class Bands(NamedTuple):
     """Lags from ``low`` to ``high`` ticks, ends included, each with a weight.
 
     The weight is 1, or Gaussian around ``centres`` where ``widths`` is positive. The event itself
-    is added with the weight ``own``.
+    is added with the weight ``self_weights``.
     """
 
     low: np.ndarray
     high: np.ndarray
     centres: np.ndarray
     widths: np.ndarray
-    own: np.ndarray
+    self_weights: np.ndarray
 
     def take(self, chosen: np.ndarray) -> "Bands":
         return Bands(*(field[chosen] for field in self))
@@ -77,7 +84,7 @@ def _advance(
 
     With ``is_sparse`` events, the rank at the previous lag can be a closer start than the old rank.
     """
-    one, two, three, j = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(0)
+    j = np.uint64(0)
     for e in range(lags.size):
         bound = now + lags[e]
         # Bands that touch have ends a tick apart, and on a fine clock no event lies between.
@@ -87,8 +94,8 @@ def _advance(
         j = max(j, ranks[e]) if is_sparse else ranks[e]
         step = 4
         if np.int64(j) + 4 <= stop:  # four comparisons at a time spare a mispredicted branch
-            step = (ticks[j] < bound) + (ticks[j + one] < bound)
-            step += (ticks[j + two] < bound) + (ticks[j + three] < bound)
+            step = (ticks[j] < bound) + (ticks[j + np.uint64(1)] < bound)
+            step += (ticks[j + np.uint64(2)] < bound) + (ticks[j + np.uint64(3)] < bound)
             j += np.uint64(step)
         if step == 4:
             j = np.uint64(_exponential_search(ticks, bound, np.int64(j), stop))
@@ -97,9 +104,11 @@ def _advance(
 
 @jit
 def _weigh_flat(running: np.ndarray, edges: _BandEdges, ranks: np.ndarray, out: np.ndarray) -> None:
-    opens, closes = edges.opens, edges.closes
+    opens = edges.opens
+    closes = edges.closes
     for k in range(opens.size):
-        start, stop = ranks[opens[k]], ranks[closes[k]]
+        start = ranks[opens[k]]
+        stop = ranks[closes[k]]
         out[COUNT, k] = np.int64(stop - start)
         if running.size:
             for c in range(N_VALUES):  # a constant, so that the loop is unrolled
@@ -115,10 +124,12 @@ def _weigh_gaussian(
     ranks: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    ticks, running = neighbourhood.others.ticks, neighbourhood.running
+    ticks = neighbourhood.others.ticks
+    running = neighbourhood.running
     out[:] = 0.0
     for k in range(bands.low.size):
-        centre, factor = bands.centres[k], 1 / max(bands.widths[k], 1e-300)
+        centre = bands.centres[k]
+        factor = 1 / max(bands.widths[k], 1e-300)
         for j in range(np.int64(ranks[edges.opens[k]]), np.int64(ranks[edges.closes[k]])):
             weight = math.exp(-0.5 * ((ticks[j] - now - centre) * factor) ** 2)
             out[COUNT, k] += weight
@@ -139,10 +150,15 @@ def _accumulate(
 ) -> None:
     """Fill ``sums`` per block between the ``cuts``, and ``combinations`` of counts per event."""
     (times, offsets), values, (ticks, other_offsets), running, is_same = neighbourhood
-    lags, own, n_bands = edges.lags, bands.own, bands.low.size
-    ranks, weights = np.zeros(lags.size, np.uint64), np.zeros((VALUES + running.shape[1], n_bands))
-    is_gaussian, is_sparse = bands.widths.any(), 2 * times.size < ticks.size
-    with_own, window = np.flatnonzero(own), -1
+    lags = edges.lags
+    self_weights = bands.self_weights
+    n_bands = bands.low.size
+    ranks = np.zeros(lags.size, np.uint64)
+    weights = np.zeros((VALUES + running.shape[1], n_bands))
+    is_gaussian = bands.widths.any()
+    is_sparse = 2 * times.size < ticks.size
+    with_self = np.flatnonzero(self_weights)
+    window = -1
     for block in range(cuts.size - 1):
         for i in range(cuts[block], cuts[block + 1]):
             if window < 0 or i >= offsets[window + 1]:
@@ -153,14 +169,15 @@ def _accumulate(
                 _weigh_gaussian(neighbourhood, times[i], bands, edges, ranks, weights)
             else:
                 _weigh_flat(running, edges, ranks, weights)
-            for band in with_own:
-                weights[COUNT, band] += own[band]
+            for band in with_self:
+                weights[COUNT, band] += self_weights[band]
                 for c in range(running.shape[1] if is_same else 0):
-                    weights[VALUES + c, band] += own[band] * values[i, c]
+                    weights[VALUES + c, band] += self_weights[band] * values[i, c]
             for k in range(n_bands):
                 weights[SQUARE, k] = weights[COUNT, k] ** 2
             for term in range(terms.shape[0]):
-                value, row = values[i, terms[term, 0]], np.uint64(terms[term, 1])
+                value = values[i, terms[term, 0]]
+                row = np.uint64(terms[term, 1])
                 if value != 0:
                     for k in range(n_bands):
                         sums[block, term, k] += value * weights[row, k]
@@ -188,7 +205,8 @@ def _work(
     neighbourhood: Neighbourhood, bands: Bands, n_terms: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two arrays whose difference is about the steps that each event takes."""
-    events, others = neighbourhood.events, neighbourhood.others
+    events = neighbourhood.events
+    others = neighbourhood.others
     steps: Any = bands.low.size * (1 + n_terms // 4)
     if bands.widths.any():
         walk = Walk(events, others, int(bands.low.min()), int(bands.high.max()))
@@ -209,13 +227,16 @@ def block_sums(
     A term is a column of the event's values times a row of its weights.
     """
     sums = np.zeros((cuts.size - 1, len(terms), bands.low.size))
-    edges, nothing = _edges_of(bands), np.empty((0, 0))
+    edges = _edges_of(bands)
+    nothing = np.empty((0, 0))
     work = _work(neighbourhood, bands, len(terms))
 
     def add(first: int, last: int) -> None:
         for rows in short_ranges(*work, slice(cuts[first], cuts[last])):
-            own = np.clip(cuts[first : last + 1], rows.start, rows.stop)
-            _accumulate(neighbourhood, bands, edges, own, terms, sums[first:last], nothing, nothing)
+            part = np.clip(cuts[first : last + 1], rows.start, rows.stop)
+            _accumulate(
+                neighbourhood, bands, edges, part, terms, sums[first:last], nothing, nothing
+            )
 
     tasks = _thread_ranges(neighbourhood, bands, len(sums), n_jobs)
     run(add, tasks, len(tasks))
@@ -227,14 +248,16 @@ def weighted_counts(
 ) -> np.ndarray:
     """Each event's neighbour counts dotted with each row of ``coefficients``: (events, rows)."""
     out = np.zeros((neighbourhood.events.ticks.size, len(coefficients)))
-    edges, terms, sums = _edges_of(bands), np.empty((0, 2), np.int64), np.empty((0, 0, 0))
+    edges = _edges_of(bands)
+    terms = np.empty((0, 2), np.int64)
+    sums = np.empty((0, 0, 0))
     coefficients = np.array(coefficients, float, order="C")
     work = _work(neighbourhood, bands, len(coefficients))
 
     def add(first: int, last: int) -> None:
         for rows in short_ranges(*work, slice(first, last)):
-            own = np.array([rows.start, rows.stop])
-            _accumulate(neighbourhood, bands, edges, own, terms, sums, coefficients, out)
+            part = np.array([rows.start, rows.stop])
+            _accumulate(neighbourhood, bands, edges, part, terms, sums, coefficients, out)
 
     tasks = _thread_ranges(neighbourhood, bands, len(out), n_jobs)
     run(add, tasks, len(tasks))

@@ -24,12 +24,15 @@ def expected_durations(
 
     Durations and expectations from before the window count as 1.
     """
-    out, n_known = np.zeros((2 + alphas.size + betas.size, x.size)), 0
+    out = np.zeros((2 + alphas.size + betas.size, x.size))
+    n_known = 0
     for i in range(x.size):
         if math.isnan(x[i]) or not n_known:
-            out[0, i], n_known = 1.0, 0 if math.isnan(x[i]) else 1
+            out[0, i] = 1.0
+            n_known = 0 if math.isnan(x[i]) else 1
             continue
-        value, out[1, i] = omega, 1.0
+        value = omega
+        out[1, i] = 1.0
         for k in range(alphas.size):
             out[2 + k, i] = earlier = x[i - 1 - k] if k < n_known else 1.0
             value += alphas[k] * earlier
@@ -40,8 +43,10 @@ def expected_durations(
             for row in range(1, len(out) if k < n_known else 0):
                 out[row, i] += betas[k] * out[row, i - 1 - k]
         if value < FLOOR * omega:
-            out[:, i], value = 0.0, FLOOR * omega
-        out[0, i], n_known = value, n_known + 1
+            out[:, i] = 0.0
+            value = FLOOR * omega
+        out[0, i] = value
+        n_known = n_known + 1
     return out
 
 
@@ -57,7 +62,8 @@ def draw_durations(
         shocks[i] *= state[0, 0]
         for k in range(state.shape[1] - 1, 0, -1):
             state[1, k] = state[1, k - 1]
-        state[1, 0], value = shocks[i], omega
+        state[1, 0] = shocks[i]
+        value = omega
         for k in range(alphas.size):
             value += alphas[k] * state[1, k]
         for k in range(betas.size):
@@ -76,20 +82,39 @@ def garch_filter(
     ``logs`` are the log durations. The rows of ``path`` get each return's variance, and its y and
     error. For a missing return, the recursion uses its conditional mean and variance.
     """
-    k, variances = theta.size, path[0]
+    k = theta.size
+    variances = path[0]
     ar, ma, drift, omega, alpha, beta, gamma, q, p = theta
-    terms, gradient = np.zeros(x.size), np.zeros(k)
-    outer, expected = np.zeros((k, k)), np.zeros((k, k))
-    d_y, d_error, d_square, d_variance = np.zeros(k), np.zeros(k), np.zeros(k), np.zeros(k)
-    score, d_log = np.zeros(k), np.zeros(k)
-    y, error, square, variance = 0.0, 0.0, 1.0, 1.0
+    terms = np.zeros(x.size)
+    gradient = np.zeros(k)
+    outer = np.zeros((k, k))
+    expected = np.zeros((k, k))
+    d_y = np.zeros(k)
+    d_error = np.zeros(k)
+    d_square = np.zeros(k)
+    d_variance = np.zeros(k)
+    score = np.zeros(k)
+    d_log = np.zeros(k)
+    y = 0.0
+    error = 0.0
+    square = 1.0
+    variance = 1.0
     for i in range(x.size):
         if math.isnan(x[i]):
-            y, error, square, variance, variances[i] = 0.0, 0.0, 1.0, 1.0, 1.0
-            path[1, i], path[2, i] = 0.0, math.nan
-            d_y[:], d_error[:], d_square[:], d_variance[:] = 0.0, 0.0, 0.0, 0.0
+            y = 0.0
+            error = 0.0
+            square = 1.0
+            variance = 1.0
+            variances[i] = 1.0
+            path[1, i] = 0.0
+            path[2, i] = math.nan
+            d_y[:] = 0.0
+            d_error[:] = 0.0
+            d_square[:] = 0.0
+            d_variance[:] = 0.0
             continue
-        duration_term, return_scale = math.exp(-q * logs[i]), math.exp(p * logs[i] / 2)
+        duration_term = math.exp(-q * logs[i])
+        return_scale = math.exp(p * logs[i] / 2)
         # Until it is reset below, d_y holds the derivatives of the conditional mean.
         for a in range(k):
             d_y[a] = ar * d_y[a] + ma * d_error[a]
@@ -106,13 +131,20 @@ def garch_filter(
         variance = omega + alpha * square + beta * variance + gamma * duration_term
         variances[i] = variance * return_scale**2
         if math.isnan(r[i]):
-            y, error, square = mean, 0.0, variance
-            path[1, i], path[2, i] = y, math.nan
-            d_error[:], d_square[:] = 0.0, d_variance
+            y = mean
+            error = 0.0
+            square = variance
+            path[1, i] = y
+            path[2, i] = math.nan
+            d_error[:] = 0.0
+            d_square[:] = d_variance
             continue
-        y, precision = r[i] / return_scale, 1 / variance
+        y = r[i] / return_scale
+        precision = 1 / variance
         error = y - mean
-        square, path[1, i], path[2, i] = error**2, y, error
+        square = error**2
+        path[1, i] = y
+        path[2, i] = error
         terms[i] = -0.5 * (math.log(2 * math.pi * variances[i]) + square * precision)
         for a in range(k):
             d_log[a] = d_variance[a] * precision
@@ -125,14 +157,16 @@ def garch_filter(
                 outer[a, b] += score[a] * score[b]
                 expected[a, b] += d_log[a] * d_log[b] / 2 + d_y[a] * d_y[b] * precision
         for a in range(k):
-            d_error[a], d_y[a] = -d_y[a], 0.0
+            d_error[a] = -d_y[a]
+            d_y[a] = 0.0
         d_error[RETURN_EXPONENT] -= error * logs[i] / 2
         d_y[RETURN_EXPONENT] = -y * logs[i] / 2
         for a in range(k):
             d_square[a] = 2 * error * d_error[a]
     for a in range(k):
         for b in range(a):
-            outer[b, a], expected[b, a] = outer[a, b], expected[a, b]
+            outer[b, a] = outer[a, b]
+            expected[b, a] = expected[a, b]
     return terms, gradient, outer, expected
 
 
@@ -141,14 +175,21 @@ def draw_returns(x: np.ndarray, shocks: np.ndarray, theta: np.ndarray, start: fl
     """Simulate returns. Each window begins at the variance ``start``, with a missing return."""
     ar, ma, drift, omega, alpha, beta, gamma, q, p = theta
     out = np.full(x.size, np.nan)
-    y, error, square, variance = 0.0, 0.0, start, start
+    y = 0.0
+    error = 0.0
+    square = start
+    variance = start
     for i in range(x.size):
         if math.isnan(x[i]):
-            y, error, square, variance = 0.0, 0.0, start, start
+            y = 0.0
+            error = 0.0
+            square = start
+            variance = start
             continue
         mean = ar * y + ma * error + drift * x[i]
         variance = omega + alpha * square + beta * variance + gamma * x[i] ** -q
         error = math.sqrt(variance) * shocks[i]
-        y, square = mean + error, error**2
+        y = mean + error
+        square = error**2
         out[i] = y * x[i] ** (p / 2)
     return out

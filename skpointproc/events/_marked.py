@@ -1,37 +1,86 @@
-"""A stream with its marks, in the form that the numba kernels take."""
+"""The marks and durations of one stream, or of all rows pooled.
 
-from typing import Any, NamedTuple
+Such a series is an index into the ``row_...`` arrays of `SortedEvents`::
+
+    rows = series_rows(events, choose_streams(events, streams, 1))
+    x = durations_at(events, rows)
+    result = to_rows(f(x, marks_at(events, rows)), rows, len(events))
+"""
+
+from typing import Any
 
 import numpy as np
 
 from .._checks import listing, warn
 from .._core.walk import Stream
-from ..exceptions import ClockWarning
 from ._columns import as_labels, parse_marks
 from ._editing import replace_marks
 from ._views import SortedEvents
 from ._windows import tied_with_next
 
+Rows = np.ndarray | slice
 
-class MarkedStream(NamedTuple):
-    """Events in time order, their marks (NaN where missing) and their rows in the table."""
 
-    stream: Stream
-    marks: np.ndarray
-    rows: np.ndarray | slice
+def choose_streams(events: SortedEvents, streams: Any, max_streams: int) -> tuple:
+    """The checked labels in ``streams``. The empty tuple means all rows pooled."""
+    if streams is None:
+        return ()
+    names = as_labels(streams)
+    if isinstance(streams, set) or not 1 <= len(names) <= max_streams:
+        pair = ", or a pair (marked, other)" if max_streams == 2 else ""
+        raise ValueError(
+            f"streams must be one of the labels {listing(events.stream_names)}{pair}; got "
+            f"{streams!r}. Leave it out to pool all rows."
+        )
+    names = tuple(dict.fromkeys(names))
+    events.require_streams(names)
+    return names
 
-    def durations(self, events: SortedEvents) -> np.ndarray:
-        """The time since the previous event; NaN for the first of a window."""
-        ticks, offsets = self.stream
-        gaps = events.timescale.from_ticks(np.diff(ticks, prepend=ticks[:1]))
-        gaps[offsets[offsets < ticks.size]] = np.nan
-        return gaps
 
-    def to_rows(self, values: np.ndarray, n_rows: int) -> np.ndarray:
-        """One value per event, in the caller's order; NaN for the rows of other streams."""
-        out = np.full(n_rows, np.nan)
-        out[self.rows] = values
-        return out
+def series_rows(events: SortedEvents, names: tuple) -> Rows:
+    """The rows of the stream ``names[0]``, or all rows, by window and time.
+
+    Ties are sorted by mark, so that no result depends on the order of the rows.
+    """
+    rows = events.sorted_rows_of(names[0]) if names else events.order
+    ticks = events.row_ticks[rows]
+    if events.row_marks is None or not (ticks[1:] == ticks[:-1]).any():
+        return rows
+    is_tied = tied_with_next(rows, events.row_ticks, events.row_windows)
+    follows_tie = np.append(False, is_tied)
+    places = np.flatnonzero(follows_tie | np.append(is_tied, False))
+    runs = np.cumsum(~follows_tie[places])
+    rows = np.arange(len(events))[rows]
+    tied_rows = rows[places]
+    rows[places] = tied_rows[np.lexsort((events.row_marks[tied_rows], runs))]
+    return rows
+
+
+def stream_at(events: SortedEvents, rows: Rows) -> Stream:
+    """These sorted rows, as the numba kernels take them."""
+    ticks = np.require(events.row_ticks[rows], requirements=["C", "W"])
+    return Stream(ticks, events.offsets_of(events.row_windows[rows]))
+
+
+def marks_at(events: SortedEvents, rows: Rows) -> np.ndarray:
+    """The marks of these rows; NaN where there is none."""
+    marks = np.broadcast_to(np.nan, len(events)) if events.row_marks is None else events.row_marks
+    return marks[rows]
+
+
+def durations_at(events: SortedEvents, rows: Rows) -> np.ndarray:
+    """The time since the previous of these sorted rows; NaN for the first of a window."""
+    ticks, offsets = stream_at(events, rows)
+    durations = events.timescale.from_ticks(np.diff(ticks, prepend=ticks[:1]))
+    durations[offsets[offsets < ticks.size]] = np.nan
+    return durations
+
+
+def to_rows(values: np.ndarray, rows: Rows, n_rows: int) -> np.ndarray:
+    """The values of a series in the caller's order, with NaN for the other rows."""
+    out = np.full((n_rows, *values.shape[1:]), np.nan)
+    out[rows] = values
+    return out
 
 
 def with_marks(events: SortedEvents, y: Any) -> SortedEvents:
@@ -62,20 +111,6 @@ def _are_same(marks: np.ndarray, y: Any) -> bool:
     return given.dtype.kind in "biuf" and np.array_equal(marks, given, equal_nan=True)
 
 
-def warn_of_durations(events: SortedEvents) -> None:
-    """Durations come in no order and crowd towards 0, whereas shuffled stamps spread out."""
-    values = events.row_stamps
-    if values.size < 20 or events.clock.notation.kind == "datetime" or events.realization_names:
-        return
-    is_unordered = 0.2 < np.mean(values[1:] < values[:-1]) < 0.8
-    if is_unordered and 0 <= values.min() < np.median(values) / 2 < values.max() / 8:
-        warn(
-            "X looks like durations, but is read as stamps. For durations, pass "
-            "Events.from_durations(x). If they are stamps, sort them.",
-            ClockWarning,
-        )
-
-
 def refuse_extreme_scale(marks: np.ndarray) -> None:
     """Refuse marks whose fourth powers, needed for a variance's error, over- or underflow."""
     largest = np.fmax.reduce(np.abs(marks), initial=0)
@@ -85,38 +120,6 @@ def refuse_extreme_scale(marks: np.ndarray) -> None:
             "1e60. Rescale the marks or take their logarithms; if it stands for a missing one, "
             "use NaN."
         )
-
-
-def choose_streams(events: SortedEvents, streams: Any, most: int) -> tuple:
-    """Check ``streams`` and return up to ``most`` labels; the empty tuple means all rows pooled."""
-    if streams is None:
-        return ()
-    names = as_labels(streams)
-    if isinstance(streams, set) or not 1 <= len(names) <= most:
-        pair = ", or a pair (marked, other)" if most == 2 else ""
-        raise ValueError(
-            f"streams must be one of the labels {listing(events.stream_names)}{pair}; got "
-            f"{streams!r}. Leave it out to pool all rows."
-        )
-    names = tuple(dict.fromkeys(names))
-    events.require_streams(names)
-    return names
-
-
-def marked_stream(events: SortedEvents, names: tuple, keep_ties: bool = False) -> MarkedStream:
-    """The stream ``names[0]``, or all rows. Ties are sorted by mark unless ``keep_ties``."""
-    rows = events.sorted_rows_of(names[0]) if names else events.order
-    ticks, index = events.row_ticks[rows], events.row_windows[rows]
-    marks = np.full(ticks.size, np.nan) if events.row_marks is None else events.row_marks[rows]
-    if not keep_ties and (ticks[1:] == ticks[:-1]).any():
-        tied = tied_with_next(slice(None), ticks, index)
-        follows = np.append(False, tied)
-        places = np.flatnonzero(follows | np.append(tied, False))
-        order = np.arange(ticks.size)
-        order[places] = places[np.lexsort((marks[places], np.cumsum(~follows[places])))]
-        rows, marks = np.arange(len(events))[rows][order], marks[order]
-    stream = Stream(np.require(ticks, requirements=["C", "W"]), events.offsets_of(index))
-    return MarkedStream(stream, marks, rows)
 
 
 def refuse_ties(

@@ -1,42 +1,50 @@
-"""The autoregressive conditional duration model."""
+"""The autoregressive conditional duration model.
+
+Each duration is its conditional mean, a GARCH-like recursion, times an independent shock. Engle
+and Russell (1998), "Autoregressive conditional duration: a new model for irregularly spaced
+transaction data". The fit and its checks are in `_series`.
+"""
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import refuse_sample_weight
+from .._base import atomic, refuse_sample_weight
 from .._checks import check_choice, check_count, check_level, warn
-from .._core.recursions import draw_durations, expected_durations
+from .._core.recursions import draw_durations
+from .._stats.scan import critical_z
 from ..events import Events
 from ..events._clock import Duration
-from ..events._marked import choose_streams, marked_stream, refuse_ties, warn_of_durations
-from ..events._views import SortedEvents, as_sorted
-from ..models._acd import LOWEST_SHAPE, DurationModel
+from ..events._marked import refuse_ties, to_rows
+from ..events._views import as_sorted
+from ..models._acd import MIN_SHAPE, DurationModel
 from ..simulate._durations import draw_acd
 from ..simulate._run import MAX_EVENTS
-from ._qmle import QuasiLikelihood, estimate, in_units
 from ._series import (
+    QuasiLikelihood,
     Residuals,
+    SearchSpace,
     SeriesEstimator,
-    drift_remedy,
     forecast_frame,
+    future_shocks,
     require_terms,
-    warn_of_persistence,
 )
 
-# Each law's own parameters: the name, a starting value and the bounds.
-_SHAPE = "shape", 1, (LOWEST_SHAPE, 20)
+# The parameters of each law: the name, two starting values and the bounds.
+_SHAPE = "shape", (1, 1), (MIN_SHAPE, 20)
 _LAWS: dict[str, list] = {
     "exponential": [],
     "weibull": [_SHAPE],
-    "burr": [_SHAPE, ("sigma2", 0.2, (1e-4, 20))],
+    "burr": [_SHAPE, ("sigma2", (0.2, 0.2), (1e-4, 20))],
 }
+_NO_DENSITY = "the Weibull and Burr densities are not finite there"
 MAX_ORDER = 20
-# A steady mean further from the mean of the data than this factor describes a drift.
-MOST_MEAN_RATIO = 2
+# A stationary mean further from the mean of the data than this factor describes a drift.
+MAX_MEAN_RATIO = 2
 
 
 class ACD(SeriesEstimator):
@@ -94,8 +102,7 @@ class ACD(SeriesEstimator):
     {'omega': 0.02, 'alpha': 0.11, 'beta': 0.87}
     """
 
-    # Stored format 1 has no other.
-    _order = (1, 1)
+    _RECURSION_OF = "duration"
 
     def __init__(
         self,
@@ -108,6 +115,7 @@ class ACD(SeriesEstimator):
         self.distribution = distribution
         self.streams = streams
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Maximise the quasi-likelihood of the durations within each window.
 
@@ -117,33 +125,21 @@ class ACD(SeriesEstimator):
         y : ignored
         """
         law = _LAWS[check_choice(self.distribution, "distribution", _LAWS)]
-        events, order = as_sorted(X), self._checked_order()
-        warn_of_durations(events)
-        names = choose_streams(events, self.streams, 1)
-        x = _durations(events, names, bool(law))
-        count = np.count_nonzero(~np.isnan(x))
+        self._order = self._checked_order()
+        events = as_sorted(X)
+        _, x = self._start_fit(events)
+        if law:
+            refuse_ties(x, _NO_DENSITY)
         require_terms(int((x > 0).sum()), "positive durations")
         if np.nanmin(x) == np.nanmax(x):
             raise ValueError(
                 "All durations are equal, so there is nothing to fit. Check the times."
             )
-        unit = float(np.nanmean(x))
-        x /= unit
-        labels, starts, bounds = _search_space(order, law)
-        remedy = drift_remedy(events)
-        fit = estimate(
-            lambda theta: _quasi_likelihood(x, theta, order), starts, bounds, labels, remedy
-        )
-        model = DurationModel.of(fit.parameters, order)
-        warn_of_persistence(model.persistence, "duration", remedy)
+        likelihood = partial(_quasi_likelihood, x, order=self._order)
+        log_jacobian = -np.count_nonzero(~np.isnan(x)) * math.log(self._mean_duration)
+        self._estimate(events, likelihood, _search_space(self._order, law), log_jacobian)
         if law:
-            _warn_of_wrong_law(x / expected_durations(x, *model[:3])[0], self.distribution)
-        factors = np.append(unit, np.ones(len(labels) - 1))
-        self.params_ = dict(zip(labels, (fit.parameters * factors).tolist(), strict=True))
-        self.covariance_ = in_units(fit, np.diag(factors))
-        self.log_likelihood_ = fit.value - count * math.log(unit)
-        self._names, self._unit, self._theta, self._order = names, unit, fit.parameters, order
-        self._record_layout(events)
+            _warn_of_wrong_law(x / self._model().expectations(x)[0], self.distribution)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -161,11 +157,10 @@ class ACD(SeriesEstimator):
             In the row order of X; NaN outside the chosen stream.
         """
         events = self._read_later(X)
-        marked = marked_stream(events, self._names)
-        x = marked.durations(events) / self._unit
-        expected = expected_durations(x, *self._model()[:3])[0] * self._unit
+        rows, x = self._durations(events)
+        expected = self._model().expectations(x)[0] * self._mean_duration
         first_at_stamp = np.maximum.accumulate(np.where(x == 0, 0, np.arange(x.size)))
-        return marked.to_rows(expected[first_at_stamp], len(events))
+        return to_rows(expected[first_at_stamp], rows, len(events))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The gain in log-likelihood over a Poisson process of the fitted rate, per duration.
@@ -180,7 +175,9 @@ class ACD(SeriesEstimator):
             Any other value is refused.
         """
         refuse_sample_weight(sample_weight)
-        x = _durations(self._read_later(X), self._names, "shape" in self.params_) / self._unit
+        _, x = self._durations(self._read_later(X))
+        if "shape" in self.params_:
+            refuse_ties(x, _NO_DENSITY)
         gain = _quasi_likelihood(x, self._theta, self._order).value + np.nansum(x)
         return float(gain / max(np.count_nonzero(~np.isnan(x)), 1))
 
@@ -194,7 +191,7 @@ class ACD(SeriesEstimator):
     ) -> Events:
         """Simulate the fitted process, as `simulate.acd` does.
 
-        If its steady mean duration is far from that of the data, the fit describes a drift. The
+        If its stationary mean duration is far from that of the data, the fit describes a drift. The
         sample then starts as the fit does, at the mean of the data.
 
         Parameters
@@ -205,18 +202,19 @@ class ACD(SeriesEstimator):
             As for `simulate.poisson`.
         """
         check_is_fitted(self)
-        clock = self._sample_times(duration, resolution)
+        length, tick = self._sample_times(duration, resolution)
         model = self._model()._replace(omega=self.params_["omega"])
         names = self._names or (self._streams_seen if len(self._streams_seen) == 1 else ())
-        ratio = model.omega / max(1 - model.persistence, 1e-300) / self._unit
-        start = None if 1 / MOST_MEAN_RATIO < ratio < MOST_MEAN_RATIO else self._unit
-        if start and model.persistence < 1 and clock[0] > 2 * np.diff(self.windows_).sum():
+        ratio = model.omega / max(1 - model.persistence, 1e-300) / self._mean_duration
+        start = None if 1 / MAX_MEAN_RATIO < ratio < MAX_MEAN_RATIO else self._mean_duration
+        if start and model.persistence < 1 and length > 2 * np.diff(self.windows_).sum():
             warn(
                 f"The fitted durations drift towards {ratio:.2g} times the mean of the data, so a "
                 "sample that is longer than the data is unlike them. Lower duration, or fit more "
                 "events."
             )
-        return draw_acd(model, *clock, max_events, random_state, names, self.time_unit_, start)
+        unit = self.time_unit_
+        return draw_acd(model, length, tick, max_events, random_state, names, unit, start)
 
     def forecast(
         self,
@@ -246,28 +244,32 @@ class ACD(SeriesEstimator):
         DataFrame
             ``expected``, ``lower`` and ``upper`` of each duration, indexed by step from 1.
         """
-        found, model, level = self._residuals(X), self._model(), check_level(level)
+        found = self._residuals(X)
+        model = self._model()
+        level = check_level(level)
         n_steps = check_count(n_steps, "n_steps", 1)
-        paths = self._future_shocks(found, n_samples, n_steps, model.draw_shocks, random_state)
-        state, past = model.state_at(1.0), found.values[found.marked.stream.offsets[-2] + 1 :]
-        draw_durations(past.copy(), *model[:3], state)
+        paths = future_shocks(found, n_samples, n_steps, model.draw_shocks, random_state)
+        # The residuals of the last window take the recursion to its present state.
+        state = model.state_at(1.0)
+        draw_durations(found.values[found.windows == found.windows[-1]][1:], *model[:3], state)
         expected = np.ones(n_steps)
         for path in (expected, *paths):
             draw_durations(path, *model[:3], state.copy())
-        return forecast_frame({"expected": expected * self._unit}, paths * self._unit, level)
+        unit = self._mean_duration
+        return forecast_frame({"expected": expected * unit}, paths * unit, level)
 
     def _model(self) -> DurationModel:
         """For durations in units of their mean."""
         return DurationModel.of(self._theta, self._order)
 
+    def _in_units(self, theta: np.ndarray) -> np.ndarray:
+        return np.append(theta[0] * self._mean_duration, theta[1:])
+
     def _residuals(self, X: Any) -> Residuals:
         events = self._read_later(X)
-        marked = marked_stream(events, self._names)
-        x = marked.durations(events) / self._unit
-        shocks = x / expected_durations(x, *self._model()[:3])[0]
-        # The unit is the mean duration of the fit.
-        of_the_fit = bool(x.size > events.n_windows and abs(np.nanmean(x) - 1) < 1e-12)
-        return Residuals(events, marked, shocks, x, of_the_fit)
+        rows, x = self._durations(events)
+        is_training = bool(x.size > events.n_windows and abs(np.nanmean(x) - 1) < 1e-12)
+        return Residuals(events, rows, x / self._model().expectations(x)[0], x, is_training)
 
     def _n_fitted(self) -> tuple[int, int]:
         return sum(self._order), 0
@@ -281,78 +283,79 @@ class ACD(SeriesEstimator):
         return check_count(p, "order[0]", 1, MAX_ORDER), check_count(q, "order[1]", 0, MAX_ORDER)
 
 
-def _search_space(
-    order: tuple[int, int], law: list
-) -> tuple[list[str], list[np.ndarray], np.ndarray]:
-    """The parameters' names, starting values and bounds."""
-    (p, q), free = order, (-np.inf, np.inf)
-    lags = [f"alpha{k + 1}" for k in range(p)] + [f"beta{k + 1}" for k in range(q)]
-    names = ["omega", *(["alpha", "beta"] if order == (1, 1) else lags), *(own[0] for own in law)]
-    betas = [(0, 0.9999)] if q == 1 else [free] * q
-    bounds = [(1e-9, np.inf), (0, np.inf), *[free] * (p - 1), *betas, *(own[2] for own in law)]
-    starts = [
-        np.concatenate(
-            (
-                [omega + beta * (not q)],
-                alpha * np.eye(1, p)[0],
-                beta * np.eye(1, q)[0],
-                [own[1] for own in law],
-            )
-        )
-        for omega, alpha, beta in ((0.05, 0.05, 0.9), (0.6, 0.2, 0.2))
+def _search_space(order: tuple[int, int], law: list) -> SearchSpace:
+    """One start has a long memory and the other a short one. Both have a stationary mean of 1."""
+    p, q = order
+    free = (-np.inf, np.inf)
+    suffix = "" if order == (1, 1) else "1"
+    parameters: list[tuple] = [
+        ("omega", (0.05, 0.6) if q else (0.95, 0.8), (1e-9, np.inf)),
+        (f"alpha{suffix}", (0.05, 0.2), (0, np.inf)),
     ]
-    return names, starts, np.array(bounds)
-
-
-def _warn_of_wrong_law(shocks: np.ndarray, name: str) -> None:
-    shocks = shocks[~np.isnan(shocks)]
-    # A heavy-tailed law's own samples have a mean well off 1, but then also a large scatter.
-    if abs(shocks.mean() - 1) > max(0.1, 6 * shocks.std() / shocks.size**0.5):
-        warn(
-            f"The durations are on average {shocks.mean():.2f} times what the fit expects, so "
-            f"the law {name!r} does not describe them, and forecasts and samples have the wrong "
-            "rate. Use distribution='exponential', whose expectations hold for any law."
-        )
-
-
-def _durations(events: SortedEvents, names: tuple, has_shape: bool) -> np.ndarray:
-    x = marked_stream(events, names).durations(events)
-    return refuse_ties(x, "the Weibull and Burr densities are not finite there") if has_shape else x
+    parameters += [(f"alpha{k}", (0, 0), free) for k in range(2, p + 1)]
+    if q:
+        parameters += [(f"beta{suffix}", (0.9, 0.2), (0, 0.9999) if q == 1 else free)]
+    parameters += [(f"beta{k}", (0, 0), free) for k in range(2, q + 1)]
+    names, starts, bounds = zip(*parameters, *law, strict=True)
+    return SearchSpace(names, np.transpose(starts), np.array(bounds))
 
 
 def _quasi_likelihood(x: np.ndarray, theta: np.ndarray, order: tuple[int, int]) -> QuasiLikelihood:
-    model, known, n = DurationModel.of(theta, order), ~np.isnan(x), 1 + sum(order)
+    """For exponential shocks, minus the sum of log(psi) + x / psi. Otherwise `_burr_terms`."""
+    model = DurationModel.of(theta, order)
+    is_known = ~np.isnan(x)
+    table = model.expectations(x).compress(is_known, axis=1)
     information = np.zeros((theta.size, theta.size))
-    table = expected_durations(x, *model[:3])
-    table = table.compress(known, axis=1)
-    if model.sigma2 >= model.shape or not np.abs(table[:, -1:]).max(initial=0) < 1e100 > table[
-        0
-    ].max(initial=0):
-        return QuasiLikelihood(-np.inf, 0 * theta, information, information)
-    x, expected, d_log_mean = x[known], table[0], table[1:] / table[0]
-    shocks, shape = x / expected, model.shape
+    # A recursion that explodes shows in the expectations, or in their last derivatives.
+    is_finite = table[0].max(initial=0) < 1e100 and np.abs(table[:, -1:]).max(initial=0) < 1e100
+    if model.sigma2 >= model.shape or not is_finite:
+        return QuasiLikelihood(-np.inf, np.zeros(theta.size), information, information)
+
+    x = x[is_known]
+    shocks = x / table[0]
+    d_log_mean = table[1:] / table[0]
+    n = len(d_log_mean)
+    information[:n, :n] = model.shape**2 * d_log_mean @ d_log_mean.T
     if theta.size == n:
-        value, scores = -np.log(expected).sum() - shocks.sum(), d_log_mean * (shocks - 1)
+        value = -np.log(table[0]).sum() - shocks.sum()
+        scores = d_log_mean * (shocks - 1)
     else:
-        value, scores = _log_densities(model, x, shocks, d_log_mean)
-        information[n, n] = x.size * (np.pi / shape) ** 2 / 6  # approximate; enough for scoring
-    information[:n, :n] = shape**2 * d_log_mean @ d_log_mean.T
+        value, scores = _burr_terms(model, x, shocks, d_log_mean)
+        # Approximate, which is enough for scoring.
+        information[n, n] = x.size * (np.pi / model.shape) ** 2 / 6
     outer = scores @ scores.T
-    return QuasiLikelihood(
-        float(value), scores.sum(axis=1), outer, outer if model.sigma2 else information
-    )
+    expected = outer if model.sigma2 else information
+    return QuasiLikelihood(float(value), scores.sum(axis=1), outer, expected)
 
 
-def _log_densities(
+def _burr_terms(
     model: DurationModel, x: np.ndarray, shocks: np.ndarray, d_log_mean: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The Weibull or Burr log-likelihood, and each duration's scores."""
-    (log_scale, by_shape, by_sigma2), shape, s = model.log_scale(), model.shape, model.sigma2
+    """The sum of log(k w / x) - (1 + s) H, and each duration's scores.
+
+    With the shape k and s = sigma2, w is (c x / psi)^k. The cumulative hazard H is
+    log(1 + s w) / s, or w for Weibull's law.
+    """
+    log_scale, by_shape, by_sigma2 = model.log_scale()
+    shape = model.shape
+    s = model.sigma2
     logs = shape * (np.log(shocks) + log_scale)
     powers = np.exp(np.minimum(logs, 200))
-    hazards, ratios = np.log1p(s * powers) / s if s else powers, powers / (1 + s * powers)
+    hazards = np.log1p(s * powers) / s if s else powers
+    ratios = powers / (1 + s * powers)
     slopes = 1 - (1 + s) * ratios
     scores = [-shape * slopes * d_log_mean, 1 / shape + slopes * (logs / shape + shape * by_shape)]
     if s:
         scores.append(slopes * shape * by_sigma2 + (hazards - (1 + s) * ratios) / s)
     return (np.log(shape / x) + logs - (1 + s) * hazards).sum(), np.vstack(scores)
+
+
+def _warn_of_wrong_law(shocks: np.ndarray, name: str) -> None:
+    """A z-test that the shocks have mean 1. A difference of under 10% is not reported."""
+    shocks = shocks[~np.isnan(shocks)]
+    if abs(shocks.mean() - 1) > max(0.1, critical_z(2) * shocks.std() / shocks.size**0.5):
+        warn(
+            f"The durations are on average {shocks.mean():.2f} times what the fit expects, so "
+            f"the law {name!r} does not describe them, and forecasts and samples have the wrong "
+            "rate. Use distribution='exponential', whose expectations hold for any law."
+        )

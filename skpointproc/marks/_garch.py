@@ -1,4 +1,9 @@
-"""GARCH for returns between irregularly spaced trades."""
+"""GARCH for returns between irregularly spaced trades.
+
+Returns per power of their duration follow an ARMA(1, 1) with GARCH(1, 1) errors, whose variance
+also falls with the duration. Engle (2000), "The econometrics of ultra-high-frequency data". The
+fit and its checks are in `_series`.
+"""
 
 import math
 from typing import Any, Self
@@ -7,53 +12,37 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import refuse_sample_weight
+from .._base import atomic, refuse_sample_weight
 from .._checks import brief, check_level, is_number
-from .._core.recursions import (
-    ALPHA,
-    BETA,
-    DRIFT,
-    GAMMA,
-    OMEGA,
-    RETURN_EXPONENT,
-    VARIANCE_EXPONENT,
-    garch_filter,
-)
+from .._core.recursions import DRIFT, GAMMA, OMEGA, RETURN_EXPONENT, VARIANCE_EXPONENT, garch_filter
 from ..events import Events
 from ..events._clock import parse_lags
-from ..events._marked import (
-    MarkedStream,
-    choose_streams,
-    marked_stream,
-    refuse_extreme_scale,
-    refuse_ties,
-    warn_of_durations,
-    with_marks,
-)
+from ..events._marked import Rows, marks_at, refuse_extreme_scale, refuse_ties, to_rows, with_marks
 from ..events._views import SortedEvents, as_sorted
 from ..simulate._durations import GARCH_NAMES, draw_garch
-from ._qmle import QuasiLikelihood, estimate, in_units
 from ._series import (
-    FEWEST_TERMS,
+    MIN_TERMS,
+    QuasiLikelihood,
     Residuals,
+    SearchSpace,
     SeriesEstimator,
-    drift_remedy,
     forecast_frame,
+    future_shocks,
     require_terms,
-    warn_of_persistence,
 )
 
 # For standardised data: returns with a root mean square of 1, and durations with a mean of 1.
-_BOUNDS = [
-    *[(-0.999, 0.999)] * 2,
-    (-np.inf, np.inf),
-    (1e-9, np.inf),
-    (0, np.inf),
-    (0, 0.9999),
-    (0, np.inf),
-    (0.01, 2),
-    (-1, 2),
-]
+_BOUNDS = {
+    "ar": (-0.999, 0.999),
+    "ma": (-0.999, 0.999),
+    "drift": (-np.inf, np.inf),
+    "omega": (1e-9, np.inf),
+    "alpha": (0, np.inf),
+    "beta": (0, 0.9999),
+    "gamma": (0, np.inf),
+    "variance_exponent": (0.01, 2),
+    "return_exponent": (-1, 2),
+}
 # Where ar = -ma the likelihood has a flat ridge, which an unlimited step would follow to a bound.
 _MAX_STEPS = np.array([0.2, 0.2, *[np.inf] * 7])
 # The likelihood can have two modes: volatility that persists, or that follows the last duration.
@@ -121,6 +110,8 @@ class UHFGARCH(SeriesEstimator):
     (0.9, 0.25)
     """
 
+    _RECURSION_OF = "variance"
+
     def __init__(
         self,
         *,
@@ -132,6 +123,7 @@ class UHFGARCH(SeriesEstimator):
         self.variance_exponent = variance_exponent
         self.streams = streams
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Maximise the Gaussian quasi-likelihood of the returns.
 
@@ -141,34 +133,27 @@ class UHFGARCH(SeriesEstimator):
         y : array-like of shape (n,), optional
             The returns, if X has no marks.
         """
-        bounds = self._bounds()
+        space = self._search_space()
         events = with_marks(as_sorted(X), y)
-        warn_of_durations(events)
-        names = choose_streams(events, self.streams, 1)
-        marked, x = _series(events, names)
-        returns = marked.marks[~np.isnan(x + marked.marks)]
-        require_terms(returns.size, "returns")
-        if returns.min() == returns.max():
-            raise ValueError(f"The marks are constant: all are {returns[0]:g}. Pass returns.")
-        refuse_extreme_scale(returns)
-        _refuse_prices(returns, "Put preprocessing.LogReturns() first.")
-        span, size = float(np.nanmean(x)), float(np.sqrt(np.mean(returns**2)))
-        data, scratch = _standardise(x, marked, span, size), np.empty((3, x.size))
+        rows, x = self._start_fit(events)
+        refuse_ties(x)
+        marks = marks_at(events, rows)
+        used = marks[~np.isnan(x + marks)]
+        require_terms(used.size, "returns")
+        if used.min() == used.max():
+            raise ValueError(f"The marks are constant: all are {used[0]:g}. Pass returns.")
+        refuse_extreme_scale(used)
+        _refuse_prices(used, "Put preprocessing.LogReturns() first.")
+        self.n_missing_ = int(np.isnan(marks).sum())
+        self._rms_return = float(np.sqrt(np.mean(used**2)))
+        data = x, np.log(x), marks / self._rms_return
+        path = np.empty((3, x.size))
 
-        def terms(theta: np.ndarray) -> QuasiLikelihood:
-            values, *rest = garch_filter(*data, theta, scratch)
-            return QuasiLikelihood(float(values.sum()), *rest)
+        def likelihood(theta: np.ndarray) -> QuasiLikelihood:
+            terms, *derivatives = garch_filter(*data, theta, path)
+            return QuasiLikelihood(float(terms.sum()), *derivatives)
 
-        starts, remedy = list(np.array(_STARTS, float)), drift_remedy(events)
-        fit = estimate(terms, starts, bounds, GARCH_NAMES, remedy, _MAX_STEPS)
-        warn_of_persistence(fit.parameters[ALPHA] + fit.parameters[BETA], "variance", remedy)
-        values, jacobian = _to_units(fit.parameters, span, size)
-        self.params_ = dict(zip(GARCH_NAMES, values.tolist(), strict=True))
-        self.covariance_ = in_units(fit, jacobian)
-        self.log_likelihood_ = fit.value - returns.size * math.log(size)
-        self.n_missing_ = int(np.isnan(marked.marks).sum())
-        self._names, self._span, self._size, self._theta = names, span, size, fit.parameters
-        self._record_layout(events)
+        self._estimate(events, likelihood, space, -used.size * math.log(self._rms_return))
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -187,8 +172,8 @@ class UHFGARCH(SeriesEstimator):
             In the row order of X; NaN outside the chosen stream.
         """
         events = self._read_later(X)
-        marked, _, _, path = self._filter(events)
-        return marked.to_rows(path[0] * self._size**2, len(events))
+        rows, _, _, path = self._filter(events)
+        return to_rows(path[0] * self._rms_return**2, rows, len(events))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The gain in Gaussian log-likelihood over a zero mean and a constant variance, per return.
@@ -202,10 +187,12 @@ class UHFGARCH(SeriesEstimator):
             Any other value is refused.
         """
         refuse_sample_weight(sample_weight)
-        marked, x, terms, _ = self._filter(with_marks(self._read_later(X), y))
-        returns = marked.marks[~np.isnan(x + marked.marks)] / self._size
+        events = with_marks(self._read_later(X), y)
+        rows, x, value, _ = self._filter(events)
+        returns = marks_at(events, rows) / self._rms_return
+        returns = returns[~np.isnan(x + returns)]
         constant = -(math.log(2 * math.pi) + returns**2).sum() / 2
-        return float((terms.sum() - constant) / max(returns.size, 1))
+        return float((value - constant) / max(returns.size, 1))
 
     def sample(self, X: Any, *, random_state: Any = None) -> Events:
         """Simulate returns with Gaussian shocks, at given times.
@@ -224,7 +211,7 @@ class UHFGARCH(SeriesEstimator):
         check_is_fitted(self)
         # A sample of ACD from pooled streams has none of their labels.
         events = self._read_new(X, self._names, any_streams=True)
-        start = self._size**2 / self._span ** self._theta[RETURN_EXPONENT]
+        start = self._rms_return**2 / self._mean_duration ** self._theta[RETURN_EXPONENT]
         theta = np.array(list(self.params_.values()))
         return draw_garch(events, self._names, theta, start, random_state)
 
@@ -258,99 +245,105 @@ class UHFGARCH(SeriesEstimator):
             For each step from 1: the ``expected`` return, the ``variance`` that `predict` is
             expected to give, and the return's ``lower`` and ``upper`` limits.
         """
-        found, level = self._residuals(X), check_level(level)
-        x = parse_lags(durations, "durations", self.time_unit_ == "s").ravel() / self._span
-        if not (x.size and x.min() > 0):
+        found = self._residuals(X)
+        level = check_level(level)
+        future = parse_lags(durations, "durations", self.time_unit_ == "s").ravel()
+        if not (future.size and future.min() > 0):
             raise ValueError(f"durations must be positive; got {brief(durations)}.")
-        shocks = self._future_shocks(
-            found, n_samples, x.size, lambda size, rng: rng.standard_normal(size), random_state
+        shocks = future_shocks(
+            found, n_samples, future.size, lambda size, rng: rng.standard_normal(size), random_state
         )
-        ar, ma, drift, omega, alpha, beta, gamma, q, p = self._theta
-        _, gaps, _, path = self._filter(found.events)
-        variance, y, error = path[:, -1]
-        variance /= 1 if np.isnan(gaps[-1]) else (gaps[-1] / self._span) ** p
-        square, error = (variance, 0.0) if np.isnan(error) else (error**2, error)
-        # A first path without shocks, whose squares have their mean, gives the expectations.
-        shocks = np.vstack((np.zeros(x.size), shocks))
-        squares, returns, variances = (
-            np.vstack((np.ones(x.size), shocks[1:] ** 2)),
-            0 * shocks,
-            0 * shocks,
+        _, past, _, path = self._filter(found.events)
+        returns, variances = _continue_paths(
+            self._theta, path[:, -1], past[-1], future / self._mean_duration, shocks
         )
-        for k, gap in enumerate(x):
-            variance = omega + alpha * square + beta * variance + gamma / gap**q
-            mean, error = ar * y + ma * error + drift * gap, np.sqrt(variance) * shocks[:, k]
-            y, square = mean + error, variance * squares[:, k]
-            returns[:, k], variances[:, k] = y * gap ** (p / 2) * self._size, variance * gap**p
-        columns = {"expected": returns[0], "variance": variances[0] * self._size**2}
-        return forecast_frame(columns, returns[1:], level)
+        unit = self._rms_return
+        columns = {"expected": returns[0] * unit, "variance": variances * unit**2}
+        return forecast_frame(columns, returns[1:] * unit, level)
 
-    def _residuals(self, X: Any) -> Residuals:
-        events = self._read_later(X)
-        marked, x, terms, (variances, y, errors) = self._filter(events)
-        remedy = "Pass returns; after a pipeline, they are pipeline[:-1].transform(X)."
-        _refuse_prices(marked.marks[~np.isnan(marked.marks)], remedy)
-        shocks = errors * np.sqrt((x / self._span) ** self._theta[RETURN_EXPONENT] / variances)
-        value = terms.sum() - np.count_nonzero(~np.isnan(shocks)) * math.log(self._size)
-        of_the_fit = math.isclose(value, self.log_likelihood_, rel_tol=1e-11)
-        return Residuals(events, marked, shocks, y + 0 * shocks, of_the_fit)
-
-    def _n_fitted(self) -> tuple[int, int]:
-        return 2, 2
-
-    def _bounds(self) -> np.ndarray:
-        bounds = np.array(_BOUNDS, float)
-        for k in (VARIANCE_EXPONENT, RETURN_EXPONENT):
-            value, (low, high) = getattr(self, GARCH_NAMES[k]), bounds[k]
+    def _search_space(self) -> SearchSpace:
+        bounds = dict(_BOUNDS)
+        for name in ("variance_exponent", "return_exponent"):
+            value = getattr(self, name)
             if value is None:
                 continue
+            low, high = bounds[name]
             if not (is_number(value) and low <= value <= high):
                 raise ValueError(
-                    f"{GARCH_NAMES[k]} must lie from {low:g} to {high:g}, or be None to estimate "
-                    f"it; got {value!r}."
+                    f"{name} must lie from {low:g} to {high:g}, or be None to estimate it; got "
+                    f"{value!r}."
                 )
-            bounds[k] = value
-        return bounds
+            bounds[name] = value, value
+        table = np.array([bounds[name] for name in GARCH_NAMES], float)
+        return SearchSpace(GARCH_NAMES, np.array(_STARTS), table, _MAX_STEPS)
 
-    def _filter(
-        self, events: SortedEvents
-    ) -> tuple[MarkedStream, np.ndarray, np.ndarray, np.ndarray]:
-        """The stream, its durations, and the standardised log-likelihood terms and path."""
+    def _in_units(self, theta: np.ndarray) -> np.ndarray:
+        unit_of_x = self._mean_duration
+        unit_of_y = self._rms_return / unit_of_x ** (theta[RETURN_EXPONENT] / 2)
+        factors = np.ones(theta.size)
+        factors[DRIFT] = unit_of_y / unit_of_x
+        factors[OMEGA] = unit_of_y**2
+        factors[GAMMA] = unit_of_y**2 * unit_of_x ** theta[VARIANCE_EXPONENT]
+        return theta * factors
+
+    def _filter(self, events: SortedEvents) -> tuple[Rows, np.ndarray, float, np.ndarray]:
+        """`_durations`, then the log-likelihood and `garch_filter`'s path, all standardised."""
         if events.row_marks is None:
             raise ValueError(
                 "A variance follows from the earlier returns, and X has no marks. Pass "
                 "Events(times, marks=returns), or a frame with a column 'mark'."
             )
-        marked, x = _series(events, self._names)
-        data = _standardise(x, marked, self._span, self._size)
+        rows, x = self._durations(events)
+        refuse_ties(x)
+        returns = marks_at(events, rows) / self._rms_return
         path = np.empty((3, x.size))
-        return marked, x, garch_filter(*data, self._theta, path)[0], path
+        terms = garch_filter(x, np.log(x), returns, self._theta, path)[0]
+        return rows, x, terms.sum(), path
+
+    def _residuals(self, X: Any) -> Residuals:
+        events = self._read_later(X)
+        rows, x, value, (variances, y, errors) = self._filter(events)
+        marks = marks_at(events, rows)
+        remedy = "Pass returns; after a pipeline, they are pipeline[:-1].transform(X)."
+        _refuse_prices(marks[~np.isnan(marks)], remedy)
+        shocks = errors * np.sqrt(x ** self._theta[RETURN_EXPONENT] / variances)
+        is_known = ~np.isnan(shocks)
+        value -= is_known.sum() * math.log(self._rms_return)
+        is_training = math.isclose(value, self.log_likelihood_, rel_tol=1e-11)
+        return Residuals(events, rows, shocks, np.where(is_known, y, np.nan), is_training)
+
+    def _n_fitted(self) -> tuple[int, int]:
+        return 2, 2
 
 
-def _series(events: SortedEvents, names: tuple) -> tuple[MarkedStream, np.ndarray]:
-    marked = marked_stream(events, names)
-    return marked, refuse_ties(marked.durations(events))
+def _continue_paths(
+    theta: np.ndarray, last: np.ndarray, last_x: float, future: np.ndarray, shocks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Run the recursion over ``future`` durations, from the ``last`` column of the filter's path.
+
+    Returns the returns [path, step] and their expected variances. Path 0 holds the expectations:
+    its shocks are 0, and their squares 1.
+    """
+    ar, ma, drift, omega, alpha, beta, gamma, q, p = theta
+    variance, y, error = last
+    if not np.isnan(last_x):
+        variance /= last_x**p
+    square = variance if np.isnan(error) else error**2
+    error = np.nan_to_num(error)
+    squared_shocks = np.vstack((np.ones(future.size), shocks**2))
+    shocks = np.vstack((np.zeros(future.size), shocks))
+    returns, variances = np.empty((2, *shocks.shape))
+    for k, x in enumerate(future):
+        mean = ar * y + ma * error + drift * x
+        variance = omega + alpha * square + beta * variance + gamma / x**q
+        error = np.sqrt(variance) * shocks[:, k]
+        square = variance * squared_shocks[:, k]
+        y = mean + error
+        returns[:, k] = y * x ** (p / 2)
+        variances[:, k] = variance * x**p
+    return returns, variances[0]
 
 
 def _refuse_prices(marks: np.ndarray, remedy: str) -> None:
-    if marks.size >= FEWEST_TERMS and marks.min() > 0 and marks.mean() > 3 * marks.std():
+    if marks.size >= MIN_TERMS and marks.min() > 0 and marks.mean() > 3 * marks.std():
         raise ValueError(f"The marks look like prices. {remedy}")
-
-
-def _standardise(
-    x: np.ndarray, marked: MarkedStream, span: float, size: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standardised durations, their logs and the standardised returns, for `garch_filter`."""
-    x = x / span
-    return x, np.log(x), marked.marks / size
-
-
-def _to_units(theta: np.ndarray, span: float, size: float) -> tuple[np.ndarray, np.ndarray]:
-    """The parameters for the caller's returns and durations, and their Jacobian."""
-    factors, of_y = np.ones(theta.size), size / span ** (theta[RETURN_EXPONENT] / 2)
-    scaled = [DRIFT, OMEGA, GAMMA]
-    factors[scaled] = of_y / span, of_y**2, of_y**2 * span ** theta[VARIANCE_EXPONENT]
-    values, jacobian = theta * factors, np.diag(factors)
-    jacobian[scaled, RETURN_EXPONENT] = -values[scaled] * [0.5, 1, 1] * math.log(span)
-    jacobian[GAMMA, VARIANCE_EXPONENT] = values[GAMMA] * math.log(span)
-    return values, jacobian

@@ -1,6 +1,13 @@
-"""Whether the extremes of several columns come together."""
+"""Whether the extremes of several columns come together.
+
+Each column is ranked to a unit Frechet margin. A max-stable law is then fitted by the censored
+pairwise likelihood of one column given that another is extreme, with errors from a block
+jackknife. Malinowski (2012), "Financial Models of Interaction Based on Marked Point Processes and
+Gaussian Fields", chapter 7, has the limiting form of that likelihood.
+"""
 
 from collections.abc import Hashable
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple, Self
 
@@ -13,46 +20,26 @@ from scipy.stats import rankdata
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import refuse_sample_weight
+from .._base import atomic, refuse_sample_weight
 from .._checks import check_choice, is_number, listing, warn
+from .._stats.errors import jacobian
 from .._stats.results import summary_frame
+from .._stats.scan import critical_z
 from .._storage import Versioned
 from ..events import Events
 from ..events._columns import is_frame
 from ..exceptions import ClockWarning
-from ..models._max_stable import MAX_STABLE, MaxStableModel
-from ._threshold import pile_of
+from ..models._max_stable import MAX_COLUMNS, MAX_STABLE, MaxStableModel
+from ._risk import find_atom
 
-N_BLOCKS, FEWEST_EXCEEDANCES, MAX_COLUMNS = 20, 10, 200
-# Extremal coefficients are searched from here to 2, and derivatives taken over this step.
-LOWEST, STEP = 1.002, 5e-4
+N_BLOCKS = 20
+MIN_EXCEEDANCES = 10
+MIN_COEFFICIENT = 1.002
+# Derivatives in an extremal coefficient are taken over this step, and two of them away from 2.
+_STEP = 5e-4
 
-
-class Exceedances(NamedTuple):
-    """The logs, on the Frechet scale, of extreme values and of the values beside them."""
-
-    log_x: np.ndarray
-    log_y: np.ndarray
-    is_censored: np.ndarray
-
-    @classmethod
-    def of(cls, logs: np.ndarray, pairs: list[tuple[int, int]], quantile: float) -> "Exceedances":
-        """For each (reference, other) pair of columns, the rows whose reference is extreme."""
-        level = _frechet_logs(quantile)
-        x, y = np.hstack([logs[logs[:, i] > level][:, [i, j]].T for i, j in pairs])
-        order = np.lexsort((y, x))  # so that sums do not depend on the order of the rows
-        return cls(x[order], np.maximum(y[order], level), y[order] <= level)
-
-    def gain(self, law: MaxStableModel, theta: float) -> float:
-        """The log-likelihood, less that of independence."""
-        independent = -np.exp(-self.log_y) - 2 * self.log_y * ~self.is_censored
-        return float((law.log_conditional(*self, theta) - independent).sum())
-
-    def best(self, law: MaxStableModel) -> float:
-        found = minimize_scalar(
-            lambda t: -self.gain(law, t), bounds=(LOWEST, 2), options={"xatol": 1e-7}
-        )
-        return float(found.x) if found.fun < -1e-9 else 2.0
+# Pairs of a reference column and another.
+ColumnPairs = list[tuple[int, int]]
 
 
 class ExtremalIncrements(Versioned, BaseEstimator):
@@ -115,6 +102,7 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         self.quantile = quantile
         self.reference = reference
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Maximise the censored likelihood of pairs of columns.
 
@@ -123,34 +111,35 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         X : array-like or DataFrame of shape (n, d), with at least two columns
         y : ignored
         """
-        law, quantile = MAX_STABLE[check_choice(self.model, "model", MAX_STABLE)], self.quantile
+        law = MAX_STABLE[check_choice(self.model, "model", MAX_STABLE)]
+        quantile = self.quantile
         if not (is_number(quantile) and 0 < quantile < 1):
             raise ValueError(f"quantile must lie between 0 and 1, such as 0.95; got {quantile!r}.")
-        values, columns = _read(X)
-        logs, reference = _ranked(values), self._position(columns)
-        counts = _checked_counts(logs, quantile, columns)
-        groups = _groups(law, len(columns), reference)
-        thetas = np.array([Exceedances.of(logs, pairs, quantile).best(law) for pairs in groups])
-        errors = _jackknife(law, values, groups, quantile, thetas)
-        matrices = np.array([np.eye(len(columns)), np.zeros((len(columns),) * 2)])
-        for pairs, *own in zip(groups, thetas, errors, strict=True):
-            where = (
-                ~np.eye(len(columns), dtype=bool)
-                if law.is_exchangeable
-                else (pairs[0], pairs[0][::-1])
-            )
-            matrices[0][where], matrices[1][where] = own
-        self.extremal_coefficients_, self.extremal_coefficients_se_ = matrices
-        self.params_ = {
-            law.parameter: law.from_coefficient(thetas[0] if law.is_exchangeable else matrices[0])
-        }
-        self.columns_, self.n_exceedances_ = columns, int(counts[reference or 0])
-        self._model, self._quantile, self._reference = self.model, float(quantile), reference
+        values, columns = _read_table(X)
+        reference = self._reference_position(columns)
+        codes = _rank_codes(values)
+        levels = _empirical_levels(codes)
+        counts = _count_exceedances(levels, quantile, columns)
+        groups = _pairs_by_coefficient(law.is_exchangeable, len(columns), reference)
+        samples = [Exceedances.of(levels, pairs, quantile) for pairs in groups]
+        thetas = np.array([sample.maximise(law) for sample in samples])
+        errors = _jackknife(law, codes, groups, quantile, samples, thetas)
+
+        self.extremal_coefficients_ = _pair_matrix(thetas, len(columns), diagonal=1)
+        self.extremal_coefficients_se_ = _pair_matrix(errors, len(columns), diagonal=0)
+        coefficients = thetas[0] if law.is_exchangeable else self.extremal_coefficients_
+        self.params_ = {law.parameter: law.from_coefficient(coefficients)}
+        self.columns_ = columns
+        self.n_exceedances_ = int(counts[reference or 0])
+        self._model = self.model
+        self._quantile = float(quantile)
+        self._reference = reference
         self._margin = np.sort(values[:, reference or 0])
-        _warn_of_threshold(law, logs, groups, quantile, thetas, errors)
-        _warn_of_near_ties(values, quantile, columns)
+
+        _warn_of_instability(law, levels, groups, quantile, thetas, errors)
+        _warn_of_atoms(values, quantile, columns)
         if law.is_exchangeable:
-            _warn_of_unequal_pairs(logs > _frechet_logs(quantile), columns)
+            _warn_of_unequal_pairs(levels > quantile, columns)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -167,18 +156,17 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         -------
         ndarray of shape (n,)
         """
-        values, column, law = self._read_later(X), self._reference or 0, MAX_STABLE[self._model]
-        ranks = sum(
-            self._margin.searchsorted(values[:, column], side) for side in ("left", "right")
-        )
-        logs = _frechet_logs((ranks + 1) / 2 / (self._margin.size + 1))
-        thetas, level = (
-            np.delete(self.extremal_coefficients_[column], column),
-            _frechet_logs(self._quantile),
-        )
-        return np.mean(
-            [-np.expm1(law.log_conditional(logs, level, True, t)) for t in thetas], axis=0
-        )
+        table = self._read_later(X)
+        column = self._reference or 0
+        values = table[:, column]
+        ranks = self._margin.searchsorted(values) + self._margin.searchsorted(values, "right")
+        log_x = _log_frechet((ranks + 1) / 2 / (self._margin.size + 1))
+        log_threshold = _log_frechet(self._quantile)
+        log_chances = [
+            MAX_STABLE[self._model].log_conditional(log_x, log_threshold, True, theta)
+            for theta in np.delete(self.extremal_coefficients_[column], column)
+        ]
+        return -np.expm1(log_chances).mean(axis=0)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The gain in censored log-likelihood over independence, per exceedance and other column.
@@ -193,43 +181,39 @@ class ExtremalIncrements(Versioned, BaseEstimator):
             Any other value is refused.
         """
         refuse_sample_weight(sample_weight)
-        logs, law = _ranked(self._read_later(X)), MAX_STABLE[self._model]
-        (pairs,), gain, count = (
-            _groups(MAX_STABLE["logistic"], logs.shape[1], self._reference),
-            0.0,
-            0,
-        )
+        levels = _empirical_levels(_rank_codes(self._read_later(X)))
+        (pairs,) = _pairs_by_coefficient(True, levels.shape[1], self._reference)
+        gain = 0.0
+        count = 0
         for pair in pairs:
-            own = Exceedances.of(logs, [pair], self._quantile)
-            gain, count = (
-                gain + own.gain(law, self.extremal_coefficients_[pair]),
-                count + own.log_x.size,
-            )
+            sample = Exceedances.of(levels, [pair], self._quantile)
+            gain += sample.gain(MAX_STABLE[self._model], self.extremal_coefficients_[pair])
+            count += sample.log_x.size
         return gain / max(count, 1)
 
     def summary(self) -> pd.DataFrame:
         """The parameters and the extremal coefficients, with standard errors and 95% intervals."""
         check_is_fitted(self)
-        law, names = MAX_STABLE[self._model], self.columns_
-        pairs = [(0, 1)] if law.is_exchangeable else list(combinations(range(len(names)), 2))
-        labels = [f"[{names[i]}, {names[j]}]" * (not law.is_exchangeable) for i, j in pairs]
-        thetas, errors = (
-            own[*np.transpose(pairs)]
-            for own in (self.extremal_coefficients_, self.extremal_coefficients_se_)
-        )
-        near = np.minimum(thetas, 2 - 2 * STEP)
-        slopes = np.abs(law.from_coefficient(near + STEP) - law.from_coefficient(near - STEP)) / (
-            2 * STEP
-        )
-        parameters = law.from_coefficient(thetas)
-        rows = [
-            name + label for name in (law.parameter, "extremal_coefficient") for label in labels
-        ]
-        estimates = dict(zip(rows, np.append(parameters, thetas), strict=True))
-        errors = np.append(np.where(np.isfinite(parameters), slopes * errors, np.nan), errors)
-        return summary_frame(estimates, errors, rows[: len(labels)], stdtrit(N_BLOCKS - 1, 0.975))
+        law = MAX_STABLE[self._model]
+        labels = [f"[{first}, {second}]" for first, second in combinations(self.columns_, 2)]
+        labels = [""] if law.is_exchangeable else labels
+        pairs = np.triu_indices(len(self.columns_), 1)
+        thetas = self.extremal_coefficients_[pairs][: len(labels)]
+        errors = self.extremal_coefficients_se_[pairs][: len(labels)]
 
-    def _position(self, columns: tuple) -> int | None:
+        # The delta method. Each parameter depends on one coefficient, so all move at once.
+        parameters = law.from_coefficient(thetas)
+        inner = np.minimum(thetas, 2 - 2 * _STEP)
+        slopes = jacobian(lambda move: law.from_coefficient(inner + move), [0], _STEP)[:, 0]
+        parameter_errors = np.where(np.isfinite(parameters), np.abs(slopes) * errors, np.nan)
+
+        positive = [law.parameter + label for label in labels]
+        rows = positive + ["extremal_coefficient" + label for label in labels]
+        estimates = dict(zip(rows, np.append(parameters, thetas), strict=True))
+        errors = np.append(parameter_errors, errors)
+        return summary_frame(estimates, errors, positive, stdtrit(N_BLOCKS - 1, 0.975))
+
+    def _reference_position(self, columns: tuple) -> int | None:
         if self.reference is None:
             return None
         for known in (columns, tuple(range(len(columns)))):
@@ -239,7 +223,7 @@ class ExtremalIncrements(Versioned, BaseEstimator):
 
     def _read_later(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        values, columns = _read(X)
+        values, columns = _read_table(X)
         is_named = is_frame(X) and self.columns_ != tuple(range(len(self.columns_)))
         if len(columns) != len(self.columns_) or (is_named and columns != self.columns_):
             raise ValueError(
@@ -249,7 +233,89 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         return values
 
 
-def _read(X: Any) -> tuple[np.ndarray, tuple]:
+class Exceedances(NamedTuple):
+    """Extreme values x of a reference column, and the values y beside them, as Frechet logs."""
+
+    log_x: np.ndarray
+    log_y: np.ndarray
+    is_censored: np.ndarray
+
+    @classmethod
+    def of(cls, levels: np.ndarray, pairs: ColumnPairs, quantile: float) -> "Exceedances":
+        x, y = np.hstack([levels[levels[:, i] > quantile][:, [i, j]].T for i, j in pairs])
+        # Sorted, so that sums do not depend on the order of the rows.
+        order = np.lexsort((y, x))
+        y = y[order]
+        return cls(_log_frechet(x[order]), _log_frechet(np.maximum(y, quantile)), y <= quantile)
+
+    def gain(self, law: MaxStableModel, theta: Any) -> float:
+        """The log-likelihood of y given x at an extremal coefficient, less that of independence."""
+        independent = -np.exp(-self.log_y) - np.where(self.is_censored, 0, 2 * self.log_y)
+        return float((law.log_conditional(*self, theta) - independent).sum())
+
+    def score(self, law: MaxStableModel, theta: np.ndarray, step: float = _STEP) -> float:
+        """The derivative of `gain`, at a coefficient of shape (1,)."""
+        return jacobian(lambda at: self.gain(law, at[0]), theta, step)[0]
+
+    def maximise(self, law: MaxStableModel) -> float:
+        """The estimate of the coefficient; 2 if none is more likely than independence."""
+        found = minimize_scalar(
+            lambda t: -self.gain(law, t), bounds=(MIN_COEFFICIENT, 2), options={"xatol": 1e-7}
+        )
+        return float(found.x) if found.fun < -1e-9 else 2.0
+
+
+def _jackknife(
+    law: MaxStableModel,
+    codes: np.ndarray,
+    groups: list[ColumnPairs],
+    quantile: float,
+    samples: list[Exceedances],
+    thetas: np.ndarray,
+) -> np.ndarray:
+    """Standard errors by the one-step block jackknife.
+
+    Each run of rows is left out and the others are ranked anew. The estimate then moves by one
+    Newton step: the score over the curvature of the log-likelihood.
+    """
+    points = np.minimum(thetas, 2 - 2 * _STEP)[:, None]
+    blocks = np.arange(len(codes)) * N_BLOCKS // len(codes)
+    scores = np.empty((N_BLOCKS, len(groups)))
+    for block in range(N_BLOCKS):
+        levels = _empirical_levels(codes.compress(blocks != block, axis=0))
+        for k, pairs in enumerate(groups):
+            scores[block, k] = Exceedances.of(levels, pairs, quantile).score(law, points[k])
+    hessians = [
+        jacobian(partial(sample.score, law, step=_STEP / 2), point, _STEP / 2)[0]
+        for sample, point in zip(samples, points, strict=True)
+    ]
+    steps = scores / (np.abs(hessians) * (1 - 1 / N_BLOCKS))
+    return np.sqrt((N_BLOCKS - 1) * steps.var(axis=0))
+
+
+def _pairs_by_coefficient(
+    is_exchangeable: bool, d: int, reference: int | None
+) -> list[ColumnPairs]:
+    """The pairs of columns that inform each coefficient, in the order of `combinations`."""
+    both_ways = [[pair, pair[::-1]] for pair in combinations(range(d), 2)]
+    chosen = [[pair for pair in pairs if reference in (None, pair[0])] for pairs in both_ways]
+    if is_exchangeable:
+        return [[pair for pairs in chosen for pair in pairs]]
+    return [pairs or both for pairs, both in zip(chosen, both_ways, strict=True)]
+
+
+def _pair_matrix(values: np.ndarray, d: int, diagonal: float) -> np.ndarray:
+    """A symmetric matrix, from a value for each pair of columns or one for all."""
+    matrix = np.full((d, d), float(diagonal))
+    pairs = np.triu_indices(d, 1)
+    matrix[pairs] = matrix.T[pairs] = values
+    return matrix
+
+
+# Margins
+
+
+def _read_table(X: Any) -> tuple[np.ndarray, tuple]:
     remedy = "Give a column for each stream, with its largest mark in each span of time."
     if isinstance(X, Events) or sparse.issparse(X):
         raise ValueError(
@@ -273,22 +339,37 @@ def _read(X: Any) -> tuple[np.ndarray, tuple]:
     return values, tuple(X.columns if is_frame(X) else range(values.shape[1]))
 
 
-def _frechet_logs(shares: Any) -> Any:
-    return -np.log(-np.log(shares))
+def _rank_codes(values: np.ndarray) -> np.ndarray:
+    """Each value's place among the distinct ones of its column, so that subsets need no sort."""
+    return rankdata(values, "dense", axis=0).astype(np.intp)
 
 
-def _ranked(values: np.ndarray) -> np.ndarray:
-    return _frechet_logs(rankdata(values, axis=0) / (len(values) + 1))
+def _empirical_levels(codes: np.ndarray) -> np.ndarray:
+    """The mid-rank within each column, over n + 1."""
+    levels = np.empty(codes.shape)
+    for k, column in enumerate(codes.T):
+        counts = np.bincount(column)
+        levels[:, k] = (np.cumsum(counts) - (counts - 1) / 2)[column]
+    return levels / (len(codes) + 1)
 
 
-def _checked_counts(logs: np.ndarray, quantile: float, columns: tuple) -> np.ndarray:
-    counts, due = (logs > _frechet_logs(quantile)).sum(axis=0), (1 - quantile) * len(logs)
-    if counts.min() < FEWEST_EXCEEDANCES:
+def _log_frechet(levels: Any) -> Any:
+    """The log of the unit Frechet quantile."""
+    return -np.log(-np.log(levels))
+
+
+# Checks
+
+
+def _count_exceedances(levels: np.ndarray, quantile: float, columns: tuple) -> np.ndarray:
+    counts = (levels > quantile).sum(axis=0)
+    if counts.min() < MIN_EXCEEDANCES:
         raise ValueError(
             f"Column {columns[counts.argmin()]!r} has {counts.min()} values above the quantile, "
-            f"and {FEWEST_EXCEEDANCES} are needed. Pass more rows, or lower quantile."
+            f"and {MIN_EXCEEDANCES} are needed. Pass more rows, or lower quantile."
         )
-    if (is_tied := np.abs(counts - due) > 0.2 * due + 2).any():
+    expected = (1 - quantile) * len(levels)
+    if (is_tied := np.abs(counts - expected) > 0.2 * expected + 2).any():
         warn(
             f"In column {columns[is_tied.argmax()]!r} the quantile falls among many equal values, "
             "so its ranks there mean little. Raise quantile, or take longer spans of time.",
@@ -297,63 +378,41 @@ def _checked_counts(logs: np.ndarray, quantile: float, columns: tuple) -> np.nda
     return counts
 
 
-def _groups(law: MaxStableModel, d: int, reference: int | None) -> list[list[tuple[int, int]]]:
-    """For each coefficient, its pairs of a reference and another column."""
-    both = [[pair, pair[::-1]] for pair in combinations(range(d), 2)]
-    own = [[pair for pair in ways if reference in (None, pair[0])] for ways in both]
-    if law.is_exchangeable:
-        return [[pair for ways in own for pair in ways]]
-    return [chosen or ways for chosen, ways in zip(own, both, strict=True)]
-
-
-def _jackknife(
-    law: MaxStableModel, values: np.ndarray, groups: list, quantile: float, thetas: np.ndarray
-) -> np.ndarray:
-    """Each run of rows is left out, the others are ranked anew, and one Newton step is taken."""
-    blocks, points = (
-        np.arange(len(values)) * N_BLOCKS // len(values),
-        np.minimum(thetas, 2 - 2 * STEP),
-    )
-    gains = np.empty((N_BLOCKS, len(groups), 3))
-    for block in range(N_BLOCKS):
-        logs = _ranked(values[blocks != block])
-        for k, pairs in enumerate(groups):
-            own = Exceedances.of(logs, pairs, quantile)
-            gains[block, k] = [own.gain(law, points[k] + h) for h in (-STEP, 0, STEP)]
-    curvatures = np.abs(np.diff(gains, 2)[..., 0].mean(axis=0)) / STEP**2
-    steps = (gains[..., 2] - gains[..., 0]) / (2 * STEP) / curvatures
-    return np.sqrt((N_BLOCKS - 1) * steps.var(axis=0))
-
-
-def _warn_of_threshold(
+def _warn_of_instability(
     law: MaxStableModel,
-    logs: np.ndarray,
-    groups: list,
+    levels: np.ndarray,
+    groups: list[ColumnPairs],
     quantile: float,
     thetas: np.ndarray,
     errors: np.ndarray,
 ) -> None:
-    """A max-stable law has the same coefficient at a fifth of the exceedances."""
+    """Test threshold stability: a max-stable law has the same coefficient at a higher quantile.
+
+    A fifth of the exceedances gives five times the variance, so the difference has four times it
+    (Hausman 1978). A change of under 0.05 is not reported.
+    """
     higher = 1 - (1 - quantile) / 5
-    if len(logs) * (1 - higher) < 5 * FEWEST_EXCEEDANCES:
+    if len(levels) * (1 - higher) < 5 * MIN_EXCEEDANCES:
         return
-    further = np.array([Exceedances.of(logs, pairs, higher).best(law) for pairs in groups])
-    k = int(np.argmax(np.abs(further - thetas) - 7 * errors))
-    if abs(further[k] - thetas[k]) > max(7 * errors[k], 0.05):
+    refitted = np.array([Exceedances.of(levels, pairs, higher).maximise(law) for pairs in groups])
+    margins = np.maximum(critical_z(2 * len(groups)) * 2 * errors, 0.05)
+    excess = np.abs(refitted - thetas) - margins
+    if excess.max() > 0:
+        k = excess.argmax()
         warn(
-            f"An extremal coefficient moves from {thetas[k]:.2f} to {further[k]:.2f} at the "
+            f"An extremal coefficient moves from {thetas[k]:.2f} to {refitted[k]:.2f} at the "
             f"quantile {higher:.4g}, so these rows are not yet in the limit. Raise quantile. If it "
             "keeps rising, the rarest extremes are independent."
         )
 
 
-def _warn_of_near_ties(values: np.ndarray, quantile: float, columns: tuple) -> None:
+def _warn_of_atoms(values: np.ndarray, quantile: float, columns: tuple) -> None:
     """Exact ties share a rank. Near ones are ranked by whatever parts them, such as the price."""
     for name, column in zip(columns, values.T, strict=True):
         top = np.unique(column[column >= np.quantile(column, quantile)])
-        if top.size >= FEWEST_EXCEEDANCES and top[0] > 0 and (pile := pile_of(top, top[0])):
+        if top.size >= MIN_EXCEEDANCES and top[0] > 0 and (atom := find_atom(top, top[0])):
             warn(
-                f"The extremes of column {name!r} pile up near {pile[1]:.3g}, as returns of a few "
+                f"The extremes of column {name!r} pile up near {atom[1]:.3g}, as returns of a few "
                 "ticks do. Their ranks then follow the price, and any two drifting columns look "
                 "dependent. Take longer spans of time, or measure the changes in whole ticks.",
                 ClockWarning,
@@ -362,13 +421,20 @@ def _warn_of_near_ties(values: np.ndarray, quantile: float, columns: tuple) -> N
 
 
 def _warn_of_unequal_pairs(is_extreme: np.ndarray, columns: tuple) -> None:
+    """Compare the highest and lowest count of joint extremes, as two Poisson counts.
+
+    A difference of under a tenth of a column's extremes is not reported.
+    """
     pairs = np.triu_indices(len(columns), 1)
-    together = (is_extreme.T @ is_extreme.astype(float))[pairs]
-    most, least, each = together.max(), together.min(), is_extreme.sum(axis=0).mean()
-    if most - least > max(5 * np.sqrt(most + least), each / 10):
-        first, second = (columns[own[together.argmax()]] for own in pairs)
+    joint = (is_extreme.T @ is_extreme.astype(float))[pairs]
+    high = joint.max()
+    low = joint.min()
+    per_column = is_extreme.sum(axis=0).mean()
+    margin = critical_z(joint.size * (joint.size - 1)) * np.sqrt(high + low)
+    if high - low > max(margin, per_column / 10):
+        first, second = (columns[positions[joint.argmax()]] for positions in pairs)
         warn(
-            f"The columns {first!r} and {second!r} share {most / each:.0%} of their extremes, and "
-            f"another pair only {least / each:.0%}, but this model has one coefficient for all. "
-            "Use model='brown_resnick', which has one for each pair."
+            f"The columns {first!r} and {second!r} share {high / per_column:.0%} of their "
+            f"extremes, and another pair only {low / per_column:.0%}, but this model has one "
+            "coefficient for all. Use model='brown_resnick', which has one for each pair."
         )

@@ -1,4 +1,9 @@
-"""The mean, variance and dependence of marks, given another event at each lag."""
+"""The mean, variance and dependence of marks, given another event at each lag.
+
+All four curves are smooth functions of pair-weighted means (`_curves`), so their errors follow
+from the blocks' influences by the delta method. Malinowski (2012), "Financial Models of
+Interaction Based on Marked Point Processes and Gaussian Fields", sections 3.2 and 6.5.1.
+"""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -7,37 +12,50 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._base import atomic
 from .._checks import check_choice
 from .._core.neighbour_counts import COUNT, N_VALUES, SQUARE, VALUES
 from ..events._clock import Duration, parse_lags
-from ..events._marked import refuse_extreme_scale
-from . import _threshold as thresholds
-from ._base import CurveInputs, Curves, MarkCurveEstimator, mean_gain, warn_of_nan
-from ._lag_bands import make_bands
-from ._neighbour_sums import MIN_PREDICTION_SHARE, LinearPredictor, NeighbourSums
-from ._pooled_means import BlockWeights, MarkCurve, spread_of
+from ..events._marked import Rows, refuse_extreme_scale, to_rows
+from ._curves import (
+    DEFAULT_QUANTILE,
+    MIN_PREDICTION_SHARE,
+    TAILS,
+    BlockPool,
+    CurveInputs,
+    Curves,
+    MarkCurve,
+    MarkCurveEstimator,
+    check_quantile,
+    mean_gain,
+    sizes_of,
+    term_variance,
+)
+from ._neighbours import LinearPredictor, Neighbours, make_bands
 
-# The columns of an event's values. Those of its neighbours are the first three. With weights, the
-# four follow again times the weight, and then the squared weight.
+# The columns of an event's values; its neighbours have the first three. With weights, the four
+# follow again times the weight, and then the squared weight.
 _KNOWN, _MARK, _EXCEEDS, _SQUARED = range(4)
+# Each sum is of a value of the marked event times a total over its neighbours.
 _TERMS = np.array(
     [
-        *[(_KNOWN, COUNT), (_KNOWN, SQUARE), (_MARK, COUNT), (_SQUARED, COUNT)],
+        # Over all pairs.
+        (_KNOWN, COUNT),
+        (_KNOWN, SQUARE),
+        (_MARK, COUNT),
+        (_SQUARED, COUNT),
+        # Over the pairs with two marks: their number, then first, second and product.
         (_KNOWN, VALUES + _KNOWN),
-        *[
-            pair
-            for column in (_MARK, _EXCEEDS)
-            for pair in (
-                (column, VALUES + _KNOWN),
-                (_KNOWN, VALUES + column),
-                (column, VALUES + column),
-            )
-        ],
+        (_MARK, VALUES + _KNOWN),
+        (_KNOWN, VALUES + _MARK),
+        (_MARK, VALUES + _MARK),
+        (_EXCEEDS, VALUES + _KNOWN),
+        (_KNOWN, VALUES + _EXCEEDS),
+        (_EXCEEDS, VALUES + _EXCEEDS),
     ]
 )
-_WEIGHTED_TERMS = np.column_stack(
-    (np.where(_TERMS[:, 1] == SQUARE, 8, _TERMS[:, 0] + 4), _TERMS[:, 1])
-)
+_IS_SQUARE = _TERMS[:, 1] == SQUARE
+_WEIGHTED_TERMS = np.column_stack((np.where(_IS_SQUARE, 8, _TERMS[:, 0] + 4), _TERMS[:, 1]))
 
 
 class MarkMoments(MarkCurveEstimator):
@@ -117,7 +135,7 @@ class MarkMoments(MarkCurveEstimator):
         weights: Any = "pairs",
         n_blocks: int | str | None = None,
         variance: str = "subsampling",
-        quantile: float = thresholds.USUAL_QUANTILE,
+        quantile: float = DEFAULT_QUANTILE,
         tail: str = "upper",
         streams: Any = None,
         n_permutations: int = 0,
@@ -145,6 +163,7 @@ class MarkMoments(MarkCurveEstimator):
         self.null = null
         self.given = given
 
+    @atomic
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the four curves.
 
@@ -156,56 +175,47 @@ class MarkMoments(MarkCurveEstimator):
         sample_weight : array-like of shape (n,), optional
             The weight of each row, in place of ``event_weight``.
         """
-        tail = check_choice(self.tail, "tail", thresholds.TAILS)
-        quantile = thresholds.check_quantile(self.quantile)
-        inputs = self._read(X, y, sample_weight)
-        neighbours, marks = inputs.neighbours, inputs.neighbours.marked.marks
-        refuse_extreme_scale(marks)
-        known = np.flatnonzero(~np.isnan(marks))
+        tail = check_choice(self.tail, "tail", TAILS)
+        quantile = check_quantile(self.quantile)
+        inputs, cuts = self._start_fit(X, y, sample_weight)
+        neighbours = inputs.neighbours
+        known = np.flatnonzero(~np.isnan(inputs.marks))
         neighbours.check_cost(known, 1 + self.n_permutations)
-        coding = _MarkColumns(marks, quantile, tail)
+        columns, self._centre = _value_columns(inputs.marks, quantile, tail)
         other_sums = None
-        if other := neighbours.other:
-            refuse_extreme_scale(other.marks)
-            other_sums = _cumulative_sums(_MarkColumns(other.marks, quantile, tail)(other.marks))
+        if inputs.other_marks is not None:
+            other_sums = _running_sums(_value_columns(inputs.other_marks, quantile, tail)[0])
+        n_given, overlap = self._third_events(inputs)
 
-        further, in_both = self._further_events(inputs)
-
-        def estimate(rows: np.ndarray | slice) -> tuple[Curves, np.ndarray]:
-            values = coding(marks[rows])
-            running = _cumulative_sums(values) if other_sums is None else other_sums
-            own = None if inputs.event_weights is None else inputs.event_weights[rows]
-            weights = own if further is None else further * (1 if own is None else own)
-            sums = neighbours.sums(*_weighted(values, weights), inputs.cuts, running=running)
-            if in_both is not None:  # the second event of a pair is no third one
-                twice = in_both.sums(*_weighted(values, own), inputs.cuts, running=running)
-                is_sum = _TERMS[:, 1, None, None] != SQUARE
-                sums = np.where(twice[0] > (1 - 1e-9) * sums[0], 0, sums - twice * is_sum)
-            spreads: tuple = (None, None)
+        def estimate(order: Rows) -> tuple[Curves, np.ndarray]:
+            values = columns[order]
+            running = _running_sums(values) if other_sums is None else other_sums
+            weights = event_weights = None if inputs.weights is None else inputs.weights[order]
+            if n_given is not None:
+                weights = n_given if event_weights is None else n_given * event_weights
+            sums = neighbours.sums(*_weighted(values, weights), cuts, running=running)
+            if overlap is not None:
+                # The second event of a pair cannot also be the third.
+                twice = overlap.sums(*_weighted(values, event_weights), cuts, running=running)
+                twice[_IS_SQUARE] = 0
+                sums = np.where(twice[0] > (1 - 1e-9) * sums[0], 0, sums - twice)
+            variances: list = [None, None]
             if self.variance == "model":
                 shares = None if weights is None else weights[known]
-                spreads = (
-                    spread_of(values[known, _MARK], shares),
-                    spread_of(values[known, _SQUARED], shares),
-                )
-            curves = _curves(sums, inputs.pooling(known, weights), spreads, coding.centre)
-            return curves, sums.sum(axis=1)
+                variances = [term_variance(values[known, k], shares) for k in (_MARK, _SQUARED)]
+            rule = self._block_rule(neighbours, cuts, known, weights)
+            return _moment_curves(sums, rule, variances, self._centre), sums.sum(axis=1)
 
         curves, totals = estimate(slice(None))
-        warn_of_nan(inputs, curves["mean"], "marked event")
+        self._warn_of_nan(inputs.events, curves["mean"], "marked event")
         self.pvalue_, self.envelope_ = self._permutation_test(
-            inputs, curves, lambda rows: estimate(rows)[0]
+            inputs, cuts, curves, lambda order: estimate(order)[0]
         )
-        moments = np.array([curves["mean"].values - coding.centre, curves["variance"].values])
         pairs, _, first, second = totals[:4]
-        centred = np.array([first, second - first**2 / np.where(pairs > 0, pairs, 1)])
-        self._store(
-            inputs,
-            curves,
-            pairs,
-            neighbours.calibrate(moments, pairs, centred, known, inputs.event_weights),
-        )
-        self._centre = coding.centre
+        moments = np.array([curves["mean"].values - self._centre, curves["variance"].values])
+        central = np.array([first, second - first**2 / np.where(pairs > 0, pairs, 1)])
+        predictor = LinearPredictor.fit(neighbours, moments, pairs, central, known, inputs.weights)
+        self._store(curves, pairs, predictor)
         self.mean_, self.variance_, self.covariance_, self.extremal_coefficient_ = (
             curve.values[:-1] for curve in curves.values()
         )
@@ -213,29 +223,6 @@ class MarkMoments(MarkCurveEstimator):
             curve.errors[:-1] for curve in curves.values()
         )
         return self
-
-    def _further_events(
-        self, inputs: CurveInputs
-    ) -> tuple[np.ndarray | None, NeighbourSums | None]:
-        """Each event's neighbours within ``given``, and the parts of the bands that lie there."""
-        if self.given is None:
-            return None, None
-        neighbours, timescale = inputs.neighbours, inputs.events.timescale
-        interval = parse_lags(self.given, "given", timescale.in_seconds)
-        if interval.shape != (2,) or interval[0] >= interval[1]:
-            raise ValueError(
-                f"given must be an interval of lags, such as (-5, 0); got {self.given!r}."
-            )
-        band = make_bands(interval[None], None, "rectangular", timescale, neighbours.other is None)
-        counts = replace(neighbours, bands=band).counts()
-        if not counts[~np.isnan(neighbours.marked.marks)].any():
-            raise ValueError(
-                f"No marked event has a neighbour within given={self.given!r}. Widen it."
-            )
-        bands = neighbours.bands
-        low, high = np.maximum(bands.low, band.low[0]), np.minimum(bands.high, band.high[0])
-        common = bands._replace(low=low, high=high, own=np.minimum(bands.own, 0) * -band.own[0])
-        return counts, replace(neighbours, bands=common) if (low <= high).any() else None
 
     def predict(self, X: Any) -> np.ndarray:
         """The expected mark of each event, from the times of strictly earlier events.
@@ -251,9 +238,9 @@ class MarkMoments(MarkCurveEstimator):
         ndarray of shape (n,)
             In the row order of X; NaN outside the marked stream.
         """
-        events, neighbours = self._read_later(X)
-        means = neighbours.predict(LinearPredictor(**self._predictor))[0] + self._centre
-        return neighbours.marked.to_rows(means, len(events))
+        inputs = self._read_to_predict(X)
+        means = LinearPredictor(**self._predictor).predict(inputs.neighbours)[0] + self._centre
+        return to_rows(means, inputs.rows, len(inputs.events))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The gain in Gaussian log-likelihood over a constant mean and variance, per mark.
@@ -268,17 +255,16 @@ class MarkMoments(MarkCurveEstimator):
         X, y, sample_weight : as for `fit`
             The mean over the marks is weighted as the fit is.
         """
-        events, neighbours = self._read_later(X, y, needs_marks=True)
-        weights = self._event_weights(events, neighbours.marked, sample_weight)
-        known = np.flatnonzero(~np.isnan(neighbours.marked.marks))
-        marks = neighbours.marked.marks[known]
+        inputs = self._read_to_score(X, y, sample_weight)
+        known = np.flatnonzero(~np.isnan(inputs.marks))
+        marks = inputs.marks[known]
         mean, variance = (self._curves[name]["values"][-1] for name in ("mean", "variance"))
         predictor = LinearPredictor(**self._predictor)
-        first, second = neighbours.predict(predictor, known)
-        spread = np.maximum(second - predictor.explained[0], MIN_PREDICTION_SHARE * variance)
-        gains = np.log(variance / spread) + (marks - mean) ** 2 / variance
-        gains -= (marks - self._centre - first) ** 2 / spread
-        return mean_gain(gains / 2, weights, known)
+        means, variances = predictor.predict(inputs.neighbours, known)
+        variances = np.maximum(variances - predictor.explained[0], MIN_PREDICTION_SHARE * variance)
+        gains = np.log(variance / variances) + (marks - mean) ** 2 / variance
+        gains -= (marks - self._centre - means) ** 2 / variances
+        return mean_gain(gains / 2, inputs.weights, known)
 
     def summary(self) -> pd.DataFrame:
         """The unconditional mean and variance, then the curves, with pointwise 95% intervals."""
@@ -286,22 +272,46 @@ class MarkMoments(MarkCurveEstimator):
         tables = [self._table(name, name == "variance") for name in self._curves]
         return pd.concat([t.iloc[-1:] for t in tables[:2]] + [t.iloc[:-1] for t in tables])
 
+    def _third_events(self, inputs: CurveInputs) -> tuple[np.ndarray | None, Neighbours | None]:
+        """Each event's neighbours within ``given``, and the parts of the bands that lie there."""
+        if self.given is None:
+            return None, None
+        neighbours = inputs.neighbours
+        timescale = inputs.events.timescale
+        interval = parse_lags(self.given, "given", timescale.in_seconds)
+        if interval.shape != (2,) or interval[0] >= interval[1]:
+            raise ValueError(
+                f"given must be an interval of lags, such as (-5, 0); got {self.given!r}."
+            )
+        band = make_bands(interval[None], None, "rectangular", timescale, neighbours.others is None)
+        counts = replace(neighbours, bands=band).total()
+        if not counts[~np.isnan(inputs.marks)].any():
+            raise ValueError(
+                f"No marked event has a neighbour within given={self.given!r}. Widen it."
+            )
+        bands = neighbours.bands
+        overlap = bands._replace(
+            low=np.maximum(bands.low, band.low[0]),
+            high=np.minimum(bands.high, band.high[0]),
+            self_weights=np.minimum(bands.self_weights, 0) * -band.self_weights[0],
+        )
+        if (overlap.low > overlap.high).all():
+            return counts, None
+        return counts, replace(neighbours, bands=overlap)
 
-class _MarkColumns:
-    """Turns one stream's marks into the values to be summed, which are 0 where it has none."""
 
-    def __init__(self, marks: np.ndarray, quantile: float, tail: str) -> None:
-        sizes = thresholds.ordered(thresholds.sizes_of(marks, tail))
-        # Centring avoids cancellation in the variance of marks such as prices.
-        self.centre = float(np.nanmean(marks)) if sizes.size else 0.0
-        self.threshold = thresholds.quantile_of(sizes, quantile) if sizes.size else np.inf
-        self.tail = tail
-
-    def __call__(self, marks: np.ndarray) -> np.ndarray:
-        known = ~np.isnan(marks)
-        centred = np.where(known, marks - self.centre, 0)
-        exceeds = thresholds.sizes_of(marks, self.tail) > self.threshold
-        return np.column_stack((known, centred, exceeds, centred**2))
+def _value_columns(marks: np.ndarray, quantile: float, tail: str) -> tuple[np.ndarray, float]:
+    """The values to be summed, which are 0 where a mark is missing, and the mean of the marks."""
+    refuse_extreme_scale(marks)
+    has_mark = ~np.isnan(marks)
+    if not has_mark.any():
+        return np.zeros((marks.size, 4)), 0.0
+    # Centring avoids cancellation in the variance of marks such as prices.
+    centre = float(np.nanmean(marks))
+    centred = np.where(has_mark, marks - centre, 0)
+    sizes = sizes_of(marks, tail)
+    exceeds = sizes > np.quantile(sizes[has_mark], quantile, overwrite_input=True)
+    return np.column_stack((has_mark, centred, exceeds, centred**2)), centre
 
 
 def _weighted(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -312,29 +322,33 @@ def _weighted(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarra
     return np.column_stack((values, values * weights[:, None], squares)), _WEIGHTED_TERMS
 
 
-def _cumulative_sums(values: np.ndarray) -> np.ndarray:
+def _running_sums(values: np.ndarray) -> np.ndarray:
     out = np.zeros((len(values) + 1, N_VALUES))
     np.cumsum(values[:, :N_VALUES], axis=0, out=out[1:])
     return out
 
 
-def _curves(sums: np.ndarray, weights: str | np.ndarray, spreads: tuple, centre: float) -> Curves:
-    """The four curves with delta-method standard errors, from the block sums of `_TERMS`."""
-    single = BlockWeights(sums[0], sums[1], weights)
-    (mean, d_mean), (square, d_square) = map(single.mean, sums[2:4])
+def _moment_curves(
+    sums: np.ndarray, rule: str | np.ndarray, variances: list, centre: float
+) -> Curves:
+    """The four curves, from the block sums of `_TERMS`. ``d_x`` is the blocks' influence on x."""
+    single = BlockPool(sums[0], sums[1], rule)
+    mean, d_mean = single.mean(sums[2])
+    square, d_square = single.mean(sums[3])
     variance = np.maximum(square - mean**2, 0)
-    both = BlockWeights(sums[4], sums[1] * (sums[4] * single.per_pair) ** 2, weights)
+    both = BlockPool(sums[4], sums[1] * (sums[4] * single.per_pair) ** 2, rule)
     (first, d_first), (second, d_second), (product, d_product) = map(both.mean, sums[5:8])
     d_covariance = d_product - first * d_second - second * d_first
     return {
-        "mean": single.curve(mean + centre, d_mean, spreads[0]),
-        "variance": single.curve(variance, d_square - 2 * mean * d_mean, spreads[1]),
+        "mean": single.curve(mean + centre, d_mean, variances[0]),
+        "variance": single.curve(variance, d_square - 2 * mean * d_mean, variances[1]),
         "covariance": both.curve(product - first * second, d_covariance),
         "extremal_coefficient": _extremal_coefficient(both, sums[8:]),
     }
 
 
-def _extremal_coefficient(pool: BlockWeights, sums: np.ndarray) -> MarkCurve:
+def _extremal_coefficient(pool: BlockPool, sums: np.ndarray) -> MarkCurve:
+    """log P(neither exceeds), over the mean of both marginal logs."""
     (first, d_first), (second, d_second), (both, d_both) = map(pool.mean, sums)
     either = first + second - both
     is_defined = (either > 0) & (either < 1 - 1e-12)

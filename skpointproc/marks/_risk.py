@@ -1,237 +1,313 @@
-"""Value at risk and expected shortfall: of any event, or of each given the earlier ones."""
+"""Peaks over a threshold: the generalised Pareto law, value at risk and expected shortfall.
+
+A share p of the sizes exceeds the threshold u, and their excesses have the survival function
+(1 + k x / s)^(-1 / k). The value at risk v is a quantile of that law, and the expected shortfall
+is the mean beyond it, (v + s - k u) / (1 - k). See McNeil and Frey (2000), "Estimation of
+tail-related risk measures for heteroscedastic financial time series".
+
+`ParetoTail` is one such law for all events. `RiskTree` fits one in each leaf of a regression tree
+on the earlier events.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+from scipy.optimize import minimize_scalar
 from scipy.special import exprel, stdtrit
-from sklearn.utils.validation import check_is_fitted
 
-from .._checks import is_number, warn
+from .._checks import warn
 from .._core.neighbour_counts import COUNT
-from .._core.walk import ranks
-from .._stats.results import Z_95, summary_frame
-from .._stats.scan import poisson_log_ratio
-from ..events import Events
-from ..events._views import SortedEvents
-from . import _threshold as thresholds
-from ._base import FEWEST_WINDOWS, CurveInputs, MarkCurveEstimator
-from ._neighbour_sums import NeighbourSums, subsample, subset
-from ._pareto import ParetoTail, fit_pareto
+from .._stats.errors import delta_method
+from .._stats.results import Z_95
+from .._stats.scan import critical_log_ratio, critical_z, poisson_log_ratio
+from ._curves import MIN_BLOCKS, CurveInputs
+from ._neighbours import subsample
 
-# The events of a fit that are kept to learn how the tail depends on the past.
-MOST_EVENTS, N_FOLDS = 200_000, 5
-# A class of events is split where z is this high, into classes of at least so many exceedances.
-LEAST_Z, FEWEST_IN_CLASS = 4, 100
-# A Poisson log-likelihood ratio of five standard errors.
-CLEAR_MISFIT = 12.5
+# At and below this shape the likelihood is not regular (Smith 1985).
+MIN_REGULAR_SHAPE = -0.5
+MAX_TREE_EVENTS = 200_000
+# The exceedances that a leaf must be expected to hold.
+MIN_LEAF_EXCEEDANCES = 100
+N_FOLDS = 5
+_GRID_SAMPLE = 1000
 
 
-class RiskEstimator(MarkCurveEstimator):
-    """The methods that follow from a generalised Pareto fit of the sizes above a threshold."""
+class ParetoTail(NamedTuple):
+    """A ``share`` of the sizes exceeds the threshold, by a generalised Pareto law."""
 
-    pareto_shape_: float
-    pareto_scale_: float
-    n_exceedances_: int
-    _threshold: float
-    _share: float
-    _lowest_level: float
-    # Stored format 1 has neither.
-    _risk_covariance: tuple[np.ndarray, float] | None = None
-    _history: dict[str, np.ndarray] | None = None
+    threshold: float
+    share: float
+    shape: float
+    scale: float
 
-    def value_at_risk(self, level: Any = 0.99, X: Any = None) -> Any:
-        r"""The size that one event's mark exceeds with probability 1 - ``level``.
+    @classmethod
+    def fit(cls, ordered: np.ndarray, threshold: float) -> "ParetoTail":
+        """The maximum likelihood fit to sorted sizes."""
+        excesses = above(ordered, threshold) - threshold
+        return cls(threshold, excesses.size / ordered.size, *_fit_pareto(excesses))
 
-        With :math:`k` the ``pareto_shape_``, :math:`\sigma` the ``pareto_scale_`` and :math:`p` the
-        share of exceedances, it is :math:`u + \sigma ((p / (1 - \mathrm{level}))^k - 1) / k`. For
-        the lower tail it is a loss, so positive. It warns if the marks of the fit exceed such
-        values clearly more than twice as often as they should, or less than half as often.
+    def risk(self, levels: np.ndarray) -> tuple[Any, Any]:
+        """The value at risk and the expected shortfall. Up to 1 - p, the former is u."""
+        log_ratio = np.maximum(np.log(self.share / (1 - levels)), 0)
+        value, shortfall = _risk_in_excess(log_ratio, self.shape, self.scale)
+        return self.threshold + value, self.threshold + shortfall
 
-        Parameters
-        ----------
-        level : float or array-like, default=0.99
-            At least that of the threshold. Up to :math:`1 - p` the result is the threshold.
-        X : any form that `fit` takes, optional
-            Gives a value for each row, given the times of its strictly earlier neighbours; NaN
-            outside the marked stream. A regression tree parts the events of the fit by the time
-            since the last neighbour and by their neighbours at the negative ``lags_``, as far as
-            their tails clearly differ. Each class has its own threshold and Pareto fit.
+    def risk_errors(self, level: float, covariance: np.ndarray) -> np.ndarray:
+        """The standard errors of `risk` by the delta method, given the `covariance`."""
+
+        # Not cut off at the threshold, so that it has a slope at the threshold's level.
+        def risk(theta: np.ndarray) -> np.ndarray:
+            log_share, shape, log_scale = theta
+            risks = _risk_in_excess(log_share - np.log1p(-level), shape, np.exp(log_scale))
+            return np.where(np.isfinite(risks), risks, np.nan)
+
+        if self.shape <= MIN_REGULAR_SHAPE:
+            return np.full(2, np.nan)
+        theta = [np.log(self.share), self.shape, np.log(self.scale)]
+        return np.sqrt(np.diag(delta_method(risk, theta, covariance)))
+
+    def covariance(self, sizes: np.ndarray, cuts: np.ndarray | None) -> tuple[np.ndarray, float]:
+        """That of (log p, k, log s), and the quantile for 95% intervals.
+
+        It is cluster-robust, over the blocks of ``sizes`` between the ``cuts``. Without enough
+        blocks it is the inverse Fisher information.
         """
-        return self._risk(level, X)[0]
-
-    def expected_shortfall(self, level: Any = 0.99, X: Any = None) -> Any:
-        r"""The mean size beyond `value_at_risk`; infinite if ``pareto_shape_`` is 1 or more.
-
-        With :math:`v` that size, and its symbols, it is :math:`(v + \sigma - k u) / (1 - k)`.
-
-        Parameters
-        ----------
-        level, X
-            As for `value_at_risk`.
-        """
-        return self._risk(level, X)[1]
-
-    def risk_summary(self, level: float = 0.99) -> pd.DataFrame:
-        """`value_at_risk` and `expected_shortfall`, with standard errors and 95% intervals.
-
-        The errors are by the delta method, from the source that ``variance`` names. They are NaN
-        for a shortfall that is infinite, and if ``pareto_shape_`` is below -0.5.
-
-        Parameters
-        ----------
-        level : float, default=0.99
-        """
-        if not is_number(level):
-            raise ValueError(f"level must be one number, such as 0.99; got {level!r}.")
-        estimates, tail = np.array(self._risk(level, None)), self._pareto_tail()
-        covariance, quantile = self._risk_covariance or (
-            tail.information_inverse() / self.n_exceedances_,
-            Z_95,
-        )
-
-        def smooth(log_share: float, shape: float, log_scale: float) -> np.ndarray:
-            """Continued below the threshold, so that it has a slope at the threshold's level."""
-            logs = log_share - np.log1p(-level)
-            excess = np.exp(log_scale) * logs * exprel(shape * logs)
-            return np.array([excess, (excess + np.exp(log_scale)) / (1 - shape)])
-
-        point = np.array([np.log(tail.share), tail.shape, np.log(tail.scale)])
-        slopes = (
-            np.array([smooth(*point + h) - smooth(*point - h) for h in 1e-6 * np.eye(3)]) / 2e-6
-        )
-        errors = np.sqrt((slopes * (covariance @ slopes)).sum(axis=0))
-        errors = np.where(np.isfinite(estimates) & (tail.shape > -0.5), errors, np.nan)
-        names = ["value_at_risk", "expected_shortfall"]
-        return summary_frame(dict(zip(names, estimates, strict=True)), errors, names, quantile)
-
-    def _pareto_tail(self) -> ParetoTail:
-        return ParetoTail(self._threshold, self._share, self.pareto_shape_, self.pareto_scale_)
-
-    def _risk(self, level: Any, X: Any) -> tuple[Any, Any]:
-        check_is_fitted(self)
-        if isinstance(level, Events):
-            raise ValueError("The first argument is the level, such as 0.99. Pass events as X=.")
-        overall = self._pareto_tail().risk(level, self._lowest_level)
-        if self._history is not None:
-            lowest = np.asarray(level, dtype=float).min(initial=1)
-            _warn_of_misfit(self._pareto_tail(), self._history["sizes"], lowest)
-        if X is None:
-            return overall
-        if self._history is None:
-            raise ValueError("This fit was stored without what risk per event needs. Fit it again.")
-        events, neighbours = self._read_later(X)
-        slopes, features, sizes = (self._history[k] for k in ("slopes", "features", "sizes"))
-        new, rows = (
-            _features(events, neighbours, neighbours.past_index(slopes), None),
-            np.arange(len(events))[neighbours.marked.rows],
-        )
-        out = np.full((len(events), 2, *np.shape(level)), np.nan)
-        out[rows], order = overall, np.argsort(sizes, kind="stable")
-        classes = list(_classes(features, order, new, np.arange(len(new)), self._share))
-        for old, members in classes if len(classes) > 1 else ():
-            threshold = thresholds.quantile_of(sizes[old], 1 - self._share)
-            excesses = thresholds.above(sizes[old], threshold) - threshold
-            if members.size and excesses.size >= FEWEST_IN_CLASS / 4:
-                tail = ParetoTail(threshold, excesses.size / old.size, *fit_pareto(excesses)[:2])
-                out[rows[members]] = tail.risk(level, self._lowest_level)
-        return out[:, 0], out[:, 1]
-
-    def _store_risk(self, inputs: CurveInputs, sizes: np.ndarray) -> None:
-        """``sizes`` are those of the marked events in time order."""
-        neighbours, cuts, tail = inputs.neighbours, inputs.cuts, self._pareto_tail()
-        known, rows = np.flatnonzero(~np.isnan(sizes)), np.flatnonzero(sizes > tail.threshold)
-        covariance, quantile = tail.information_inverse() / rows.size, Z_95
-        n_known, blocks = np.diff(known.searchsorted(cuts)), cuts.searchsorted(rows, "right") - 1
+        rows = np.flatnonzero(sizes > self.threshold)
+        c = 1 + self.shape
+        inverse = np.array([[1 - self.share, 0, 0], [0, c**2, -c], [0, -c, 2 * c]]) / rows.size
+        if cuts is None or self.shape <= MIN_REGULAR_SHAPE:
+            return inverse, Z_95
+        n_known = np.diff(np.flatnonzero(~np.isnan(sizes)).searchsorted(cuts))
         n_blocks = np.count_nonzero(n_known)
-        if self.variance == "subsampling" and n_blocks >= FEWEST_WINDOWS and tail.shape > -0.5:
-            terms = np.ones(rows.size), *tail.influence(sizes[rows] - tail.threshold)
-            sums = np.array([np.bincount(blocks, own, n_known.size) for own in terms]) / rows.size
-            sums[0] -= n_known / known.size
-            covariance, quantile = (
-                sums @ sums.T * n_blocks / (n_blocks - 1),
-                stdtrit(n_blocks - 1, 0.975),
+        if n_blocks < MIN_BLOCKS:
+            return inverse, Z_95
+
+        shape = self.shape or 1e-6
+        z = (sizes[rows] - self.threshold) / self.scale
+        ratio = z / (1 + shape * z)
+        scores = np.log1p(shape * z) / shape**2 - (1 + 1 / shape) * ratio, (1 + shape) * ratio - 1
+        influences = np.full(rows.size, 1 / rows.size), *inverse[1:, 1:] @ scores
+        blocks = cuts.searchsorted(rows, "right") - 1
+        sums = np.array([np.bincount(blocks, values, n_known.size) for values in influences])
+        sums[0] -= n_known / n_known.sum()
+        return sums @ sums.T * n_blocks / (n_blocks - 1), float(stdtrit(n_blocks - 1, 0.975))
+
+    def warn_of_misfit(self, sizes: np.ndarray, level: float) -> None:
+        """Backtest the quantiles from ``level`` up, at tail probabilities that halve.
+
+        Each count of exceedances gets a Poisson likelihood ratio test, as in Kupiec (1995), if it
+        is off by more than a factor of 2.
+        """
+        chances = min(1 - level, self.share) * 0.5 ** np.arange(40)
+        chances = chances[chances * sizes.size > 1e-3]
+        limits = self.risk(1 - chances)[0]
+        top = np.sort(sizes[sizes > self.threshold])
+        counts = top.size - top.searchsorted(limits, "right")
+        expected = chances * sizes.size
+        is_far = (counts > 2 * expected) | (counts < expected / 2)
+        log_ratios = np.where(is_far, np.abs(poisson_log_ratio(counts, expected)), 0)
+        if log_ratios.max(initial=0) > critical_log_ratio(2 * chances.size):
+            k = log_ratios.argmax()
+            warn(
+                f"The Pareto law misses the tail: of {sizes.size:,} marks, {counts[k]:,} exceed "
+                f"{limits[k]:.3g} in size, where it expects {expected[k]:.2g}. Look for faulty "
+                "marks, or raise quantile until this warning ends."
             )
-        self._risk_covariance = covariance, float(quantile)
 
-        some = subsample(known, MOST_EVENTS)
-        targets = np.empty(some.size)
-        targets[np.argsort(sizes[some], kind="stable")] = _extremeness(some.size, tail.share)
-        past = replace(neighbours, bands=neighbours.bands.take(neighbours.past))
-        values = np.column_stack((np.ones(some.size), targets - targets.mean()))
-        folds = np.array_split(some, min(N_FOLDS, some.size))
-        ends = np.array([*(fold[0] for fold in folds), sizes.size])
-        sums = past.sums(values, np.array([(0, COUNT), (1, COUNT)]), ends, some)
+
+def _risk_in_excess(log_ratio: Any, shape: float, scale: float) -> tuple[Any, Any]:
+    """The value at risk and expected shortfall less u, given log(p / (1 - level))."""
+    value = scale * log_ratio * exprel(shape * log_ratio)
+    return value, (value + scale) / (1 - shape) if shape < 1 else value + np.inf
+
+
+def _fit_pareto(excesses: np.ndarray) -> tuple[float, float]:
+    """The maximum likelihood shape (at least -1) and scale of sorted excesses.
+
+    Given t = shape / scale, the best shape is the mean of log(1 + t x), which leaves a profile
+    likelihood in one dimension (Grimshaw 1993). It is searched over log(1 + t max(x)).
+    """
+    unit = excesses[-1]
+    x = excesses / unit
+
+    def profile(log1p_ratio: float, sample: np.ndarray) -> tuple[float, float, float]:
+        ratio = np.expm1(log1p_ratio)
+        shape = np.log1p(ratio * sample).mean()
+        if shape < -1:
+            return -np.log(-ratio), -1.0, -1 / ratio
+        scale = shape / ratio if ratio else sample.mean()
+        return np.log(scale) + shape + 1, shape, scale
+
+    # Grid search for a starting value, on quantiles if the sample is large.
+    grid = np.arange(-12.25, 12 - np.log(x[x.size // 2]), 0.5)
+    n = min(x.size, _GRID_SAMPLE)
+    quantiles = x[((np.arange(n) + 0.5) * x.size / n).astype(int)]
+    best = grid[np.argmin([profile(log1p_ratio, quantiles)[0] for log1p_ratio in grid])]
+    for _ in range(grid.size):
+        start = best
+        bounds = (max(start - 1, -30), start + 1)
+        best = minimize_scalar(lambda t: profile(t, x)[0], bounds=bounds, options={"xatol": 1e-7}).x
+        if abs(best - start) < 0.99:
+            break
+    _, shape, scale = profile(best, x)
+    return float(shape), float(scale * unit)
+
+
+def pareto_errors(excesses: np.ndarray, shape: float, scale: float) -> np.ndarray:
+    """Standard errors of the shape and the scale, from the observed information."""
+    if shape <= MIN_REGULAR_SHAPE:
+        return np.full(2, np.nan)
+    z = excesses / scale
+    w = z / (1 + shape * z)
+    first = w.sum()
+    second = w @ w
+    if abs(shape) * z.max() < 1e-3:  # a Taylor series avoids cancellation
+        by_shape = (z**3 * (2 / 3 - 1.5 * shape * z)).sum() - second
+    else:
+        by_shape = 2 * (np.log1p(shape * z).sum() / shape - first) / shape**2
+        by_shape -= (1 + 1 / shape) * second
+    mixed = (1 + shape) * second - first
+    by_log_scale = (1 + shape) * (first - shape * second)
+    determinant = by_shape * by_log_scale - mixed**2
+    if not (determinant > 0 and by_log_scale > 0):
+        return np.full(2, np.nan)
+    return np.sqrt(np.array([by_log_scale, by_shape]) / determinant) * [1, scale]
+
+
+# Sorted sizes
+
+
+def above(ordered: np.ndarray, threshold: float) -> np.ndarray:
+    """The sorted sizes that exceed the threshold."""
+    return ordered[ordered.searchsorted(threshold, "right") :]
+
+
+def sorted_quantile(ordered: np.ndarray, level: float) -> float:
+    """``np.quantile`` of sorted sizes, without a pass over them."""
+    whole, rest = divmod(level * (ordered.size - 1), 1)
+    low = ordered[int(whole)]
+    high = ordered[min(int(whole) + 1, ordered.size - 1)]
+    return float(low + rest * (high - low))
+
+
+def find_atom(ordered: np.ndarray, threshold: float) -> tuple[float, float] | None:
+    """The share and the size of an atom among the sorted sizes from the threshold up, if any.
+
+    Returns of one tick differ slightly with the price, so exact ties would not show it. In a Pareto
+    tail, no interval of log sizes as wide as a twentieth of the tail index holds more than 5%. An
+    atom holds twice that, plus Kolmogorov's one-sided 5% bound, 1.2 / sqrt(n).
+    """
+    tail = ordered[ordered.searchsorted(threshold) :]
+    logs = np.log(tail / threshold)
+    starts = np.arange(0, logs.size, max(logs.size // 2000, 1))
+    ends = logs.searchsorted(logs[starts] + logs[logs > 0].mean() / 20, "right")
+    shares = (ends - starts) / logs.size
+    if shares.max() <= 0.1 + 1.2 / logs.size**0.5:
+        return None
+    return shares.max(), tail[starts[shares.argmax()]]
+
+
+# Risk given the earlier events
+
+
+class RiskTree(NamedTuple):
+    """The training data of a regression tree for the tail, which is grown when it is needed.
+
+    Each event has two ``features``: its counts of earlier neighbours times ``slopes``, and the log
+    time since the last neighbour. The response is the `_tail_scores` of its size.
+    """
+
+    slopes: np.ndarray
+    features: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def fit(cls, inputs: CurveInputs, sizes: np.ndarray, share: float) -> "RiskTree":
+        """The slope of a band is the pair-weighted mean of the centred scores.
+
+        The index of the training events is cross-fitted: if it depended on their own sizes, the
+        tree would split on noise.
+        """
+        sample = subsample(np.flatnonzero(~np.isnan(sizes)), MAX_TREE_EVENTS)
+        scores = np.empty(sample.size)
+        scores[np.argsort(sizes[sample], kind="stable")] = _tail_scores(sample.size, share)
+        values = np.column_stack((np.ones(sample.size), scores - scores.mean()))
+        folds = np.array_split(sample, min(N_FOLDS, sample.size))
+        cuts = np.array([*(fold[0] for fold in folds), sizes.size])
+        past = inputs.neighbours.past()
+        sums = past.sums(values, np.array([(0, COUNT), (1, COUNT)]), cuts, sample)
         pairs, products = sums.sum(axis=1)
-        # An index fitted to an event's own size would let the tree split on noise.
-        of_others = (products - sums[1]) / np.maximum(pairs - sums[0], 1)
-        index = np.concatenate([*map(neighbours.past_index, of_others, folds)])
-        features = _features(inputs.events, neighbours, index, some)
+        out_of_fold = (products - sums[1]) / np.maximum(pairs - sums[0], 1)
+        index = np.concatenate([*map(past.combine, out_of_fold[:, None], folds)])
         slopes = products / np.maximum(pairs, 1)
-        self._history = {"slopes": slopes, "features": features, "sizes": sizes[some]}
+        return cls(slopes, _tree_features(inputs, index, sample), sizes[sample])
+
+    def risk(self, inputs: CurveInputs, overall: ParetoTail, levels: np.ndarray) -> np.ndarray:
+        """`ParetoTail.risk` of each marked event's leaf, as [event, measure, level]."""
+        new = _tree_features(inputs, inputs.neighbours.past().combine(self.slopes[None]), None)
+        risks = np.full((len(new), 2, *levels.shape), overall.risk(levels))
+        by_size = np.argsort(self.sizes, kind="stable")
+        for rows, members in self._leaves(by_size, new, np.arange(len(new)), overall.share):
+            if rows.size == by_size.size or not members.size:
+                continue
+            ordered = self.sizes[rows]
+            threshold = sorted_quantile(ordered, 1 - overall.share)
+            # Ties on the threshold can leave far fewer than expected.
+            if above(ordered, threshold).size >= MIN_LEAF_EXCEEDANCES / 4:
+                risks[members] = ParetoTail.fit(ordered, threshold).risk(levels)
+        return risks
+
+    def _leaves(
+        self, rows: np.ndarray, new: np.ndarray, members: np.ndarray, share: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each leaf's training ``rows``, by ascending size, and its ``members`` among ``new``."""
+        split = _best_split(self.features[rows], share)
+        if split is None:
+            yield rows, members
+            return
+        column, cut = split
+        is_low = self.features[rows, column] < cut
+        is_new_low = new[members, column] < cut
+        yield from self._leaves(rows[is_low], new, members[is_new_low], share)
+        yield from self._leaves(rows[~is_low], new, members[~is_new_low], share)
 
 
-def _warn_of_misfit(tail: ParetoTail, sizes: np.ndarray, level: float) -> None:
-    """Count the sizes beyond the fitted quantiles, from ``level`` to one that none should pass."""
-    chances = min(1 - level, tail.share) * 0.5 ** np.arange(40)
-    chances = chances[chances * sizes.size > 1e-3]
-    limits, top = tail.risk(1 - chances, 0)[0], np.sort(sizes[sizes > tail.threshold])
-    seen, expected = top.size - top.searchsorted(limits, "right"), chances * sizes.size
-    is_far = (seen > 2 * expected) | (seen < expected / 2)
-    misses = np.abs(poisson_log_ratio(seen, expected)) * is_far
-    if misses.max(initial=0) > CLEAR_MISFIT:
-        k = misses.argmax()
-        warn(
-            f"The Pareto law misses the tail: of {sizes.size:,} marks, {seen[k]:,} exceed "
-            f"{limits[k]:.3g} in size, where it expects {expected[k]:.2g}. Look for faulty marks, "
-            "or raise quantile until this warning ends."
-        )
+def _best_split(features: np.ndarray, share: float) -> tuple[int, float] | None:
+    """The column and cut with the maximally selected rank statistic, if that is significant.
+
+    The rows ascend in size, and are ranked within the node. As in a dyadic scan, each halving of
+    the node down to a leaf counts as one test, for each feature and sign. See Lausen and
+    Schumacher (1992), "Maximally selected rank statistics".
+    """
+    n, n_features = features.shape
+    min_leaf = int(MIN_LEAF_EXCEEDANCES / share)
+    if n < 2 * min_leaf:
+        return None
+    scores = _tail_scores(n, share)
+    n_below = np.arange(min_leaf, n - min_leaf + 1)
+    errors = np.sqrt(scores.var() * n_below * (1 - n_below / n))
+    best = None
+    best_z = critical_z(2 * n_features * 2 * np.log2(n / min_leaf))
+    for column in range(n_features):
+        order = np.argsort(features[:, column], kind="stable")
+        values = features[order, column]
+        sums = np.cumsum(scores[order] - scores.mean())[n_below - 1]
+        z = np.where(values[n_below] > values[n_below - 1], np.abs(sums) / errors, 0)
+        if z.max() >= best_z:
+            best = column, values[n_below[z.argmax()]]
+            best_z = z.max()
+    return best
 
 
-def _extremeness(n_events: int, share: float) -> np.ndarray:
-    """By rank: 0 for all but the top ``share``, which get 1 and an exponential quantile."""
+def _tail_scores(n_events: int, share: float) -> np.ndarray:
+    """Rank scores, ascending: 0, and for the top ``share`` 1 plus an exponential quantile."""
     scores = np.log(share * n_events / np.arange(n_events - 0.5, 0, -1))
     return np.where(scores > 0, 1 + scores, 0)
 
 
-def _classes(
-    features: np.ndarray, rows: np.ndarray, new: np.ndarray, members: np.ndarray, share: float
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The leaves of a regression tree: their ``rows``, which ascend in size, and their ``members``.
-
-    Each node judges by its own largest sizes, or the calm classes would never be split.
-    """
-    n, fewest = rows.size, int(FEWEST_IN_CLASS / share)
-    targets, best = _extremeness(n, share), (float(LEAST_Z), -1, 0.0)
-    for column in range(features.shape[1]) if n >= 2 * fewest else ():
-        order = np.argsort(features[rows, column], kind="stable")
-        values, below = features[rows[order], column], np.arange(fewest, n - fewest + 1)
-        sums = np.cumsum(targets[order] - targets.mean())[below - 1]
-        z = (
-            np.abs(sums)
-            / np.sqrt(targets.var() * below * (1 - below / n))
-            * (values[below] > values[below - 1])
-        )
-        best = max(best, (z.max(), column, values[below[z.argmax()]]))
-    _, column, cut = best
-    if column < 0:
-        yield rows, members
-        return
-    for is_low in (True, False):
-        old, own = (features[rows, column] < cut) == is_low, (new[members, column] < cut) == is_low
-        yield from _classes(features, rows[old], new, members[own], share)
-
-
-def _features(
-    events: SortedEvents, neighbours: NeighbourSums, index: np.ndarray, chosen: np.ndarray | None
-) -> np.ndarray:
-    """The ``index`` of the earlier neighbours, and the log of the time since the last one."""
-    others, own = neighbours.neighbours, neighbours.marked.stream
-    own = own if chosen is None else subset(own, chosen)
-    following = ranks(own, others)
-    has_one = following > others.offsets[own.window_index()]
-    gaps = own.ticks - np.append(0, others.ticks)[following]
-    logs = np.log(events.timescale.from_ticks(np.maximum(gaps, 1)))
-    return np.column_stack((index, np.where(has_one, logs, 1e3))).astype(np.float32)
+def _tree_features(inputs: CurveInputs, index: np.ndarray, chosen: np.ndarray | None) -> np.ndarray:
+    gaps = inputs.neighbours.ticks_since_last(chosen)
+    logs = np.log(inputs.events.timescale.from_ticks(np.maximum(gaps, 1)))
+    # Without an earlier neighbour, the gap is longer than any other.
+    return np.column_stack((index, np.nan_to_num(logs, nan=1e3))).astype(np.float32)

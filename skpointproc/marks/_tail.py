@@ -1,26 +1,50 @@
-"""The tail index of marks, given another event at each lag."""
+"""The tail index of marks, given another event at each lag.
 
+Hill's estimate is the mean of log(y / u) over the sizes y above a threshold u (Hill 1975, "A
+simple general approach to inference about the tail of a distribution"). Here each exceedance is
+weighted by its neighbours (`_curves`), as in Malinowski (2012), "Financial Models of Interaction
+Based on Marked Point Processes and Gaussian Fields", chapter 6. The measures of risk come from a
+generalised Pareto fit above the same threshold (`_risk`).
+"""
+
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice
+from .._base import atomic
+from .._checks import check_choice, check_count, check_positive, is_number, warn
 from .._core.neighbour_counts import COUNT, SQUARE
 from .._stats.results import summary_frame
+from ..events import Events
 from ..events._clock import Duration
-from . import _threshold as thresholds
-from ._base import Curves, mean_gain, warn_of_nan
-from ._neighbour_sums import MIN_PREDICTION_SHARE, LinearPredictor
-from ._pareto import fit_pareto
-from ._pooled_means import BlockWeights, spread_of
-from ._risk import RiskEstimator
+from ..events._marked import Rows, to_rows
+from ..exceptions import ClockWarning
+from ._curves import (
+    DEFAULT_QUANTILE,
+    MIN_PREDICTION_SHARE,
+    TAILS,
+    BlockPool,
+    Curves,
+    MarkCurveEstimator,
+    check_quantile,
+    mean_gain,
+    sizes_of,
+    term_variance,
+)
+from ._neighbours import LinearPredictor
+from ._risk import ParetoTail, RiskTree, above, find_atom, pareto_errors, sorted_quantile
 
+MIN_EXCEEDANCES = 3
+MIN_RELIABLE_EXCEEDANCES = 20
+_HILL_POINTS = 200
+# The sums of z n, (z n)^2 and z n log(y / u), from the columns z, z log(y / u) and z^2.
 _TERMS = np.array([(0, COUNT), (2, SQUARE), (1, COUNT)])
 
 
-class MarkTailIndex(RiskEstimator):
+class MarkTailIndex(MarkCurveEstimator):
     r"""Are the marks heavier-tailed when another event is near?
 
     The tail index :math:`\xi = 1 / \alpha` of :math:`P(Y > y) \sim y^{-\alpha}` is the mean log
@@ -160,6 +184,7 @@ class MarkTailIndex(RiskEstimator):
         self.event_weight = event_weight
         self.null = null
 
+    @atomic
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the index, its curve and the Pareto law of the exceedances.
 
@@ -171,63 +196,63 @@ class MarkTailIndex(RiskEstimator):
         sample_weight : array-like of shape (n,), optional
             The weight of each row, in place of ``event_weight``.
         """
-        tail = check_choice(self.tail, "tail", thresholds.TAILS)
-        n_sharing = thresholds.check_scope(self.threshold_scope)
-        inputs = self._read(X, y, sample_weight)
-        neighbours, cuts = inputs.neighbours, inputs.cuts
-        unsorted = thresholds.sizes_of(neighbours.marked.marks, tail)
-        sizes = thresholds.ordered(unsorted)
-        threshold, level = thresholds.choose_threshold(sizes, self.quantile, self.threshold, tail)
-        thresholds.warn_of_ticks(sizes, threshold)
-        reported: Any = threshold
-        if n_sharing:
-            reported = thresholds.block_thresholds(unsorted, cuts, level, n_sharing)
-        limits = np.repeat(reported, np.diff(cuts)) if n_sharing else threshold
-        chosen, logs = _log_excesses(unsorted, limits)
+        self._tail = check_choice(self.tail, "tail", TAILS)
+        inputs, cuts = self._start_fit(X, y, sample_weight)
+        neighbours = inputs.neighbours
+        sizes = sizes_of(inputs.marks, self._tail)
+        ordered = _sorted_known(sizes)
+        self._threshold, level = self._choose_threshold(ordered)
+        _warn_of_atom(ordered, self._threshold)
+        if self.threshold_scope == "global":
+            self.threshold_ = limits = self._threshold
+        else:
+            self.threshold_ = self._block_thresholds(sizes, cuts, level)
+            limits = np.repeat(self.threshold_, np.diff(cuts))
+
+        chosen = np.flatnonzero(sizes > limits)
         if not chosen.size:
             raise ValueError("No mark exceeds the threshold of its block. Lower n_blocks.")
-        neighbours.check_cost(chosen, 1 + self.n_permutations)
-
-        if inputs.event_weights is not None and not inputs.event_weights[chosen].any():
+        if inputs.weights is not None and not inputs.weights[chosen].any():
             raise ValueError(
                 "Every exceedance has the weight 0. Lower quantile, or mend the weights."
             )
+        neighbours.check_cost(chosen, 1 + self.n_permutations)
 
-        def estimate(
-            chosen: np.ndarray, logs: np.ndarray, weights: Any
-        ) -> tuple[Curves, np.ndarray]:
-            own = np.ones(logs.size) if weights is None else weights[chosen]
-            sums = neighbours.sums(np.column_stack((own, own * logs, own**2)), _TERMS, cuts, chosen)
-            pool = BlockWeights(sums[0], sums[1], inputs.pooling(chosen, weights))
-            spread = spread_of(logs, own) if self.variance == "model" and own.any() else None
-            return {"tail_index": pool.curve(*pool.mean(sums[2]), spread)}, sums.sum(axis=1)
+        def estimate(order: Rows) -> tuple[Curves, np.ndarray]:
+            exceeding, logs = _log_excesses(sizes[order], limits)
+            weights = None if inputs.weights is None else inputs.weights[order]
+            z = np.ones(logs.size) if weights is None else weights[exceeding]
+            sums = neighbours.sums(np.column_stack((z, z * logs, z**2)), _TERMS, cuts, exceeding)
+            rule = self._block_rule(neighbours, cuts, exceeding, weights)
+            pool = BlockPool(sums[0], sums[1], rule)
+            variance = term_variance(logs, z) if self.variance == "model" and z.any() else None
+            return {"tail_index": pool.curve(*pool.mean(sums[2]), variance)}, sums.sum(axis=1)
 
-        def permuted(rows: np.ndarray) -> Curves:
-            weights = None if inputs.event_weights is None else inputs.event_weights[rows]
-            return estimate(*_log_excesses(unsorted[rows], limits), weights)[0]
-
-        curves, totals = estimate(chosen, logs, inputs.event_weights)
+        curves, totals = estimate(slice(None))
         curve = curves["tail_index"]
-        warn_of_nan(inputs, curve, "exceedance")
-        pvalues, envelopes = self._permutation_test(inputs, curves, permuted)
-        predictor = neighbours.calibrate(
-            curve.values[None], totals[0], totals[2:], chosen, inputs.event_weights
+        self._warn_of_nan(inputs.events, curve, "exceedance")
+        self.curve_ = curve.values[:-1]
+        self.curve_se_ = curve.errors[:-1]
+        self.tail_index_ = float(curve.values[-1])
+        self.alpha_ = float(1 / curve.values[-1])
+        self.n_exceedances_ = chosen.size
+
+        pvalues, envelopes = self._permutation_test(
+            inputs, cuts, curves, lambda order: estimate(order)[0]
         )
-        np.maximum(predictor.limits, MIN_PREDICTION_SHARE * curve.values[-1], out=predictor.limits)
-        exceeding = thresholds.above(sizes, threshold)
-        self.pareto_shape_, self.pareto_scale_, errors = fit_pareto(exceeding - threshold)
-        self._pareto_errors, self._share = errors, exceeding.size / sizes.size
-        # Marks on the threshold do not exceed it, so its own quantile can lie below 1 - share.
-        share_below = float(sizes.searchsorted(threshold) / sizes.size)
-        self._lowest_level = min(share_below, 1 if level is None else level)
-        self._hill = thresholds.hill_path(sizes, exceeding.size)
-        self._store(inputs, curves, totals[0], predictor)
-        self.curve_, self.curve_se_ = curve.values[:-1], curve.errors[:-1]
-        self.tail_index_, self.alpha_ = float(curve.values[-1]), float(1 / curve.values[-1])
-        self.pvalue_, self.envelope_ = pvalues["tail_index"], envelopes["tail_index"]
-        self.threshold_, self.n_exceedances_ = reported, chosen.size
-        self._threshold, self._tail = threshold, tail
-        self._store_risk(inputs, unsorted)
+        self.pvalue_ = pvalues["tail_index"]
+        self.envelope_ = envelopes["tail_index"]
+
+        predictor = LinearPredictor.fit(
+            neighbours, curve.values[None], totals[0], totals[2:], chosen, inputs.weights
+        )
+        bounds = np.maximum(predictor.limits, MIN_PREDICTION_SHARE * self.tail_index_)
+        self._store(curves, totals[0], predictor._replace(limits=bounds))
+
+        pareto = self._fit_pareto(ordered, level)
+        blocks = cuts if self.variance == "subsampling" else None
+        self._risk_covariance = pareto.covariance(sizes, blocks)
+        self._history: dict | None = RiskTree.fit(inputs, sizes, pareto.share)._asdict()
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -246,9 +271,9 @@ class MarkTailIndex(RiskEstimator):
         ndarray of shape (n,)
             In the row order of X; NaN outside the marked stream.
         """
-        events, neighbours = self._read_later(X)
-        indices = neighbours.predict(LinearPredictor(**self._predictor))[0]
-        return neighbours.marked.to_rows(indices, len(events))
+        inputs = self._read_to_predict(X)
+        indices = LinearPredictor(**self._predictor).predict(inputs.neighbours)[0]
+        return to_rows(indices, inputs.rows, len(inputs.events))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The gain in Pareto log-likelihood of `predict` over ``tail_index_``, per exceedance.
@@ -261,13 +286,11 @@ class MarkTailIndex(RiskEstimator):
         X, y, sample_weight : as for `fit`
             The mean over the exceedances is weighted as the fit is.
         """
-        events, neighbours = self._read_later(X, y, needs_marks=True)
-        weights = self._event_weights(events, neighbours.marked, sample_weight)
-        sizes = thresholds.sizes_of(neighbours.marked.marks, self._tail)
-        chosen, logs = _log_excesses(sizes, self._threshold)
-        index = neighbours.predict(LinearPredictor(**self._predictor), chosen)[0]
+        inputs = self._read_to_score(X, y, sample_weight)
+        chosen, logs = _log_excesses(sizes_of(inputs.marks, self._tail), self._threshold)
+        index = LinearPredictor(**self._predictor).predict(inputs.neighbours, chosen)[0]
         gains = np.log(self.tail_index_ / index) + logs * (self.alpha_ - 1 / index)
-        return mean_gain(gains, weights, chosen)
+        return mean_gain(gains, inputs.weights, chosen)
 
     def summary(self) -> pd.DataFrame:
         """The index, its reciprocal, the Pareto fit and the curve, with pointwise 95% intervals."""
@@ -280,8 +303,188 @@ class MarkTailIndex(RiskEstimator):
         pareto = summary_frame(estimates, self._pareto_errors, ["pareto_scale"])
         return pd.concat([head, pareto, table.iloc[:-1]])
 
+    def value_at_risk(self, level: Any = 0.99, X: Any = None) -> Any:
+        r"""The size that one event's mark exceeds with probability 1 - ``level``.
+
+        With :math:`k` the ``pareto_shape_``, :math:`\sigma` the ``pareto_scale_`` and :math:`p` the
+        share of exceedances, it is :math:`u + \sigma ((p / (1 - \mathrm{level}))^k - 1) / k`. For
+        the lower tail it is a loss, so positive. It warns if a backtest on the marks of the fit
+        rejects such values, and they are exceeded over twice, or under half, as often as is due.
+
+        Parameters
+        ----------
+        level : float or array-like, default=0.99
+            At least that of the threshold. Up to :math:`1 - p` the result is the threshold.
+        X : any form that `fit` takes, optional
+            Gives a value for each row, given the times of its strictly earlier neighbours; NaN
+            outside the marked stream. A regression tree splits the events of the fit by the time
+            since the last neighbour and by their neighbours at the negative ``lags_``, as far as
+            their tails differ significantly. Each leaf has its own threshold and Pareto fit.
+        """
+        return self._risk(level, X)[0]
+
+    def expected_shortfall(self, level: Any = 0.99, X: Any = None) -> Any:
+        r"""The mean size beyond `value_at_risk`; infinite if ``pareto_shape_`` is 1 or more.
+
+        With :math:`v` that size, and its symbols, it is :math:`(v + \sigma - k u) / (1 - k)`.
+
+        Parameters
+        ----------
+        level, X
+            As for `value_at_risk`.
+        """
+        return self._risk(level, X)[1]
+
+    def risk_summary(self, level: float = 0.99) -> pd.DataFrame:
+        """`value_at_risk` and `expected_shortfall`, with standard errors and 95% intervals.
+
+        The errors are by the delta method, from the source that ``variance`` names. They are NaN
+        for a shortfall that is infinite, and if ``pareto_shape_`` is below -0.5.
+
+        Parameters
+        ----------
+        level : float, default=0.99
+        """
+        if not is_number(level):
+            raise ValueError(f"level must be one number, such as 0.99; got {level!r}.")
+        names = ["value_at_risk", "expected_shortfall"]
+        estimates = dict(zip(names, self._risk(level, None), strict=True))
+        covariance, quantile = self._risk_covariance
+        errors = self._pareto_tail().risk_errors(level, covariance)
+        return summary_frame(estimates, errors, names, quantile)
+
+    def _choose_threshold(self, ordered: np.ndarray) -> tuple[float, float | None]:
+        """The threshold on the sorted sizes, and its quantile unless it was given by value."""
+        if self.threshold is not None:
+            if self.quantile is not None:
+                raise ValueError("Pass quantile or threshold, not both.")
+            is_signed = self._tail == "lower" and is_number(self.threshold)
+            given = abs(self.threshold) if is_signed else self.threshold
+            return _require_exceedances(
+                ordered, check_positive(given, "threshold"), "threshold"
+            ), None
+        level = DEFAULT_QUANTILE if self.quantile is None else check_quantile(self.quantile)
+        if sorted_quantile(ordered, level) <= 0:
+            share = above(ordered, 0).size / ordered.size
+            cause = (
+                f"Only {share:.2%} of the marks lie in the tail {self._tail!r}, and "
+                f"{np.mean(ordered == 0):.0%} are 0, so their {level:g} quantile has no logarithm."
+            )
+            if self.quantile is not None or share * ordered.size < 2 * MIN_EXCEEDANCES:
+                raise ValueError(f"{cause} Raise quantile above {1 - share:.4f}, or change tail.")
+            level = 1 - share / 2
+            warn(f"{cause} The {level:.4f} quantile is used; set quantile or threshold to choose.")
+        return _require_exceedances(ordered, sorted_quantile(ordered, level), "quantile"), level
+
+    def _block_thresholds(self, sizes: np.ndarray, cuts: np.ndarray, level: float | None) -> Any:
+        """For each block, the quantile of the sizes in its run of blocks; NaN without marks."""
+        if is_number(self.threshold_scope):
+            run_length = check_count(self.threshold_scope, "threshold_scope", 1)
+        else:
+            check_choice(self.threshold_scope, "threshold_scope", ("global", "block"))
+            run_length = 1
+        if level is None:
+            raise ValueError("A threshold_scope by block needs a quantile. Leave threshold out.")
+        ends = np.append(cuts[:-1:run_length], cuts[-1])
+        runs = (_sorted_known(sizes[start:stop]) for start, stop in pairwise(ends))
+        values = np.array([sorted_quantile(run, level) if run.size else np.nan for run in runs])
+        if (values <= 0).any():
+            raise ValueError(
+                f"The {level:g} quantile is not positive in {(values <= 0).sum()} of the blocks. "
+                "Raise quantile, lower n_blocks or set threshold_scope='global'."
+            )
+        return values[np.arange(cuts.size - 1) // run_length]
+
+    def _fit_pareto(self, ordered: np.ndarray, level: float | None) -> ParetoTail:
+        """Store what depends on the sorted sizes alone: the Pareto fit and the Hill plot."""
+        pareto = ParetoTail.fit(ordered, self._threshold)
+        _, self._share, self.pareto_shape_, self.pareto_scale_ = pareto
+        excesses = above(ordered, self._threshold) - self._threshold
+        self._pareto_errors = pareto_errors(excesses, pareto.shape, pareto.scale)
+        # Marks on the threshold do not exceed it, so its level can lie below 1 - share.
+        share_below = float(ordered.searchsorted(self._threshold) / ordered.size)
+        self._lowest_level = min(share_below, 1 if level is None else level)
+        self._hill = _hill_path(ordered, excesses.size)
+        return pareto
+
+    def _pareto_tail(self) -> ParetoTail:
+        return ParetoTail(self._threshold, self._share, self.pareto_shape_, self.pareto_scale_)
+
+    def _risk(self, level: Any, X: Any) -> tuple[Any, Any]:
+        """The value at risk and the expected shortfall: overall, or of each row of X."""
+        check_is_fitted(self)
+        levels = _check_levels(level, self._lowest_level)
+        pareto = self._pareto_tail()
+        if self._history is not None:
+            pareto.warn_of_misfit(self._history["sizes"], levels.min(initial=1))
+        if X is None:
+            return pareto.risk(levels)
+        if self._history is None:
+            raise ValueError("This fit was stored without what risk per event needs. Fit it again.")
+        inputs = self._read_to_predict(X)
+        risks = RiskTree(**self._history).risk(inputs, pareto, levels)
+        risks = to_rows(risks, inputs.rows, len(inputs.events))
+        return risks[:, 0], risks[:, 1]
+
+
+def _sorted_known(sizes: np.ndarray) -> np.ndarray:
+    sizes = np.sort(sizes)
+    return sizes[: sizes.searchsorted(np.nan)]
+
 
 def _log_excesses(sizes: np.ndarray, limits: Any) -> tuple[np.ndarray, np.ndarray]:
     """The positions of the exceedances, and their logs over the threshold."""
     chosen = np.flatnonzero(sizes > limits)
     return chosen, np.log(sizes[chosen] / np.broadcast_to(limits, sizes.shape)[chosen])
+
+
+def _require_exceedances(ordered: np.ndarray, threshold: float, parameter: str) -> float:
+    count = above(ordered, threshold).size
+    cause = f"{count} of {ordered.size:,} marks exceed the threshold of {threshold:.4g}"
+    if count < MIN_EXCEEDANCES:
+        raise ValueError(
+            f"{cause}, and a tail index needs {MIN_EXCEEDANCES} exceedances. The largest size "
+            f"in this tail is {ordered[-1]:.4g}. Lower {parameter}, or change tail."
+        )
+    if count < MIN_RELIABLE_EXCEEDANCES:
+        warn(f"Only {cause}, so the estimates and their errors are rough. Lower {parameter}.")
+    return threshold
+
+
+def _warn_of_atom(ordered: np.ndarray, threshold: float) -> None:
+    if atom := find_atom(ordered, threshold):
+        share, size = atom
+        warn(
+            f"The tick size makes this threshold meaningless: {share:.0%} of the marks from "
+            f"{threshold:.3g} up have one size, about {size:.3g}, so the "
+            "index measures their rounding rather than their tail. Raise quantile or threshold "
+            "until plotting.HillDisplay is smooth, or use marks that span more ticks.",
+            ClockWarning,
+        )
+
+
+def _hill_path(ordered: np.ndarray, n_exceedances: int) -> dict[str, np.ndarray]:
+    """Thresholds, their numbers of exceedances and the Hill estimates, from sorted sizes."""
+    top = above(ordered, 0)[-max(ordered.size // 4, 2 * n_exceedances) :]
+    places = np.geomspace(min(10, top.size), top.size, _HILL_POINTS).round().astype(int)
+    thresholds = np.unique(top[top.size - places])
+    thresholds = thresholds[thresholds < top[-1]]
+    counts = top.size - top.searchsorted(thresholds, "right")
+    totals = np.cumsum(np.log(top[::-1] / top[0]))[counts - 1]
+    estimates = totals / counts - np.log(thresholds / top[0])
+    return {"thresholds": thresholds, "counts": counts, "estimates": estimates}
+
+
+def _check_levels(level: Any, lowest: float) -> np.ndarray:
+    if isinstance(level, Events):
+        raise ValueError("The first argument is the level, such as 0.99. Pass events as X=.")
+    try:
+        levels = np.asarray(level, dtype=float)
+    except (TypeError, ValueError):
+        levels = np.array(np.nan)
+    if not ((levels >= lowest - 1e-12) & (levels < 1)).all():
+        raise ValueError(
+            f"level must lie between {lowest:.6g}, where the threshold is, and 1; got "
+            f"{level!r}. For a lower level, lower quantile or threshold."
+        )
+    return levels

@@ -1,4 +1,9 @@
-"""Autoregressive conditional durations: the recursion's coefficients, and the laws of shocks."""
+"""Autoregressive conditional durations: the recursion's coefficients, and the laws of shocks.
+
+The expected duration is psi_i = omega + sum of alpha_k x_(i-k) + sum of beta_k psi_(i-k) (Engle and
+Russell 1998). Burr shocks are those of Grammig and Maurer (2000), "Non-monotonic hazard functions
+and the autoregressive conditional duration model".
+"""
 
 import math
 from typing import NamedTuple
@@ -6,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, gammaln
 
+from .._core.recursions import expected_durations
+
 # Below this Weibull shape, the mean is dominated by draws too rare to occur in a sample.
-LOWEST_SHAPE = 0.05
+MIN_SHAPE = 0.05
 
 
 class DurationModel(NamedTuple):
@@ -28,14 +35,21 @@ class DurationModel(NamedTuple):
     def persistence(self) -> float:
         return float(self.alphas.sum() + self.betas.sum())
 
+    def expectations(self, x: np.ndarray) -> np.ndarray:
+        """`expected_durations`: psi and its derivatives, for durations in units of their mean."""
+        return expected_durations(x, self.omega, self.alphas, self.betas)
+
     def state_at(self, expected: float) -> np.ndarray:
         """For `draw_durations`, after a past in which all durations were as expected."""
         return np.full((2, max(self.alphas.size, self.betas.size)), expected)
 
     def log_scale(self) -> tuple[float, float, float]:
-        """The log factor that takes a shock to a standard one, and its two derivatives."""
-        power, s = 1 / self.shape, self.sigma2
-        value, by_power, by_sigma2 = gammaln(1 + power), digamma(1 + power), 0.0
+        """The log factor c that gives the shocks a mean of 1, and its two derivatives."""
+        power = 1 / self.shape
+        s = self.sigma2
+        value = gammaln(1 + power)
+        by_power = digamma(1 + power)
+        by_sigma2 = 0.0
         if s:
             value += gammaln(1 / s - power) - gammaln(1 / s + 1) - (1 + power) * math.log(s)
             by_power -= digamma(1 / s - power) + math.log(s)

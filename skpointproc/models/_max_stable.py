@@ -1,9 +1,17 @@
-"""Max-stable laws with unit Frechet margins: the law of a pair, and the extremal functions."""
+"""Max-stable laws with unit Frechet margins: the law of a pair, and the extremal functions.
+
+The logistic law has V = (x^-q + y^-q)^(1/q). The Brown-Resnick pair is Husler and Reiss's, with
+V = Phi(a/2 + log(y/x) / a) / x + Phi(a/2 + log(x/y) / a) / y, where a^2 is the variogram. The
+extremal functions are from Dombry, Engelke and Oesting (2016), "Exact simulation of max-stable
+processes".
+"""
 
 from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
+
+MAX_COLUMNS = 200
 
 
 class MaxStableModel:
@@ -34,7 +42,8 @@ class MaxStableModel:
 
 
 class Logistic(MaxStableModel):
-    parameter, is_exchangeable = "q", True
+    parameter = "q"
+    is_exchangeable = True
 
     def from_coefficient(self, theta: Any) -> Any:
         return 1 / np.log2(theta)
@@ -42,21 +51,22 @@ class Logistic(MaxStableModel):
     def exponent(self, log_x: Any, log_y: Any, theta: float) -> tuple[Any, Any, Any, Any]:
         q = self.from_coefficient(theta)
         log_sum = np.logaddexp(-q * log_x, -q * log_y)
-        by_x, by_y = ((1 / q - 1) * log_sum - (q + 1) * own for own in (log_x, log_y))
+        by_x, by_y = ((1 / q - 1) * log_sum - (q + 1) * logs for logs in (log_x, log_y))
         by_both = np.log(max(q - 1, 1e-300)) + by_x + by_y - log_sum / q
         return np.exp(log_sum / q), by_x, by_y, by_both
 
     def extremal_functions(
         self, column: int, n_rows: int, n_columns: int, parameter: Any, rng: np.random.Generator
     ) -> np.ndarray:
-        own = rng.gamma(1 - 1 / parameter, size=(n_rows, 1))
-        ratios = (own / rng.exponential(size=(n_rows, n_columns))) ** (1 / parameter)
+        gammas = rng.gamma(1 - 1 / parameter, size=(n_rows, 1))
+        ratios = (gammas / rng.exponential(size=(n_rows, n_columns))) ** (1 / parameter)
         ratios[:, column] = 1
         return ratios
 
 
 class BrownResnick(MaxStableModel):
-    parameter, is_exchangeable = "variogram", False
+    parameter = "variogram"
+    is_exchangeable = False
 
     def from_coefficient(self, theta: Any) -> Any:
         return (2 * ndtri(theta / 2)) ** 2
@@ -71,10 +81,10 @@ class BrownResnick(MaxStableModel):
     def extremal_functions(
         self, column: int, n_rows: int, n_columns: int, parameter: Any, rng: np.random.Generator
     ) -> np.ndarray:
-        own = parameter[column]
-        covariance = (own[:, None] + own - parameter) / 2
+        variances = parameter[column]
+        covariance = (variances[:, None] + variances - parameter) / 2
         logs = rng.multivariate_normal(
-            -own / 2, covariance, n_rows, check_valid="ignore", method="eigh"
+            -variances / 2, covariance, n_rows, check_valid="ignore", method="eigh"
         )
         return np.exp(logs - logs[:, [column]])
 

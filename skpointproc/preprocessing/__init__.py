@@ -1,17 +1,10 @@
 """Transformers from events to events, for the early steps of a pipeline, and then to features."""
 
-from ._counts import EventCounts
 from ._diurnal import DiurnalAdjuster
-from ._features import EventFeatures
-from ._history import HistoryFeatures
-from ._hours import TimeOfDay
-from ._intensity import IntensityFeatures
-from ._jitter import Jitter
-from ._marks import MarkChanges, MarkFilter
-from ._returns import LogReturns
-from ._streams import SelectStreams
-from ._ties import MergeTies
-from ._windows import SplitWindows
+from ._features import EventCounts, EventFeatures
+from ._history import HistoryFeatures, IntensityFeatures
+from ._rows import LogReturns, MarkChanges, MarkFilter, MergeTies, SelectStreams
+from ._times import Jitter, SplitWindows, TimeOfDay
 
 __all__ = [
     "DiurnalAdjuster",

@@ -1,13 +1,22 @@
-"""What all transformers of events share."""
+"""The two kinds of transformer: from events to events, and from events to a matrix of features."""
 
+from collections import Counter
+from collections.abc import Hashable, Iterable
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
-from .._base import EventEstimator
+from .._base import EventEstimator, atomic
+from .._checks import listing, warn
 from ..events import Events
-from ..events._views import as_column, as_events, is_list_of_events
+from ..events._clock import format_duration
+from ..events._views import SortedEvents, as_column, as_events, is_list_of_events
+
+MAX_CELLS = 4 * 10**9
 
 
 class EventTransformer(TransformerMixin, EventEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -34,6 +43,7 @@ class StatelessTransformer(EventTransformer):
         tags.requires_fit = False
         return tags
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check the parameters and X; there is nothing to learn.
 
@@ -65,6 +75,7 @@ class StatelessTransformer(EventTransformer):
             return samples.map(lambda events: self._transform(events, settings))
         return [self._transform(events, settings) for events in samples]
 
+    @atomic
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """``fit``, then ``transform``; ``y`` is ignored."""
         if is_list_of_events(as_column(X)):
@@ -84,3 +95,76 @@ class StatelessTransformer(EventTransformer):
 
     def _check_training(self, events: Events) -> None:
         """Checks that only ``fit`` makes, since a valid held-out fold may fail them."""
+
+
+# Matrices of features
+
+
+class FeatureMixin(TransformerMixin):
+    """Returns a matrix, whose columns are ``feature_names_``."""
+
+    feature_names_: tuple
+
+    @atomic
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """``fit``, then ``transform``; ``y`` is ignored."""
+        return self.fit(X, y).transform(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the columns; ``input_features`` is ignored."""
+        check_is_fitted(self)
+        return np.array(self.feature_names_, object)
+
+    def _labelled(self, matrix: np.ndarray, index: pd.Index | None) -> Any:
+        """A frame, if pandas is asked for. scikit-learn would index it like the rows of X."""
+        default = get_config()["transform_output"]
+        if getattr(self, "_sklearn_output_config", {}).get("transform", default) != "pandas":
+            return matrix
+        return pd.DataFrame(matrix, index, list(self.feature_names_), copy=False)
+
+
+def index_of(X: Any) -> pd.Index | None:
+    return X.index if isinstance(X, pd.DataFrame | pd.Series) else None
+
+
+def feature_names(parts: Iterable[tuple]) -> tuple[str, ...]:
+    """Joined by underscores, since some boosting libraries refuse brackets and commas."""
+    names = tuple("_".join(map(_text, words)) for words in parts)
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(
+            f"Several features would be named {listing(repeated, 3)}. Give each stream, field and "
+            "duration once, with labels that differ as text."
+        )
+    return names
+
+
+def _text(label: Hashable) -> str:
+    return "_".join(map(_text, label)) if isinstance(label, tuple) else str(label)
+
+
+def duration_text(value: float, in_seconds: bool) -> str:
+    return format_duration(value, in_seconds, 4).replace(" ", "").replace("\N{MICRO SIGN}", "u")
+
+
+def check_cells(n_rows: int, n_features: int, remedy: str) -> None:
+    if n_rows * n_features > MAX_CELLS:
+        raise ValueError(
+            f"{n_rows:,} rows of {n_features:,} features are above the limit of {MAX_CELLS:.0g} "
+            f"values. {remedy}"
+        )
+
+
+def warn_of_new_streams(names: Iterable[Hashable], seen: tuple) -> None:
+    """A rare stream may first occur in a test fold, which should not fail for it."""
+    if new := [name for name in dict.fromkeys(names) if name not in seen]:
+        warn(
+            f"X has the streams {listing(new)}, which fit did not see, so they have no features. "
+            "Set streams=, or pass Events, which keep their streams in every fold.",
+            UserWarning,
+        )
+
+
+def codes_among(events: SortedEvents, names: tuple) -> np.ndarray:
+    """For each stream of the events, its position in ``names``, or -1."""
+    places = {name: code for code, name in enumerate(names)}
+    return np.array([places.get(name, -1) for name in events.stream_names], np.int32)

@@ -1,10 +1,16 @@
-"""Removing the daily pattern of activity and of the size of marks."""
+"""Removing the daily pattern of activity and of the size of marks.
+
+The pattern is a histogram over the time of day. Time is rescaled by its integral, which turns a
+Poisson process with that rate into a homogeneous one (Engle 2000, "The econometrics of
+ultra-high-frequency data").
+"""
 
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._base import atomic
 from .._checks import check_choice, check_count, warn
 from ..events import Events
 from ..events._clock import Duration, parse_duration
@@ -68,6 +74,7 @@ class DiurnalAdjuster(EventTransformer):
         self.n_bins = n_bins
         self.adjust = adjust
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the pattern.
 
@@ -78,7 +85,8 @@ class DiurnalAdjuster(EventTransformer):
             Marks are adjusted only if they are in X.
         """
         adjust = check_choice(self.adjust, "adjust", ("both", "times", "marks"))
-        n_bins, events = check_count(self.n_bins, "n_bins", 1, 10**6), as_events(X)
+        n_bins = check_count(self.n_bins, "n_bins", 1, 10**6)
+        events = as_events(X)
         in_seconds = SortedEvents(events).timescale.in_seconds
         if self.period is None and not in_seconds:
             raise ValueError(
@@ -95,26 +103,38 @@ class DiurnalAdjuster(EventTransformer):
             86400.0 if self.period is None else parse_duration(self.period, "period", in_seconds)
         )
         ends, places = _in_bins(events, local_spans(events), period, n_bins)
-        exposure, bins = _exposure(ends, n_bins), _bin_of(places, n_bins)
+        exposure = _exposure(ends, n_bins)
+        bins = _bin_of(places, n_bins)
         if not (len(events) and exposure.sum()):
             raise ValueError(NO_TIME)
         counts = np.bincount(bins, minlength=n_bins)
         activity = _shrunk_ratio(counts, exposure / exposure.sum() * len(events))
         scale = np.ones(n_bins)
         if (marks := _marks_to_adjust(events, adjust)) is not None and np.nansum(np.abs(marks)):
-            sizes, places = np.abs(marks[~np.isnan(marks)]), bins[~np.isnan(marks)]
-            totals = np.bincount(places, sizes / sizes.mean(), n_bins)
-            scale = _shrunk_ratio(totals, np.bincount(places, minlength=n_bins))
-        self.period_, self.bin_edges_ = period, np.linspace(0, period, n_bins + 1)
-        self.activity_, self.mark_scale_ = activity, scale
-        self._adjust, self._in_seconds, self._zone = adjust, in_seconds, _zone_of(events)
+            sizes = np.abs(marks[~np.isnan(marks)])
+            marked_bins = bins[~np.isnan(marks)]
+            totals = np.bincount(marked_bins, sizes / sizes.mean(), n_bins)
+            scale = _shrunk_ratio(totals, np.bincount(marked_bins, minlength=n_bins))
+        self.period_ = period
+        self.bin_edges_ = np.linspace(0, period, n_bins + 1)
+        self.activity_ = activity
+        self.mark_scale_ = scale
+        self._adjust = adjust
+        self._in_seconds = in_seconds
+        self._zone = _zone_of(events)
         self._seen = (exposure > 0) | (counts > 0)
         return self
+
+    @atomic
+    def fit_transform(self, X: Any, y: Any = None) -> Events:
+        """`fit`, then `transform`."""
+        return self.fit(X, y).transform(X)
 
     def transform(self, X: Any) -> Events:
         """The rows of X, in their order and windows, with adjusted times and marks."""
         check_is_fitted(self)
-        events, n_bins = as_events(X), self.activity_.size
+        events = as_events(X)
+        n_bins = self.activity_.size
         if SortedEvents(events).timescale.in_seconds != self._in_seconds:
             raise ValueError(
                 "Either X or the data of the fit have a unit, but not both. State it for both."
@@ -125,7 +145,8 @@ class DiurnalAdjuster(EventTransformer):
                 "wall clock, so the pattern may be hours off. Convert both to one zone.",
                 ClockWarning,
             )
-        events, spans = as_diurnally_adjusted(events), local_spans(events)
+        spans = local_spans(events)
+        events = as_diurnally_adjusted(events)
         ends, places = _in_bins(events, spans, self.period_, n_bins)
         bins = _bin_of(places, n_bins)
         if unseen := np.count_nonzero(~self._seen[bins]):
@@ -213,4 +234,5 @@ def _exposure(ends: np.ndarray, n_bins: int) -> np.ndarray:
 
 
 def _shrunk_ratio(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The posterior mean of a Poisson rate ratio, under a gamma prior with mean 1."""
     return (observed + _PRIOR_EVENTS) / (expected + _PRIOR_EVENTS)

@@ -1,21 +1,95 @@
-"""Decayed counts and sums of the earlier events."""
+"""One row of features for each event, or for given times, from the strictly earlier events.
+
+They are exponentially decayed counts and sums, or the intensities of a fitted Hawkes process.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
-from .._checks import brief, listing
+from .._base import EventEstimator, atomic
+from .._checks import brief, check_flag, listing
+from .._compose import fitted_steps, through_steps
 from .._core.history import history_rows
+from ..events import Events
 from ..events._clock import parse_lags
 from ..events._columns import as_labels, plain
-from ..events._views import GivenTimes, SortedEvents, as_events
-from ._causal import CausalFeatures, positive_gaps
-from ._matrix import codes_among, duration_text, feature_names, warn_of_new_streams
+from ..events._editing import cut_at_silences, merged_windows
+from ..events._views import GivenTimes, SortedEvents, as_events, locate_times
+from ..events._windows import shortest_silence
+from ..hawkes._base import HawkesEstimator
+from ._base import (
+    FeatureMixin,
+    check_cells,
+    codes_among,
+    duration_text,
+    feature_names,
+    index_of,
+    warn_of_new_streams,
+)
 
-N_HALF_LIVES, MAX_HALF_LIVES = 6, 1000
+N_HALF_LIVES = 6
+MAX_HALF_LIVES = 1000
 # The longest default half-life, in mean gaps between the events of a typical stream.
-LONGEST = 30
+MAX_MEAN_GAPS = 30
+
+
+class CausalFeatures(FeatureMixin, EventEstimator):
+    """Subclasses implement ``fit``, which ends in `_record`, and `_rows`."""
+
+    def transform(self, X: Any, times: Any = None, *, realization: Any = None) -> Any:
+        """One row of features for each row of X, in its order, or for each of ``times``.
+
+        Parameters
+        ----------
+        X : Events, DataFrame, array, or one array per stream
+            All that is known of the past: a test fold starts without any.
+        times : array-like of shape (n_times,), optional
+            In any order: numbers in the unit and origin of `Events.times`, or datetimes if the
+            stamps are. Each looks back on the latest window that has begun.
+        realization : label or array-like of them, optional
+            The realization of ``times``, if X has several.
+
+        Returns
+        -------
+        ndarray of shape (n, n_features)
+        """
+        check_is_fitted(self)
+        events = as_events(X, self._fields())
+        view = SortedEvents(events)
+        if not isinstance(X, Events) and view.layout.is_inferred:
+            # Where windows are inferred, later gaps decide which earlier ones count as silences.
+            longest = self.max_gap_ / float(view.timescale.tick)
+            view = SortedEvents(cut_at_silences(merged_windows(events), longest))
+        if times is None and realization is not None:
+            raise ValueError("realization belongs to times. Pass both, or neither.")
+        if not view.n_windows:
+            raise ValueError("X has neither events nor a window. Select at least one row.")
+        given = None if times is None else locate_times(view, times, realization)
+        n_rows = len(view) if given is None else given.ticks.size
+        check_cells(n_rows, len(self.feature_names_), "Pick fewer with streams=, or give times.")
+        matrix = self._rows(view, given)
+        if times is None:
+            index = index_of(X)
+            return self._labelled(matrix, index if index is None or len(index) == n_rows else None)
+        index = index_of(times)
+        return self._labelled(matrix, pd.Index(np.ravel(times)) if index is None else index)
+
+    def _fields(self) -> Sequence[str]:
+        """The further columns that a frame must have."""
+        return ()
+
+    def _rows(self, events: SortedEvents, given: GivenTimes | None) -> np.ndarray:
+        raise NotImplementedError
+
+    def _record(self, events: SortedEvents, gaps: np.ndarray, names: tuple[str, ...]) -> None:
+        self.max_gap_ = float(events.timescale.from_ticks(shortest_silence(gaps)))
+        self.feature_names_ = names
+        self._record_layout(events)
 
 
 class HistoryFeatures(CausalFeatures):
@@ -91,6 +165,7 @@ class HistoryFeatures(CausalFeatures):
         self.imbalances = imbalances
         self.streams = streams
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Note the streams, and choose the half-lives unless they are given.
 
@@ -103,7 +178,8 @@ class HistoryFeatures(CausalFeatures):
         events = SortedEvents(as_events(X, [name for name in sums if name != "mark"]))
         streams = events.stream_names if self.streams is None else as_labels(self.streams)
         events.require_streams(streams)
-        pairs, gaps = self._checked_pairs(streams), positive_gaps(events)
+        pairs = self._checked_pairs(streams)
+        gaps = _positive_gaps(events)
         half_lives = self._chosen_half_lives(events, streams, gaps)
         n_missing = int(np.isnan(_amounts(events, sums)).sum())
         texts = [duration_text(h, events.timescale.in_seconds) for h in half_lives]
@@ -112,8 +188,11 @@ class HistoryFeatures(CausalFeatures):
         heads += [("imbalance", *pair) for pair in pairs]
         names = [(*head, h) for head in heads for h in texts] + [("since", s) for s in streams]
         self._record(events, gaps, feature_names(names))
-        self.half_lives_, self.streams_, self.n_missing_ = half_lives, streams, n_missing
-        self._sums, self._pairs = sums, [[streams.index(s) for s in pair] for pair in pairs]
+        self.half_lives_ = half_lives
+        self.streams_ = streams
+        self.n_missing_ = n_missing
+        self._sums = sums
+        self._pairs = [[streams.index(s) for s in pair] for pair in pairs]
         return self
 
     def _fields(self) -> Sequence[str]:
@@ -125,17 +204,16 @@ class HistoryFeatures(CausalFeatures):
             warn_of_new_streams(events.active_streams(), self.streams_)
         amounts = np.nan_to_num(_amounts(events, self._sums), copy=False)[events.order]
         codes = codes_among(events, self.streams_)[events.codes]
-        ticks, windows = events.ticks, events.window_index
+        ticks = events.ticks
+        windows = events.window_index
         if given is None:
             rows = np.zeros(0, np.intp) if isinstance(events.order, slice) else events.order
             queries = ticks, windows, np.zeros(0), rows
         else:
             rows = np.lexsort((given.fractions, given.ticks, given.windows))
             queries = given.ticks[rows], given.windows[rows], given.fractions[rows], rows
-        out, tick = (
-            np.empty((queries[0].size, len(self.feature_names_))),
-            float(events.timescale.tick),
-        )
+        out = np.empty((queries[0].size, len(self.feature_names_)))
+        tick = float(events.timescale.tick)
         history_rows(
             (ticks, windows, codes, amounts),
             queries,
@@ -162,7 +240,7 @@ class HistoryFeatures(CausalFeatures):
             tuple(map(plain, pair)) if isinstance(pair, list | tuple | np.ndarray) else ()
             for pair in (given if np.iterable(given) else [given])
         ]
-        if not all(len(own) == len(set(own) & set(streams)) == 2 for own in pairs):
+        if not all(len(pair) == len(set(pair) & set(streams)) == 2 for pair in pairs):
             raise ValueError(
                 f"imbalances must list pairs of streams among {listing(streams)}, as in [('buy', "
                 f"'sell')]; got {brief(self.imbalances)}."
@@ -188,9 +266,98 @@ class HistoryFeatures(CausalFeatures):
         typical = np.median(counts[counts > 0]) if counts.any() else 1
         lengths = events.layout.lengths
         shortest = np.quantile(gaps, 0.25)
-        longest = min(LONGEST * lengths.sum(dtype=float) / typical, lengths.max())
+        longest = min(MAX_MEAN_GAPS * lengths.sum(dtype=float) / typical, lengths.max())
         ticks = np.geomspace(shortest, max(longest, 10 * shortest), N_HALF_LIVES)
         return events.timescale.from_ticks(ticks)
+
+
+class IntensityFeatures(CausalFeatures):
+    r"""One row for each event: every stream's Hawkes intensity just before it.
+
+    A copy of ``estimator`` is fitted in `fit`, so in a search it sees the training fold alone. The
+    column ``intensity_{s}`` of a row at time :math:`t` is
+
+    .. math:: \lambda_s(t) = \mu_s(t) + \sum_{t_i < t} \phi_{s, i}(t - t_i),
+
+    in events per unit of time, over the earlier events of the same window. No row with the same or
+    a later stamp enters. A baseline by window or with a trend is fitted to all training rows, and
+    so tells them more than it can tell a test fold: prefer a constant or periodic one.
+
+    Parameters
+    ----------
+    estimator : Hawkes estimator, or a search or pipeline that ends in one
+        Earlier steps may drop or merge events, but must keep their stamps and windows.
+    log : bool, default=False
+        Give ``log_intensity_{s}``. The log odds that an event belongs to one stream rather than
+        another are linear in these.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+    feature_names_ : tuple of str
+    max_gap_, windows_, time_unit_
+        As for `HistoryFeatures`.
+
+    See Also
+    --------
+    HistoryFeatures : The same rows without a model.
+
+    Examples
+    --------
+    >>> from skpointproc import ParametricHawkes, simulate
+    >>> from skpointproc.preprocessing import IntensityFeatures
+    >>> events = simulate.hawkes([1, 1], [[0.5, 0], [0, 0.5]], 5, 500, random_state=0)
+    >>> features = IntensityFeatures(ParametricHawkes(decay=5)).fit(events[:1000])
+    >>> features.transform(events[1000:1200]).shape, features.feature_names_
+    ((200, 2), ('intensity_0', 'intensity_1'))
+    """
+
+    def __init__(self, estimator: Any, *, log: bool = False) -> None:
+        self.estimator = estimator
+        self.log = log
+
+    @atomic
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit a copy of the estimator.
+
+        Parameters
+        ----------
+        X : Events, DataFrame, array, or one array per stream
+        y : ignored
+        """
+        head = "log_intensity" if check_flag(self.log, "log") else "intensity"
+        events = SortedEvents(as_events(X))
+        is_estimator = hasattr(self.estimator, "fit") and not isinstance(self.estimator, type)
+        fitted = clone(self.estimator).fit(events.source) if is_estimator else None
+        if not isinstance(model := fitted_steps(fitted)[-1], HawkesEstimator):
+            raise TypeError(
+                "estimator must be a Hawkes estimator such as ParametricHawkes(), or a pipeline or "
+                f"refitted search that ends in one; got {self.estimator!r}."
+            )
+        names = feature_names((head, stream) for stream in model.streams_)
+        self._record(events, _positive_gaps(events), names)
+        self.estimator_ = fitted
+        return self
+
+    def _rows(self, events: SortedEvents, given: GivenTimes | None) -> np.ndarray:
+        model, kept = through_steps(self.estimator_, events.source)
+        history, timeline = model._read(kept)
+        if history.clock != events.clock or not np.array_equal(history.windows, events.windows):
+            raise ValueError(
+                "The steps inside estimator change the stamps or the windows of X. Put them before "
+                "IntensityFeatures instead."
+            )
+        given = GivenTimes.of_rows(events) if given is None else given
+        intensities = model._intensity_at(history, timeline, given)
+        return np.log(np.maximum(intensities, np.finfo(float).tiny)) if self.log else intensities
+
+
+def _positive_gaps(events: SortedEvents) -> np.ndarray:
+    """The ticks between successive stamps of a window, all streams together."""
+    gaps = np.diff(events.ticks)
+    if events.n_windows > 1:
+        gaps[np.diff(events.window_index) != 0] = 0
+    return gaps[gaps > 0]
 
 
 def _amounts(events: SortedEvents, names: list[str]) -> np.ndarray:

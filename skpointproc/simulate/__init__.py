@@ -3,8 +3,7 @@
 from ._durations import acd, uhf_garch
 from ._etas import etas
 from ._hawkes import hawkes, hawkes_laguerre, hawkes_power_law, hawkes_tabulated
-from ._marked_cox import frechet_cox, shot_noise
-from ._max_stable import max_stable
+from ._marks import frechet_cox, max_stable, shot_noise
 from ._patterns import point_pattern
 from ._poisson import neyman_scott, poisson
 from ._scenarios import SCENARIOS, scenario

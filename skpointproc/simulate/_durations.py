@@ -10,16 +10,16 @@ from .._checks import check_number, check_positive
 from .._core.recursions import draw_durations, draw_returns
 from ..events import Events
 from ..events._editing import replace_marks
-from ..events._marked import marked_stream, refuse_ties
+from ..events._marked import durations_at, refuse_ties, series_rows, to_rows
 from ..events._views import SortedEvents, as_sorted
-from ..models._acd import LOWEST_SHAPE, DurationModel
+from ..models._acd import MIN_SHAPE, DurationModel
 from ._run import MAX_EVENTS, Run, check_array, make_generator
 
 GARCH_NAMES = (
     *("ar", "ma", "drift", "omega", "alpha", "beta", "gamma"),
     *("variance_exponent", "return_exponent"),
 )
-_LONGEST_BURN_IN = 10**6
+_MAX_BURN_IN = 10**6
 
 
 def acd(
@@ -73,13 +73,14 @@ def acd(
     >>> round(len(simulate.acd(0.1, 0.1, 0.7, 100_000, random_state=0)), -4)
     200000
     """
-    if check_positive(shape, "shape") < LOWEST_SHAPE:
-        raise ValueError(f"shape must be at least {LOWEST_SHAPE}; got {shape!r}.")
+    if check_positive(shape, "shape") < MIN_SHAPE:
+        raise ValueError(f"shape must be at least {MIN_SHAPE}; got {shape!r}.")
     if check_number(sigma2, "sigma2", "non-negative") >= shape:
         raise ValueError(
             f"sigma2 must lie below shape, or the shocks have no mean; got {sigma2!r}."
         )
-    alphas, betas = _coefficients(alpha, "alpha"), _coefficients(beta, "beta")
+    alphas = _coefficients(alpha, "alpha")
+    betas = _coefficients(beta, "beta")
     model = DurationModel(
         check_positive(omega, "omega"), alphas, betas, float(shape), float(sigma2)
     )
@@ -102,18 +103,16 @@ def draw_acd(
     unit: str | None = None,
     start: float | None = None,
 ) -> Events:
-    """From the steady state; or without a burn-in, from the expected duration ``start``."""
-    run, reversion = (
-        Run(1, duration, 0.0, resolution, max_events, random_state),
-        _mean_reversion(model.persistence),
-    )
+    """From the stationary law; or without a burn-in, from the expected duration ``start``."""
+    run = Run(1, duration, 0.0, resolution, max_events, random_state)
+    reversion = _mean_reversion(model.persistence)
     mean = start or model.omega / reversion
-    now = 0.0 if start else -mean * min(20 / reversion + 100, _LONGEST_BURN_IN)
-    parts, state = [], model.state_at(mean)
+    now = 0.0 if start else -mean * min(20 / reversion + 100, _MAX_BURN_IN)
+    parts = []
+    state = model.state_at(mean)
     while now < run.duration:
-        run.expect(
-            count := math.ceil((run.duration - now) / mean) + 10 + (run.drawn if start else 0)
-        )
+        count = math.ceil((run.duration - now) / mean) + 10 + (run.drawn if start else 0)
+        run.expect(count)
         run.drawn += count
         gaps = model.draw_shocks(count, run.rng)
         draw_durations(gaps, *model[:3], state)
@@ -125,10 +124,10 @@ def draw_acd(
 
 def _separate_ties(times: np.ndarray, duration: float) -> np.ndarray:
     """Widen gaps below float precision, which a low shape gives and models would take as ties."""
-    least = 4 * np.spacing(duration)
-    if not (np.diff(times) < least).any():
+    min_gap = 4 * np.spacing(duration)
+    if not (np.diff(times) < min_gap).any():
         return times
-    steps = least * np.arange(times.size)
+    steps = min_gap * np.arange(times.size)
     return np.maximum.accumulate(times - steps) + steps
 
 
@@ -191,18 +190,19 @@ def uhf_garch(
 def draw_garch(
     events: SortedEvents, names: tuple, theta: np.ndarray, start: float, random_state: Any
 ) -> Events:
-    marked = marked_stream(events, names)
-    x = refuse_ties(marked.durations(events))
+    """The events with simulated returns. Each window begins at the variance ``start``."""
+    rows = series_rows(events, names)
+    x = refuse_ties(durations_at(events, rows))
     returns = draw_returns(x, make_generator(random_state).standard_normal(x.size), theta, start)
     if not np.isfinite(returns[~np.isnan(x)]).all():
         raise ValueError("The variance explodes with these parameters. Lower alpha + beta below 1.")
-    return replace_marks(events.source, marked.to_rows(returns, len(events)))
+    return replace_marks(events.source, to_rows(returns, rows, len(events)))
 
 
 def _mean_reversion(persistence: float) -> float:
     if persistence >= 1:
         raise ValueError(
-            f"alpha + beta is {persistence:.6g}, and a steady process needs less than 1. Lower "
+            f"alpha + beta is {persistence:.6g}, and a stationary process needs less than 1. Lower "
             "them; if they were fitted, fit a shorter span, or one whose rate is steady."
         )
     return 1 - persistence

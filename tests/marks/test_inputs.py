@@ -3,7 +3,7 @@ import pytest
 from sklearn.model_selection import GridSearchCV
 
 from skpointproc import ACD, UHFGARCH, Events, MarkMoments, MarkTailIndex, simulate
-from skpointproc.marks import _neighbour_sums
+from skpointproc.marks import _neighbours
 
 from .samples import pareto, small
 
@@ -145,7 +145,7 @@ def test_neighbours_need_no_marks():
 
 
 def test_too_many_gaussian_pairs_are_refused(monkeypatch):
-    monkeypatch.setattr(_neighbour_sums, "MAX_GAUSSIAN_TERMS", 1e5)
+    monkeypatch.setattr(_neighbours, "MAX_GAUSSIAN_TERMS", 1e5)
     MarkMoments(bandwidth=5).fit(EVENTS)
     with pytest.raises(ValueError, match="kernel='rectangular'"):
         MarkMoments(bandwidth=5, kernel="gaussian").fit(EVENTS)

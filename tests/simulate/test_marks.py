@@ -3,12 +3,12 @@ import pytest
 from scipy import stats
 
 from skpointproc import simulate
-from skpointproc.simulate import _marked_cox
+from skpointproc.simulate import _marks
 
 
 @pytest.mark.parametrize("chunk", [2**20, 150])
 def test_counts_have_the_moments_of_a_cox_process(monkeypatch, chunk):
-    monkeypatch.setattr(_marked_cox, "_CHUNK", chunk)
+    monkeypatch.setattr(_marks, "_CHUNK", chunk)
     events = simulate.frechet_cox(4e4, variance=0.3, rise_weights=[], rise_step=1, random_state=0)
     counts, rate = np.bincount((events.times // 10).astype(int)), 2 * np.exp(0.15)
     lags = np.arange(0.005, 10, 0.01)

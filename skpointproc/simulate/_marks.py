@@ -1,4 +1,8 @@
-"""Log-Gaussian Cox processes in time, with marks that depend on the field or on the past."""
+"""Simulators of marks and extremes.
+
+Two log-Gaussian Cox processes in time, whose marks depend on the field or on the earlier events,
+and exact samples of max-stable vectors.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,14 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_number, check_positive
+from .._checks import brief, check_choice, check_count, check_number, check_positive, is_number
 from ..events import Events
 from ..events._editing import replace_marks
-from ._run import MAX_EVENTS, Run, check_array
+from ..models._max_stable import MAX_COLUMNS, MAX_STABLE
+from ._run import MAX_EVENTS, Run, check_array, make_generator
 
 # Cells per correlation scale of the field, and cells per chunk.
-_CELLS_PER_SCALE, _CHUNK = 32, 2**20
-_MAX_CELLS, _MAX_PAIRS = 1e10, 1e10
+_CELLS_PER_SCALE = 32
+_CHUNK = 2**20
+_MAX_CELLS = 1e10
+_MAX_PAIRS = 1e10
 
 
 class _Cox:
@@ -42,7 +49,8 @@ class _Cox:
                 f"The field would need over {_MAX_CELLS:.0e} cells. Shorten duration, or raise "
                 "scale."
             )
-        n_cells, rho = math.ceil((run.duration - start) / width), math.exp(-width / self.scale)
+        n_cells = math.ceil((run.duration - start) / width)
+        rho = math.exp(-width / self.scale)
 
         def extend(field: np.ndarray, size: int) -> np.ndarray:
             noise = run.rng.normal(0, math.sqrt(self.variance * (1 - rho**2)), size)
@@ -119,7 +127,8 @@ def frechet_cox(
     from scipy.signal import oaconvolve  # slow to import
 
     run = Run(1, duration, 0.0, resolution, max_events, random_state)
-    cox, step = _Cox(mean, variance, scale), check_positive(rise_step, "rise_step")
+    cox = _Cox(mean, variance, scale)
+    step = check_positive(rise_step, "rise_step")
     base = check_positive(base_alpha, "base_alpha")
     extra = check_number(extra_alpha, "extra_alpha", "non-negative")
     weights = np.arange(100, 0, -1) / 1000 if rise_weights is None else rise_weights
@@ -128,8 +137,10 @@ def frechet_cox(
     if weights.size * per_step > _CHUNK:
         raise ValueError("The rise spans too many scales. Lower rise_step, or raise scale.")
     taps = np.zeros(weights.size * per_step + 1)
-    taps[0], taps[per_step::per_step] = 1 + weights.sum(), -weights
-    times, drivers = [], []
+    taps[0] = 1 + weights.sum()
+    taps[per_step::per_step] = -weights
+    times = []
+    drivers = []
     for part, cells, field in cox.chunks(run, step / per_step, memory=taps.size - 1):
         times.append(part)
         drivers.append(cox.mean + oaconvolve(field, taps, "valid")[cells])
@@ -188,7 +199,8 @@ def shot_noise(
     2.4
     """
     run = Run(1, duration, 0.0, resolution, max_events, random_state)
-    cox, support = _Cox(mean, variance, scale), check_positive(support, "support")
+    cox = _Cox(mean, variance, scale)
+    support = check_positive(support, "support")
     if not (response is None or callable(response)):
         raise ValueError(f"response must be a function of an array of delays; got {response!r}.")
     chunks = cox.chunks(run, cox.scale / _CELLS_PER_SCALE, support)
@@ -196,10 +208,88 @@ def shot_noise(
     n_earlier = np.arange(times.size) - times.searchsorted(times - support)
     if n_earlier.sum() > _MAX_PAIRS:
         raise ValueError(f"Over {_MAX_PAIRS:.0e} pairs lie within support. Lower it, or mean.")
-    variances, active = np.zeros(times.size), np.arange(times.size)
+    variances = np.zeros(times.size)
+    active = np.arange(times.size)
     for back in range(1, n_earlier.max(initial=0) + 1):
         active = active[n_earlier[active] >= back]
         delays = times[active] - times[active - back]
         shots = np.exp(-0.0002 * delays**2) if response is None else response(delays)
         variances[active] += check_array(shots, "response(delays)", delays.shape, "non-negative")
     return _record(run, times, np.sqrt(variances) * run.rng.standard_normal(times.size))
+
+
+def max_stable(
+    model: str,
+    n_rows: int,
+    *,
+    q: float | None = None,
+    n_columns: int = 2,
+    variogram: Any = None,
+    random_state: Any = None,
+) -> np.ndarray:
+    r"""Simulate independent max-stable rows with unit Frechet margins, for `ExtremalIncrements`.
+
+    Parameters
+    ----------
+    model : {"logistic", "brown_resnick"}
+    n_rows : int
+    q : float
+        Of the logistic law, from 1 for independence. Its extremal coefficient is :math:`2^{1/q}`.
+    n_columns : int, default=2
+        Unless ``variogram`` is a matrix.
+    variogram : float or array-like of shape (d, d)
+        Of the Brown-Resnick law: the variance :math:`\gamma` of the difference of two of its
+        Gaussian components. Their extremal coefficient is :math:`2 \Phi(\sqrt{\gamma} / 2)`.
+    random_state : int, Generator or RandomState, optional
+
+    Returns
+    -------
+    ndarray of shape (n_rows, d)
+
+    References
+    ----------
+    Dombry, Engelke and Oesting (2016), "Exact simulation of max-stable processes".
+
+    Examples
+    --------
+    >>> from skpointproc import simulate
+    >>> rows = simulate.max_stable("logistic", 100_000, q=2, random_state=0)
+    >>> round(float(1 / (1 / rows.max(axis=1)).mean()), 1)  # the extremal coefficient
+    1.4
+    """
+    law = MAX_STABLE[check_choice(model, "model", MAX_STABLE)]
+    rng = make_generator(random_state)
+    given = {"q": q, "variogram": variogram}
+    if [name for name, value in given.items() if value is not None] != [law.parameter]:
+        raise ValueError(f"model={model!r} has the one parameter {law.parameter}. Pass that alone.")
+    d = len(list(variogram)) if np.iterable(variogram) else n_columns
+    d = check_count(d, "n_columns", 2, MAX_COLUMNS)
+    n_rows = check_count(n_rows, "n_rows", 1, MAX_EVENTS // d)
+    if q is not None and not (is_number(q) and 1 <= q < np.inf):
+        raise ValueError(f"q must be a number from 1 up; got {q!r}.")
+    parameter = q or _checked_variogram(variogram, d)
+    maxima = np.zeros((n_rows, d))
+    for column in range(d):
+        rows = np.arange(n_rows)
+        arrivals = np.zeros(n_rows)
+        while rows.size:
+            arrivals[rows] += rng.exponential(size=rows.size)
+            rows = rows[1 / arrivals[rows] > maxima[rows, column]]
+            new = law.extremal_functions(column, rows.size, d, parameter, rng)
+            new /= arrivals[rows, None]
+            # A function that reaches the maximum of an earlier column was drawn there.
+            is_new = (new[:, :column] < maxima[rows, :column]).all(axis=1)
+            maxima[rows[is_new]] = np.maximum(maxima[rows[is_new]], new[is_new])
+    return maxima
+
+
+def _checked_variogram(variogram: Any, d: int) -> np.ndarray:
+    matrix = check_array(variogram, "variogram", (d, d), "non-negative")
+    matrix = matrix if np.ndim(variogram) else matrix * (1 - np.eye(d))
+    lowest = np.linalg.eigvalsh(matrix[0, :, None] + matrix[0] - matrix)[0]
+    if np.diag(matrix).any() or not np.allclose(matrix, matrix.T) or lowest < -1e-9 * matrix.max():
+        raise ValueError(
+            "variogram must hold the variances of the differences of Gaussian components, such as "
+            f"the distances between places; got {brief(variogram)}."
+        )
+    return matrix
