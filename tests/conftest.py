@@ -4,7 +4,6 @@ from pathlib import Path
 
 import matplotlib
 import pytest
-from distributed import Client, LocalCluster
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -34,7 +33,7 @@ def shared_data():
 
 @pytest.fixture
 def small_budget(monkeypatch):
-    """Hold no more lags than there are events, which forces the search into slabs."""
+    """Hold no more lags than there are events, which forces the search to go range by range."""
     monkeypatch.setattr(lags, "TABLE_BUDGET", 8)
 
 
@@ -46,7 +45,11 @@ def eager_threads(monkeypatch):
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as local,
+        distributed.Client(local) as client,
+    ):
         yield client
 
 

@@ -4,6 +4,8 @@ import inspect
 import pickle
 import re
 import sys
+from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -228,13 +230,15 @@ def case(request):
     return case._replace(estimator=clone(case.estimator))
 
 
-@pytest.fixture(
-    autouse=True,
-    params=["default", *(pytest.param(o, marks=pytest.mark.slow) for o in ("pandas", "polars"))],
-)
-def global_output(request):
-    with sklearn.config_context(transform_output=request.param):
-        yield
+@cache
+def stored_fit(kind):
+    return pickle.dumps(clone(CASES[kind].estimator).fit(CASES[kind].X))
+
+
+@pytest.fixture
+def fitted(case):
+    """A copy of the one fit that the tests share."""
+    return pickle.loads(stored_fit(type(case.estimator)))
 
 
 def first_step(estimator):
@@ -256,15 +260,14 @@ def documented(kind, section):
 def test_parameters_are_keyword_only_and_documented(case):
     kind = type(case.estimator)
     parameters = inspect.signature(kind).parameters
-    assert kind is LeadLagNetwork or all(p.kind is p.KEYWORD_ONLY for p in parameters.values())
+    assert all(p.kind is p.KEYWORD_ONLY or p.name == "estimator" for p in parameters.values())
     assert documented(kind, "Parameters") == sorted(parameters)
 
 
-def test_fitted_attributes_are_documented(case):
-    model = case.estimator.fit(case.X)
-    names = documented(type(model), "Attributes")
-    assert {name for name in vars(model) if name.endswith("_")} <= set(names)
-    assert all(hasattr(model, name) for name in names)
+def test_fitted_attributes_are_documented(fitted):
+    names = documented(type(fitted), "Attributes")
+    assert {name for name in vars(fitted) if name.endswith("_")} <= set(names)
+    assert all(hasattr(fitted, name) for name in names)
 
 
 def test_unfitted(case):
@@ -275,7 +278,7 @@ def test_unfitted(case):
         case.estimator.summary()
 
 
-def test_a_failed_fit_leaves_it_unfitted(case):
+def test_empty_data_are_refused(case):
     with pytest.raises(ValueError, match="empty"):
         case.estimator.fit(np.empty((0, 2)))
     with pytest.raises(NotFittedError):
@@ -294,17 +297,29 @@ def test_fit_adds_only_plain_fitted_state(case):
 
 
 @temporal
-def test_the_windows_are_reported(case):
-    np.testing.assert_array_equal(case.estimator.fit(case.X).windows_, case.X.windows)
+def test_the_windows_are_reported(case, fitted):
+    np.testing.assert_array_equal(fitted.windows_, case.X.windows)
 
 
 @pytest.mark.slow
-def test_refit_clone_and_pickle_agree(case):
+def test_refit_clone_and_pickle_agree(case, fitted):
     model = case.estimator.fit(case.X[:2000]).fit(case.X)
-    for other in (clone(model).fit(case.X), pickle.loads(pickle.dumps(model))):
+    for other in (fitted, pickle.loads(pickle.dumps(model))):
         assert repr(other) == repr(model)
         np.testing.assert_equal(*(vars(each) | {"estimator": None} for each in (other, model)))
         assert other.score(case.X) == model.score(case.X)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("output", ["pandas", "polars"])
+def test_the_global_transform_output_changes_no_result(case, fitted, output):
+    with sklearn.config_context(transform_output=output):
+        model = case.estimator.fit(case.X)
+        predicted, score, table = model.predict(case.X), model.score(case.X), model.summary()
+    assert type(predicted) is np.ndarray
+    np.testing.assert_array_equal(predicted, fitted.predict(case.X))
+    assert score == fitted.score(case.X)
+    pd.testing.assert_frame_equal(table, fitted.summary())
 
 
 @pytest.mark.slow
@@ -313,8 +328,8 @@ def test_every_form_of_x(case, form):
     X = form(case.X)
     model = case.estimator.fit(X)
     assert case.is_right(model)
-    assert model.predict(X).shape == (len(case.X),)
-    assert model.predict(X).dtype == float
+    predicted = model.predict(X)
+    assert (predicted.shape, predicted.dtype) == ((len(case.X),), float)
     assert np.isfinite(model.score(X))
 
 
@@ -388,8 +403,8 @@ def test_progress_bars(case, options, capsys, monkeypatch):
         model.fit(X)
 
 
-def test_summary(case):
-    table = case.estimator.fit(case.X).summary()
+def test_summary(case, fitted):
+    table = fitted.summary()
     assert isinstance(table, pd.DataFrame)
     assert list(table.columns) == ["estimate", "std_error", "lower", "upper"]
     # A lag that only repeats the fixed shift has no error.
@@ -409,9 +424,7 @@ def test_summary(case):
 @pytest.mark.slow
 # A search tries models that do not fit.
 @pytest.mark.filterwarnings("ignore:.*(The fitted curve misses|drifts more)")
-@pytest.mark.parametrize(
-    ("n_jobs", "in_pipeline"), [(None, False), pytest.param(2, True, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("n_jobs", "in_pipeline"), [(None, False), (2, True)])
 def test_grid_search(case, n_jobs, in_pipeline):
     estimator, grid = case.estimator, case.grid
     if in_pipeline:
@@ -424,17 +437,33 @@ def test_grid_search(case, n_jobs, in_pipeline):
     assert case.is_right(search.best_estimator_[-1] if in_pipeline else search.best_estimator_)
 
 
+def search_settings():
+    """Each estimator meets every frame, routing and output, and two meet all their combinations.
+
+    The settings meet only in the pipeline and in reading X, which all of one kind of data share.
+    """
+    every = list(product(["pandas", "polars"], [False, True], ["default", "pandas", "polars"]))
+    some = [("pandas", False, "default"), ("pandas", True, "polars"), ("polars", True, "pandas")]
+    return [
+        (kind, *settings)
+        for kind in ESTIMATORS
+        for settings in (every if kind in (KernelLeadLag, ExtremalIncrements) else some)
+    ]
+
+
 @pytest.mark.slow
-@in_forms({name: ROW_FORMS[name] for name in ("pandas", "polars")})
-@pytest.mark.parametrize("routing", [False, True])
-def test_every_search_tool_gives_the_scores_of_a_plain_loop(case, form, routing):
+@pytest.mark.parametrize(
+    ("case", "frame", "routing", "output"), search_settings(), indirect=["case"]
+)
+def test_every_search_tool_gives_the_scores_of_a_plain_loop(case, frame, routing, output):
+    form = (POINT_FORMS if type(case.estimator) in SPATIAL else ROW_FORMS)[frame]
     X, ((name, values),) = form(case.X[: len(case.X) // 2]), case.grid.items()
     cv = KFold(2, shuffle=True, random_state=0) if type(case.estimator) in SPATIAL else KFold(2)
     best = case.estimator.set_params(**{name: values[-1]})
     expected = [clone(best).fit(rows(X, a)).score(rows(X, b)) for a, b in cv.split(X)]
     pipeline, name = Pipeline([("pass", first_step(best)), ("model", best)]), f"model__{name}"
     shared, grid = {"cv": cv, "error_score": "raise"}, {name: values[-1:]}
-    with sklearn.config_context(enable_metadata_routing=routing):
+    with sklearn.config_context(enable_metadata_routing=routing, transform_output=output):
         searches = [
             GridSearchCV(pipeline, grid, refit=False, **shared),
             RandomizedSearchCV(pipeline, grid, n_iter=1, refit=False, **shared),
@@ -455,8 +484,8 @@ def test_every_search_tool_gives_the_scores_of_a_plain_loop(case, form, routing)
 @in_forms(ROW_FORMS)
 def test_cross_val_predict(case, form):
     X = form(case.X)
-    predicted = cross_val_predict(case.estimator, X, cv=4)
-    train, test = next(KFold(4).split(X))
+    predicted = cross_val_predict(case.estimator, X, cv=3)
+    train, test = next(KFold(3).split(X))
     assert predicted.shape == (len(case.X),)
     np.testing.assert_array_equal(
         predicted[test], case.estimator.fit(rows(X, train)).predict(rows(X, test))
@@ -481,18 +510,17 @@ def test_other_splitters(case):
 @pytest.mark.parametrize(
     "case", [e for e in ESTIMATORS if e not in (MarkMoments, MarkTailIndex)], indirect=True
 )
-def test_sample_weight_is_refused(case):
+def test_sample_weight_is_refused(case, fitted):
     with pytest.raises(ValueError, match="sample_weight"):
-        case.estimator.fit(case.X).score(case.X, sample_weight=np.ones(len(case.X)))
+        fitted.score(case.X, sample_weight=np.ones(len(case.X)))
 
 
 @pytest.mark.parametrize(
     "case", [e for e in TEMPORAL if len(CASES[e].X.stream_names) > 1], indirect=True
 )
-def test_later_data_must_have_the_same_streams(case):
+def test_later_data_must_have_the_same_streams(case, fitted):
     streams = list(by_stream(case.X).values())
-    model = case.estimator.fit(streams)
     with pytest.raises(ValueError, match=r"Events\.from_streams"):
-        model.score(streams[:1])
+        fitted.score(streams[:1])
     with pytest.raises(ValueError, match="but fit saw"):
-        model.predict({f"s{k}": times for k, times in enumerate(streams)})
+        fitted.predict({f"s{k}": times for k, times in enumerate(streams)})

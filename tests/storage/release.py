@@ -260,6 +260,17 @@ def composed_estimators():
     }
 
 
+def estimators():
+    """By name, an unfitted estimator or transformer and the name of its data."""
+    return (
+        lead_lag_estimators()
+        | cluster_estimators()
+        | hawkes_estimators()
+        | mark_estimators()
+        | composed_estimators()
+    )
+
+
 def given_models():
     given = sp.ParametricHawkes.from_params
     return {
@@ -338,14 +349,7 @@ def fitted_cases():
     """By name: an object, its data if it takes any, and the next batch if it awaits one."""
     data = data_sets()
     cases = {f"{name} events": (X,) for name, X in data.items() if isinstance(X, sp.Events)}
-    for family in (
-        lead_lag_estimators,
-        cluster_estimators,
-        hawkes_estimators,
-        mark_estimators,
-        composed_estimators,
-    ):
-        cases |= {name: (model.fit(data[X]), data[X]) for name, (model, X) in family().items()}
+    cases |= {name: (model.fit(data[X]), data[X]) for name, (model, X) in estimators().items()}
     cases |= {name: (model, data[X]) for name, (model, X) in given_models().items()}
     for name, (model, X, n) in incremental_estimators().items():
         cases[name] = model.partial_fit(data[X][:n]), data[X], data[X][n:]

@@ -115,14 +115,10 @@ def assert_results(found, expected, lacks_tie_rule=False):
 
 def check(case, raw, expected, lacks_tie_rule):
     item, *data = case
-    stored_again = pickle.loads(pickle.dumps(item))
-    for each in (item, stored_again):
-        assert_holds(each, raw)
-        if isinstance(each, BaseEstimator):
-            assert clone(each).get_params().keys() == each.get_params().keys()
-    found = release.results(item, *data)
-    assert_results(found, expected, lacks_tie_rule)
-    np.testing.assert_equal(release.results(stored_again, *data), found)
+    assert_holds(item, raw)
+    if isinstance(item, BaseEstimator):
+        assert clone(item).get_params().keys() == item.get_params().keys()
+    assert_results(release.results(item, *data), expected, lacks_tie_rule)
 
 
 @pytest.mark.parametrize("name", RAW_FORMAT_1["cases"])
@@ -140,19 +136,25 @@ def test_format_1_results_and_displays():
     assert "stream 0 leads stream 1 by 0.05" in others["display"].plot().ax_.get_title()
 
 
-@pytest.mark.parametrize("name", FORMAT_2)
-def test_format_2(name):
+def check_format_2(name, case):
     raw, expected = raw_loads(FORMAT_2[name]["pickles"][0]), FORMAT_2[name]["results"]
     first_name, _, origin = name.partition(", from ")
-    check(opened(name), raw, expected, bool(origin) and first_name in WITHOUT_A_TIE_RULE)
+    check(case, raw, expected, bool(origin) and first_name in WITHOUT_A_TIE_RULE)
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2(name):
+    check_format_2(name, opened(name))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name, case in FORMAT_2.items() if case["services"]])
-def test_an_old_fit_is_served_by_its_other_methods_and_displays(name):
-    calls = release.services(*opened(name)[:2])
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_an_old_fit_can_be_stored_again_and_is_served_by_all_methods_and_displays(name):
+    stored_again = pickle.dumps(opened(name))
+    check_format_2(name, pickle.loads(stored_again))
+    case = pickle.loads(stored_again)
     for service in FORMAT_2[name]["services"]:
-        calls[service]()
+        release.services(*case[:2])[service]()
         plt.close("all")
 
 

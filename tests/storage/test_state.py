@@ -9,6 +9,7 @@ import subprocess
 import sys
 
 import joblib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -22,7 +23,7 @@ from skpointproc.preprocessing import EventFeatures, MergeTies
 
 from ..samples import poisson_ticks
 from . import release
-from .stored import FORMAT_2, loads, opened, private_paths, public_objects
+from .stored import FORMAT_2, format_1, loads, opened, private_paths, public_objects
 
 TICKS = poisson_ticks(0)
 ITEMS = [
@@ -99,6 +100,36 @@ def test_changing_every_default_changes_no_stored_object(monkeypatch):
 def test_every_public_class_and_function_is_named_by_a_public_path():
     assert private_paths(list(public_objects())) == set()
     assert b"cskpointproc\nKernelLeadLag\n" in pickle.dumps(KernelLeadLag, protocol=2)
+
+
+def class_level_defaults(item):
+    """The attributes of the object that one of its classes would supply if they were missing."""
+    classes = [kind for kind in type(item).__mro__ if kind.__module__.startswith("skpointproc")]
+    return {
+        f"{kind.__name__}.{name}"
+        for kind in classes
+        for name in vars(kind).keys() & getattr(item, "__dict__", {}).keys()
+        if not hasattr(vars(kind)[name], "__get__")
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_new_pickle_names_only_public_classes_and_relies_on_no_class_attribute():
+    items = {name: case[0] for name, case in release.fitted_cases().items()}
+    classes = {kind for kind in public_objects() if inspect.isclass(kind)}
+    assert all(issubclass(kind, Warning) for kind in classes - set(map(type, items.values())))
+    named = {}
+    for name, item in items.items():
+        named[name] = private_paths(item.plot() if hasattr(item, "plot") else item)
+        plt.close("all")
+    assert {name: paths for name, paths in named.items() if paths} == {}
+    assert set().union(*map(class_level_defaults, items.values())) == set()
+
+
+def test_an_old_pickle_is_stored_again_without_private_classes():
+    cases = [format_1()["cases"].values(), map(opened, FORMAT_2)]
+    assert private_paths([*map(list, cases)]) == set()
 
 
 def test_a_private_path_is_noticed():
