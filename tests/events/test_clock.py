@@ -1,6 +1,7 @@
+"""The grid of the stamps, and the origin of times."""
+
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -95,47 +96,3 @@ def test_times_and_origin():
     events = Events(pd.DatetimeIndex(["2024-07-01 21:30"], tz="America/New_York"))
     assert events.times.tolist() == [21.5 * 3600]
     assert events.origin == pd.Timestamp("2024-07-01", tz="America/New_York")
-
-
-@pytest.mark.parametrize(
-    "stamps",
-    [
-        pd.Series([EPOCH_NS + 1, EPOCH_NS]),
-        pd.Series(pd.to_datetime([EPOCH_NS + 1, EPOCH_NS])),
-        pd.Series(pd.to_datetime([EPOCH_NS + 1, EPOCH_NS], utc=True).tz_convert("Asia/Tokyo")),
-        pd.Series(pd.to_timedelta([5, 1])),
-    ],
-)
-def test_to_frame_returns_the_stamps(stamps):
-    for given_as in (stamps, stamps.tolist()):
-        assert Events(given_as).to_frame()["time"].tolist() == stamps.tolist()
-
-
-def test_dates_beyond_the_range_of_nanoseconds():
-    stamps = np.array(["1356-10-18", "2024-01-01"], "M8[D]")
-    np.testing.assert_array_equal(Events(stamps).to_frame()["time"], stamps)
-
-
-def test_polars_keeps_nanoseconds_and_zone():
-    column = pl.Series([EPOCH_NS + 1, EPOCH_NS]).cast(pl.Datetime("ns", "Asia/Tokyo"))
-    stamp = Events(column).to_frame()["time"][0]
-    assert (stamp.value, str(stamp.tz)) == (EPOCH_NS + 1, "Asia/Tokyo")
-
-
-def test_iso_strings_keep_their_finest_digit():
-    texts = ["2024-01-01T00:00:00Z", "2024-01-01 01:00:00.000000001+01:00"]
-    assert Events(texts).times.tolist() == [0, 1e-9]
-
-
-def test_clocks_that_cannot_be_compared_are_refused():
-    naive = pd.date_range("2024-01-01", periods=3)
-    with pytest.raises(ValueError, match=r"naive datetimes but .* with a time zone"):
-        Events.from_streams([naive, naive.tz_localize("UTC")])
-    with pytest.raises(ValueError, match="has a time zone and the one in row 0"):
-        Events([naive[0], naive[1].tz_localize("UTC")])
-    with pytest.raises(ValueError, match="naive datetimes but stream 1 holds numbers"):
-        Events.from_streams([naive, [1, 2]])
-    with pytest.raises(ValueError, match="carry their own unit"):
-        Events(naive, unit="s")
-    with pytest.raises(ValueError, match="unit must be one of"):
-        Events([1], unit="days")

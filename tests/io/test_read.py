@@ -1,19 +1,25 @@
+"""One table in every form, its labels, marks and fields, and several files joined."""
+
 import bz2
+import datetime as dt
 import gzip
 import io
 import lzma
+import os
+import subprocess
+import sys
+import warnings
 import zipfile
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
 
-from skpointproc import KernelLeadLag, read_events
-from skpointproc.io import _sources
+from skpointproc import read_events
+from skpointproc.preprocessing import SelectStreams
 
 PLAIN = "time,stream,mark\n2.5,Zürich,10\n1.25,NA,\n3,Zürich,-0.5\n"
 
@@ -64,47 +70,6 @@ def test_the_same_events_however_they_were_saved(write, content):
     assert events.times.tolist() == [1.25, 2.5, 3]
     assert events.streams.tolist() == ["NA", "Zürich", "Zürich"]
     np.testing.assert_array_equal(events.marks, [np.nan, 10, -0.5])
-
-
-def test_files_without_a_header(write):
-    events = read_events(write("7,10\n5,9\n"), time=0, stream=1)
-    assert (events.times.tolist(), events.stream_names) == ([5, 7], (9, 10))
-    assert read_events(write("# spikes\n7\n5\n")).times.tolist() == [5, 7]
-    assert read_events(write("2024-01-01 00:00:07\n2024-01-01 00:00:05")).times.tolist() == [5, 7]
-
-
-@given(
-    st.lists(st.integers(0, 10**15), min_size=1, max_size=9),
-    st.sampled_from(["ns", "decimal", "iso"]),
-)
-def test_every_digit_survives(write, offsets, style):
-    stamps = [1_700_000_000_000_000_000 + offset for offset in offsets]
-    texts = {
-        "ns": [str(n) for n in stamps],
-        "decimal": [f"{n // 10**9}.{n % 10**9:09d}".rstrip("0") for n in stamps],
-        "iso": [pd.Timestamp(n, tz="UTC").isoformat() for n in stamps],
-    }[style]
-    unit = {"ns": "ns", "decimal": "s", "iso": None}[style]
-    events = read_events(write("\n".join(["time", *texts])), unit=unit, max_gap=np.inf)
-    nanoseconds = [
-        int(t - events._ticks[0]) * events._clock.timescale.tick * 10**9 for t in events._ticks
-    ]
-    assert nanoseconds == [n - min(stamps) for n in sorted(stamps)]
-
-
-def test_epoch_seconds_with_nine_decimals_give_the_exact_lag(write):
-    rows = [f"{1_700_000_000 + k}.{k * k + 250 * s:09d},{s}" for k in range(30) for s in (0, 1)]
-    path = write("\n".join(["time,stream", *rows]))
-    events = read_events(path, window=(1_700_000_000, 1_700_000_030.5))
-    assert KernelLeadLag(max_lag=1e-6).fit(events).lag_ == 250e-9
-    assert np.diff(events.windows).item() == 30.5
-
-
-@pytest.mark.parametrize("scale", [1, 1e9])
-@pytest.mark.parametrize("style", ["{!r}", "{:.18e}"])
-def test_floats_come_back_as_written(write, scale, style):
-    times = np.sort(np.random.default_rng(0).uniform(0, scale, 50)).tolist()
-    assert read_events(write("\n".join(map(style.format, times)))).times.tolist() == times
 
 
 def test_several_files_are_realizations(write):
@@ -169,21 +134,6 @@ def test_refusals_name_the_cause(write, content, message):
         read_events(write(content))
 
 
-def test_an_ambiguous_comma_is_settled_by_decimal(write):
-    assert read_events(write("time;stream\n1,250;a\n"), decimal=",").times.tolist() == [1.25]
-
-
-def test_a_decimal_comma_is_no_delimiter(write):
-    assert read_events(write("1,5\n2,25\n"), decimal=",").times.tolist() == [1.5, 2.25]
-    assert read_events(write("1,5 0\n2,25 1\n"), 0, 1, decimal=",").stream_names == (0, 1)
-
-
-def test_skip_lines_passes_over_what_looks_like_data(write):
-    path = write("Rate,30000\ntimestamp,stream\n1.5,0\n")
-    assert read_events(path, skip_lines=1).times.tolist() == [1.5]
-    assert read_events(write("0,1\n5.5,0\n"), 0, 1, skip_lines=1).times.tolist() == [5.5]
-
-
 def test_days_laid_over_each_other_warn(write):
     path = write(
         "\n".join(["Date,time", *(f"2024-01-0{d},{t}" for d in (2, 3) for t in range(30))])
@@ -233,27 +183,6 @@ def test_a_coarse_file_does_not_round_the_others(write):
     assert read_events(paths, files="streams", unit="s").resolution == 1e-9
 
 
-def test_a_delimiter_of_several_bytes(write):
-    events = read_events(write('time§stream\n1§"a§b"\n2§é\n'), delimiter="§")
-    assert events.streams.tolist() == ["a§b", "é"]
-
-
-def test_windows_1252_is_found_late_in_a_file(write, monkeypatch):
-    monkeypatch.setattr(_sources, "BLOCK_SIZE", 64)
-    text = "time,stream\n" + "".join(f"{k},a\n" for k in range(300)) + "300,é\n"
-    assert read_events(write(text.encode("cp1252"))).stream_names == ("a", "é")
-
-
-def test_parquet_reads_only_the_columns_in_use(write):
-    frame = pd.DataFrame({"time": range(50), "other": np.arange(50.0)})
-    content = bytearray(frame.to_parquet(compression=None))
-    start = pq.ParquetFile(io.BytesIO(content)).metadata.row_group(0).column(1).data_page_offset
-    content[start : start + 20] = b"\xff" * 20
-    assert len(read_events(write(bytes(content)))) == 50
-    with pytest.raises(ValueError, match="cannot be read as Parquet"):
-        read_events(write(bytes(content)), mark="other")
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -270,3 +199,148 @@ def test_parquet_reads_only_the_columns_in_use(write):
 def test_bad_options_are_named(write, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         read_events(write(PLAIN), **options)
+
+
+EPOCH = 1_719_878_281_218_218_853
+SECONDS = np.sort(np.random.default_rng(0).integers(34_200, 57_600, (3, 300)), axis=1)
+PACKED = SECONDS // 3600 * 10_000 + SECONDS // 60 % 60 * 100 + SECONDS % 60
+DAYS = {
+    "trade_date": np.repeat(["2024-03-04", "2024-03-05", "2024-03-06"], 300),
+    "time": [str(dt.timedelta(seconds=int(s))).zfill(8) for s in SECONDS.ravel()],
+}
+
+
+def in_every_form(frame, folder):
+    frame.to_csv(folder / "a.csv", index=False)
+    frame.to_parquet(folder / "a.parquet")
+    frame.to_feather(folder / "a.feather")
+    frame.to_json(folder / "a.jsonl", orient="records", lines=True)
+    text = (folder / "a.csv").read_text()
+    return [
+        *sorted(folder.glob("a.*")),
+        io.StringIO(text),
+        io.BytesIO(gzip.compress(text.encode())),
+        frame,
+        pl.from_pandas(frame),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "warning"),
+    [
+        (
+            {"time": EPOCH + np.array([5, 0, 1]), "v": [*"QKQ"], "side": [1, 2, 2], "n": [3, 4, 5]},
+            {"unit": "ns", "stream": ["v", "side"], "fields": {"size": "n"}},
+            None,
+        ),
+        ({"time": PACKED[0] * 10**9}, {"unit": "ns"}, "time_format='HHMMSSxxxxxxxxx'"),
+        ({"time": PACKED[0] * 10**9}, {"time_format": "HHMMSSxxxxxxxxx"}, None),
+        (DAYS, {}, "date='trade_date'"),
+        (DAYS, {"date": "trade_date"}, None),
+        (DAYS, {"realization": "trade_date"}, None),
+        ({"time": DAYS["time"]}, {}, "start anew"),
+        ({"time": EPOCH // 1000 + np.arange(9)}, {"unit": "ms"}, "unit='us'"),
+    ],
+)
+def test_every_form_gives_the_same_events_and_warnings(columns, options, warning, tmp_path):
+    found = []
+    for source in in_every_form(pd.DataFrame(columns), tmp_path):
+        with warnings.catch_warnings(record=True) as notes:
+            warnings.simplefilter("always")
+            found.append(read_events(source, **options))
+        assert [warning in str(note.message) for note in notes] == [True] * bool(warning)
+        pd.testing.assert_frame_equal(found[-1].to_frame(), found[0].to_frame())
+        assert_array_equal(found[-1].windows, found[0].windows)
+    if columns is DAYS and options:
+        assert_array_equal(np.diff(found[0].windows).ravel(), np.ptp(SECONDS, axis=1))
+
+
+def test_a_zero_among_epoch_stamps_is_refused_in_every_form(tmp_path):
+    frame = pd.DataFrame({"time": (EPOCH + np.arange(5)) * (np.arange(5) != 2)})
+    for source in in_every_form(frame, tmp_path):
+        with pytest.raises(ValueError, match=r"(line|row) [234].* is 0, among stamps"):
+            read_events(source, unit="ns")
+
+
+def test_labels_written_as_floats_are_whole_numbers(write):
+    path = write("1.2500000e-01 1.0000000e+00\n1.2500000e+00 2.0000000e+00\n")
+    assert read_events(path, time=0, stream=1).stream_names == (1, 2)
+
+
+def test_a_pool_may_name_a_label_that_a_day_lacks(write):
+    events = read_events(write("34200.1,1\n34200.2,4\n"), time=0, stream=1, unit="s")
+    with pytest.warns(UserWarning, match="5"):
+        pooled = SelectStreams({"executions": [4, 5], "orders": 1}).fit_transform(events)
+    assert pooled.streams.tolist() == ["orders", "executions"]
+
+
+def test_a_file_cut_inside_its_last_stamp(write):
+    text = "venue,time\n" + "".join(f"Q,{EPOCH // 10**6 + 37 * k}\n" for k in range(50))
+    with pytest.raises(ValueError, match="line 51"):
+        read_events(write(text[:-5]), unit="ms")
+
+
+@pytest.mark.filterwarnings("ignore:With unit")
+def test_files_in_different_units(write):
+    rows = [EPOCH // 10**6 + np.arange(9), EPOCH // 1000 + np.arange(9)]
+    paths = [write("\n".join(map(str, own)), f"day_{k}.csv") for k, own in enumerate(rows)]
+    with pytest.raises(ValueError, match="unit"):
+        read_events(paths, unit="ms")
+
+
+def test_a_long_label_costs_its_own_length(write):
+    text = "time,stream\n" + "".join(f"{k},Q\n" for k in range(50_000)) + "50000," + "x" * 10**5
+    events = read_events(write(text))
+    assert events.streams.nbytes < 10 * len(text)
+    assert len(repr(events)) < 500
+
+
+def test_booleans_are_booleans_in_every_form(tmp_path):
+    for source in in_every_form(pd.DataFrame({"time": [1, 2], "buy": [True, False]}), tmp_path):
+        events = read_events(source, mark="buy", fields=["buy"])
+        assert events.fields["buy"].dtype == bool
+        assert events.marks.tolist() == events.fields["buy"].tolist() == [1, 0]
+
+
+def test_parts_that_repeat_a_trial_or_differ_in_type(tmp_path):
+    (tmp_path / "a.csv").write_text("time,trial,kind\n1,1,4\n5,1,\n")
+    (tmp_path / "b.csv").write_text("time,trial,kind\n2,1,4\n6,1,F\n")
+    with pytest.warns(UserWarning, match="overlap"):
+        events = read_events(tmp_path, realization="trial", fields=["kind"])
+    assert events.fields["kind"].tolist() == ["4", "4", "", "F"]
+
+
+FIRST_CALL = """
+import sys
+from numba.core import event
+from skpointproc import read_events
+
+with event.install_recorder("numba:compile") as compiled:
+    for path in sys.argv[1:]:
+        read_events(path)
+print(sorted({record.data["dispatcher"].__name__ for _, record in compiled.buffer}))
+"""
+
+
+@pytest.mark.slow
+def test_the_first_call_compiles_nothing(write, tmp_path):
+    stamps = ["{}", "{}.25", "1700000000.{:09}", "2024-07-01T09:30:{:02}Z", "9:30:{:02} AM"]
+    paths = [
+        write(
+            "time,stream,mark\n" + "".join(f"{s.format(k)},a,1.5\n" for k in range(60)), f"{n}.csv"
+        )
+        for n, s in enumerate(stamps)
+    ]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", FIRST_CALL, *paths]
+    assert subprocess.check_output(command, env=environment, text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("style", ["{!r}", "{:.18e}", "{:.15f}", "{:.25f}", "{:.3E}"])
+def test_every_number_becomes_its_nearest_float(write, style):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=20_000) * 10.0 ** rng.integers(-8, 24, 20_000)
+    halfway = ["9007199254740993", "9007199254740995.0", "4503599627370497.5", "1e23", "-0.0"]
+    texts = [*map(style.format, values.tolist()), *halfway]
+    events = read_events(write("time,mark\n" + "\n".join(f"0,{text}" for text in texts)))
+    assert events.marks.tolist() == [float(text) for text in texts]

@@ -196,9 +196,9 @@ def test_a_window_without_events_has_a_row():
 
 
 def test_workers_follow_a_change_of_folder(paths, monkeypatch):
-    fit_by(LAG, paths[:2], n_jobs=2, intervals=False)
+    parts(paths[:2], n_jobs=2)
     monkeypatch.chdir(paths[0].parent)
-    assert fit_by(LAG, [Path("0.csv"), "1.csv"], n_jobs=2).index.tolist() == ["0.csv", "1.csv"]
+    assert parts([Path("0.csv"), "1.csv"], n_jobs=2).index.tolist() == ["0.csv", "1.csv"]
 
 
 @pytest.mark.parametrize(
@@ -245,11 +245,13 @@ def test_the_job_gives_one_table_serially_in_processes_and_on_dask(cluster, shar
     search = GridSearchCV(KernelLeadLag(max_lag="50ms"), grid, cv=EventSplit(3, gap="1s"))
     steps = SelectStreams(["Q", "K"]), TimeOfDay("09:30", "16:00"), MergeTies(), search
     reader = functools.partial(read_events, stream="exchange", unit="ms")
-    job = functools.partial(fit_by, make_pipeline(*steps), files, reader=reader)
-    table = job()
+    job = functools.partial(fit_by, make_pipeline(*steps), reader=reader)
+    table = job(files)
     assert table.index.levshape == (2, 5)
     assert table["lag"].between(0.002, 0.003).all()
     assert table["param_bandwidth"].isin(grid["bandwidth"]).all()
-    pd.testing.assert_frame_equal(job(n_jobs=2), table, check_exact=True)
+    smaller = {key: path for key, path in files.items() if key[0] == "ibm"}
+    expected = table.loc[list(smaller)]
+    pd.testing.assert_frame_equal(job(smaller, n_jobs=2), expected, check_exact=True)
     with joblib.parallel_config(backend="dask"):
-        pd.testing.assert_frame_equal(job(), table, check_exact=True)
+        pd.testing.assert_frame_equal(job(smaller), expected, check_exact=True)

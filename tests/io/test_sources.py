@@ -1,4 +1,4 @@
-"""Compression, encodings and pipes."""
+"""Folders, pipes, compression and encodings."""
 
 import bz2
 import gzip
@@ -8,11 +8,20 @@ import os
 import threading
 import zipfile
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 from skpointproc import read_events
 from skpointproc.io import _sources
+
+
+def test_windows_1252_is_found_late_in_a_file(write, monkeypatch):
+    monkeypatch.setattr(_sources, "BLOCK_SIZE", 64)
+    text = "time,stream\n" + "".join(f"{k},a\n" for k in range(300)) + "300,é\n"
+    assert read_events(write(text.encode("cp1252"))).stream_names == ("a", "é")
+
 
 TEXT = "time,stream\n" + "".join(f"{k},a\n" for k in range(300))
 
@@ -105,3 +114,35 @@ def test_a_line_ending_may_be_cut_between_blocks(write, monkeypatch, size):
     monkeypatch.setattr(_sources, "BLOCK_SIZE", size)
     with pytest.raises(ValueError, match="'x' in line 6"):
         read_events(write("time\r\n1\r\r\n2\n\rx\r\n"))
+
+
+def test_a_folder_or_a_pattern_is_one_table(tmp_path):
+    frame = pd.DataFrame({"time": [1, 2, 3, 4], "venue": [*"QKQK"]})
+    frame.to_parquet(tmp_path / "trades", partition_cols=["venue"])
+    for source in (tmp_path / "trades", str(tmp_path / "trades/*/*.parquet")):
+        events = read_events(source, stream="venue")
+        assert (events.times.tolist(), events.streams.tolist()) == ([1, 2, 3, 4], [*"QKQK"])
+        assert len(events.windows) == 1
+    with pytest.warns(UserWarning, match="overlap, and are put on one clock"):
+        read_events(tmp_path / "trades")
+
+
+@pytest.mark.slow
+def test_an_endless_line_in_a_small_archive(write):
+    with pytest.raises(ValueError, match="line"):
+        read_events(write(gzip.compress(b"1" * 2**24) * 128, "bomb.gz"))
+
+
+@pytest.mark.parametrize("text", ["time\n09:30:0{}\n", "09:30:0{}\n", '{{"time": "09:30:0{}"}}\n'])
+def test_folders_are_columns_of_text_files_too(text, tmp_path):
+    paths = [tmp_path / f"date=2024-01-0{k}/stream={name}/x" for k, name in ((2, "Q"), (3, "K"))]
+    for k, path in enumerate(paths):
+        path.parent.mkdir(parents=True)
+        path.write_text(text.format(k))
+    for events in (
+        read_events(tmp_path),
+        read_events(paths, date="date", stream="stream", window=("2024-01-02", "2024-01-04")),
+    ):
+        assert (np.diff(events.times).item(), events.streams.tolist()) == (86_401, ["Q", "K"])
+    assert read_events(tmp_path, where={"stream": "K"}).stream_names == ("K",)
+    assert read_events(paths[0]).stream_names == (0,)

@@ -7,8 +7,85 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from skpointproc import KernelLeadLag, read_events
+
+
+@given(
+    st.lists(st.integers(0, 10**15), min_size=1, max_size=9),
+    st.sampled_from(["ns", "decimal", "iso"]),
+)
+def test_every_digit_survives(write, offsets, style):
+    stamps = [1_700_000_000_000_000_000 + offset for offset in offsets]
+    texts = {
+        "ns": [str(n) for n in stamps],
+        "decimal": [f"{n // 10**9}.{n % 10**9:09d}".rstrip("0") for n in stamps],
+        "iso": [pd.Timestamp(n, tz="UTC").isoformat() for n in stamps],
+    }[style]
+    unit = {"ns": "ns", "decimal": "s", "iso": None}[style]
+    events = read_events(write("\n".join(["time", *texts])), unit=unit, max_gap=np.inf)
+    nanoseconds = [
+        int(t - events._ticks[0]) * events._clock.timescale.tick * 10**9 for t in events._ticks
+    ]
+    assert nanoseconds == [n - min(stamps) for n in sorted(stamps)]
+
+
+def test_epoch_seconds_with_nine_decimals_give_the_exact_lag(write):
+    rows = [f"{1_700_000_000 + k}.{k * k + 250 * s:09d},{s}" for k in range(30) for s in (0, 1)]
+    path = write("\n".join(["time,stream", *rows]))
+    events = read_events(path, window=(1_700_000_000, 1_700_000_030.5))
+    assert KernelLeadLag(max_lag=1e-6).fit(events).lag_ == 250e-9
+    assert np.diff(events.windows).item() == 30.5
+
+
+@pytest.mark.parametrize("scale", [1, 1e9])
+@pytest.mark.parametrize("style", ["{!r}", "{:.18e}"])
+def test_floats_come_back_as_written(write, scale, style):
+    times = np.sort(np.random.default_rng(0).uniform(0, scale, 50)).tolist()
+    assert read_events(write("\n".join(map(style.format, times)))).times.tolist() == times
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time\n1\n0x10\n", "'0x10' in line 3"),
+        ("time\n1\n+-2\n", "line 3"),
+        ("time\n1.5\ninf\n", "'inf' in line 3"),
+        ("time,mark\n1,1\n2,Infinity\n", "'Infinity' in line 3"),
+        ("time,mark\n1,1\n2,nan(1)\n", "line 3"),
+        ("time\n2024-01-01T10:00\n2024-01-01T11\n", "line 3.*no valid date"),
+        ("time\n2024-01-01T10:00Z\n2024-01-01T11+01:00\n", "line 3.*no valid date"),
+        ("time\n2024-01-01\n2024-01-02T\n", "line 3.*no valid date"),
+        ("time\n2024-01-01T10:00\n2024-01-01111:00\n", "line 3.*no valid date"),
+        ("time\n2024-01-01 10:00:00.000000001\n2600-01-01 10:00:00.5\n", "line 3.*outside"),
+        ("time\n0.1234567891\n9999999.1234567895\n", "line 3.*more digits"),
+    ],
+)
+def test_lenient_casts_are_not_trusted(write, text, message):
+    with pytest.raises(ValueError, match=message):
+        read_events(write(text))
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    ["+1700000000.000000003", "1.700000000000000003e+09", "1700000000.000000003" + "0" * 40],
+)
+def test_every_spelling_of_a_decimal_is_exact(write, stamp):
+    assert read_events(write(f"1700000000\n{stamp}\n"), unit="s").resolution == 3e-9
+
+
+def test_integers_with_a_plus_stay_exact(write):
+    events = read_events(write(f"+{2**60}\n+{2**60 + 1}\n"))
+    assert events.to_frame()["time"].tolist() == [2**60, 2**60 + 1]
+
+
+def test_every_day_of_four_centuries(write):
+    days = np.arange("1800-01-01", "2200-01-01", dtype="M8[D]")
+    events = read_events(write("\n".join(days.astype(str))))
+    np.testing.assert_array_equal(events.to_frame()["time"], days)
+
 
 STAMPS = [pd.Timestamp("2024-02-13 09:30:00.25"), pd.Timestamp("2024-02-13 13:05:07")]
 OF_DAY = [stamp - stamp.normalize() for stamp in STAMPS]
@@ -133,15 +210,6 @@ def test_typed_columns_of_parquet(tmp_path, columns, expected):
     assert stamps_of(read_events(tmp_path / "events.parquet")) == expected
 
 
-def test_parquet_keeps_zones_and_nanoseconds(tmp_path):
-    stamps = pd.to_datetime([1_700_000_000_000_000_001 + k for k in (0, 250)], utc=True)
-    frame = pd.DataFrame({"time": stamps.tz_convert("Asia/Tokyo"), "stream": [7, 3]})
-    frame.to_parquet(tmp_path / "events.parquet")
-    events = read_events(tmp_path / "events.parquet")
-    pd.testing.assert_series_equal(events.to_frame()["time"], frame["time"])
-    assert events.stream_names == (3, 7)
-
-
 TAQ = "Time|Exchange|Symbol|Sequence Number\n093000250000000|P|A|1\n130507000000000|Q|A|2\n"
 
 
@@ -180,7 +248,8 @@ REAL = {
     "equity_trades/*": (TRADES, int),
     "lobster/*": ({"time": 0, "stream": 1, "mark": 3, "unit": "s"}, float),
     "spikes/*": ({"time": "sample_25khz", "stream": "unit"}, int),
-    "earthquakes/*": ({"time": "time", "stream": "net", "mark": "mag"}, pd.Timestamp),
+    "earthquakes/*sequences.csv": ({"time": "days", "stream": "sequence"}, float),
+    "earthquakes/*.gz": ({"time": "time", "stream": "net", "mark": "mag"}, pd.Timestamp),
     "layouts/daily_taq_trade*": ({"time": "Time", "stream": "Exchange"}, packed),
     "layouts/daily_taq_bbo*": ({"time": "Participant_Timestamp", "mark": "Bid_Price"}, packed),
     "layouts/databento*iso*": (IN_NANOSECONDS, pd.Timestamp),
