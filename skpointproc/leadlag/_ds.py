@@ -1,19 +1,25 @@
-"""The bucket-counting estimator of Dobrev and Schaumburg."""
+"""The bucket-counting estimator of Dobrev and Schaumburg.
+
+The lag maximises the relative activity: the share of occupied time buckets that have an occupied
+bucket of the other stream so much later. `DSEstimator` has the formula and the reference.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from .._checks import warn
+from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.smoothing import KERNELS
+from .._core.walk import Stream, Walk
 from .._correlogram.accumulated import AccumulatedPair
 from .._correlogram.table import Length, no_pairs
 from .._incremental import Totals
-from ..events._clock import Duration, TimeScale
+from ..events._clock import Duration, TimeScale, bins_per_side, snap
 from ..events._views import SortedEvents, StreamPair
-from ._activity import Activity, count_buckets
-from ._bandwidth_grid import central_lag, find_candidates, lepski_choice
-from ._base import LeadLagEstimator
-from ._diagnostics import warn_of_weak_maxima
+from ._base import LeadLagEstimator, Maximum
+from ._maximisers import central_lag, find_candidates, lepski_choice
 
 # The default bin width leaves at most this many lags on each side of 0.
 MAX_DEFAULT_OFFSETS = 10**5
@@ -97,29 +103,30 @@ class DSEstimator(LeadLagEstimator):
         self.trim = trim
         self.n_jobs = n_jobs
 
-    def _fit_peak(self, pair: StreamPair, max_lag: Length) -> tuple[np.ndarray, float]:
-        if self.bin_width is None:
-            activity = self._default_activity(pair, max_lag)
+    def _maximise(self, pair: StreamPair, max_lag: Length, widths: list[Length]) -> Maximum:
+        if widths:
+            activity = Activity.of(widths[0], self._buckets(pair, widths[0], max_lag.value))
         else:
-            (width,) = self._given_widths(pair.timescale)
-            activity = Activity.of(width, self._buckets(pair, width, max_lag.value))
+            activity = self._default_activity(pair, max_lag)
         if not activity.raw.any():
             raise no_pairs(pair, max_lag)
-        warn_of_weak_maxima(activity)
+        _warn_of_weak_maxima(activity)
         self.bin_width_ = activity.width.value
         self.raw_activity_ = activity.raw
         self.relative_activity_ = activity.relative
         self.lags_ = pair.timescale.from_ticks(activity.lags)
         best = activity.lags[activity.best]
-        return np.column_stack((best, best)), activity.lags[-1]
+        return Maximum(np.column_stack((best, best)), activity.lags[-1], pair.lags())
 
     def _buckets(self, pair: StreamPair, width: Length, max_lag: float) -> np.ndarray:
         if isinstance(pair, AccumulatedPair):
             return pair.totals["buckets"]
-        return count_buckets(pair, width, max_lag, self.n_jobs)
+        return _count_buckets(pair, width, max_lag, self.n_jobs)
 
     def _must_be_fixed(self) -> str:
-        return "a fixed max_lag and bin_width" * (self.max_lag is None or self.bin_width is None)
+        if self.max_lag is None or self.bin_width is None:
+            return "a fixed max_lag and bin_width"
+        return ""
 
     def _add_batch(self, totals: Totals | None, events: SortedEvents, names: tuple) -> Totals:
         pair = StreamPair.of(events, names)
@@ -128,14 +135,14 @@ class DSEstimator(LeadLagEstimator):
         buckets += totals["buckets"] if totals else 0
         return super()._add_batch(totals, events, names) | {"buckets": buckets}
 
-    def _default_activity(self, pair: StreamPair, max_lag: Length) -> Activity:
+    def _default_activity(self, pair: StreamPair, max_lag: Length) -> "Activity":
         """From Lepski's bandwidth upwards, until the buckets show the peak that the kernel sees."""
-        candidates = find_candidates(pair, KERNELS["triangular"], max_lag, None, self.n_jobs)
+        candidates = find_candidates(pair, KERNELS["triangular"], max_lag, [], self.n_jobs)
         chosen = lepski_choice(candidates, None, pair.n_events)
         lag = central_lag(candidates.peaks[chosen].pieces)
         needed = max_lag.ticks if self.max_lag is not None else min(max_lag.ticks, 2 * abs(lag))
-        least = math.ceil(needed / MAX_DEFAULT_OFFSETS)
-        for ticks in sorted({float(max(h.ticks, least)) for h in candidates.bandwidths[chosen:]}):
+        min_width = math.ceil(needed / MAX_DEFAULT_OFFSETS)
+        for ticks in sorted({float(max(h.ticks, min_width)) for h in candidates.bandwidths[chosen:]}):
             width = Length.of_ticks(ticks, pair.timescale)
             covered = min(max_lag.value, MAX_DEFAULT_OFFSETS * width.value)
             activity = Activity.of(width, self._buckets(pair, width, covered))
@@ -151,7 +158,96 @@ class DSEstimator(LeadLagEstimator):
         if timescale.rounded and not ticks.is_integer():
             raise ValueError(
                 f"bin_width={self.bin_width!r} is {ticks:.6g} ticks of this clock, so buckets "
-                "would hold unequal numbers of ticks and put a comb in the curve. Use a multiple "
+                "would hold unequal numbers of ticks, which makes spurious peaks. Use a multiple "
                 f"of {timescale.format_ticks(1)}."
             )
         return [Length(value, ticks)]
+
+
+class Activity(NamedTuple):
+    """Per lag in ticks; ``possible`` is the denominator, and ``best`` lists the largest ratios."""
+
+    width: Length
+    lags: np.ndarray
+    raw: np.ndarray
+    possible: np.ndarray
+    relative: np.ndarray
+    best: np.ndarray
+
+    @classmethod
+    def of(cls, width: Length, buckets: np.ndarray) -> "Activity":
+        raw = buckets[0]
+        possible = buckets[1:].min(axis=0)
+        reach = buckets.shape[1] // 2
+        relative = raw / np.maximum(possible, 1)
+        lags = np.arange(-reach, reach + 1) * width.ticks
+        best = np.flatnonzero(relative == relative.max())
+        return cls(width, lags, raw.copy(), possible, relative, best)
+
+
+def _count_buckets(
+    pair: StreamPair, width: Length, max_lag: float, n_jobs: int | None
+) -> np.ndarray:
+    """Per lag, the buckets that both streams occupy, and those of each. They add over windows."""
+    reach = bins_per_side(max_lag, width.value)
+    if reach < 1:
+        raise ValueError(
+            f"bin_width ({pair.timescale.format(width.value)}) exceeds max_lag "
+            f"({pair.timescale.format(max_lag)}), which leaves only lag 0. Lower bin_width or "
+            "raise max_lag."
+        )
+    exact = pair.timescale.gridded and width.ticks.is_integer()
+    # Float noise in a window's length must not add a bucket.
+    noise = 0 if pair.timescale.gridded else 2
+    spans = pair.lengths / width.ticks if exact else snap((pair.lengths - noise) / width.ticks)
+    last = np.maximum(np.ceil(spans).astype(np.int64) - 1, 0)
+    first, second = (
+        _occupied(pair, s, width.ticks, last, exact) for s in (pair.first, pair.second)
+    )
+
+    def at_least(room: np.ndarray) -> np.ndarray:
+        """For each offset from 0 to ``reach``, how many buckets have room for it."""
+        return np.cumsum(np.bincount(np.minimum(room, reach), minlength=reach + 1)[::-1])[::-1]
+
+    room = np.minimum(first.ticks, last[first.window_index()] - first.ticks)
+    walk = Walk(first, second, -reach, reach, n_jobs, reach=np.minimum(room, reach))
+    check_pairs(walk.n_pairs, MAX_COUNTED_PAIRS, "max_lag")
+    # Shifted by the offset, the second stream loses twice as much at one end and none at the other.
+    ahead = at_least(second.ticks // 2)
+    behind = at_least((last[second.window_index()] - second.ticks) // 2)
+    of_first = at_least(room)
+    return np.array(
+        [walk.counts(), np.append(of_first[:0:-1], of_first), np.append(behind[:0:-1], ahead)]
+    )
+
+
+def _occupied(
+    pair: StreamPair, stream: Stream, width: float, last: np.ndarray, exact: bool
+) -> Stream:
+    """The buckets that hold an event, as a stream."""
+    window = stream.window_index()
+    if exact:
+        # In integers, for windows of more than 2**53 ticks; a start between ticks changes nothing.
+        buckets = (stream.ticks - pair.starts[window] - 1) // int(width)
+    else:
+        # Such a width is itself rounded, which must not push an event over a bucket's end.
+        elapsed = pair.elapsed(stream)
+        buckets = np.ceil((elapsed - 2 * np.spacing(elapsed)) / width).astype(np.int64) - 1
+    buckets = buckets.clip(0, last[window])
+    is_new = (np.diff(buckets, prepend=-1) != 0) | (np.diff(window, prepend=-1) != 0)
+    return Stream(buckets[is_new], window[is_new].searchsorted(np.arange(last.size + 1)))
+
+
+def _warn_of_weak_maxima(activity: Activity) -> None:
+    best = activity.best
+    if 5 * activity.possible[best].min() < activity.possible.max():
+        warn(
+            "The largest relative activity is at a lag for which few buckets are left to count, "
+            "so it is probably noise. Lower max_lag to well under half a window."
+        )
+    elif best[-1] - best[0] > max(4, activity.lags.size / 10):
+        warn(
+            f"{best.size} distant lags tie for the largest relative activity, so the lag means "
+            "little. Raise bin_width if the counts are small, or lower it if most buckets are "
+            "occupied."
+        )

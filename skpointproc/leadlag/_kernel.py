@@ -1,21 +1,39 @@
-"""The kernel lead-lag estimator."""
+"""The kernel lead-lag estimator: the mode of a kernel estimate of the cross-pair correlation.
+
+``fit`` is `LeadLagEstimator.fit` in `_base`. It turns X into two sorted streams of ticks, and calls
+`KernelLeadLag._maximise` below, which has one branch for each way to choose the bandwidth:
+
+    "auto"      `_bandwidth.automatic_peak`: least posterior risk among dyadic bandwidths
+    "lepski"    `_maximisers.lepski_choice`: Lepski's rule
+    a duration  `_maximisers.find_candidates`: the exact maximisers, by a sweep over the sorted lags
+
+Under a timer or stimulus, `_maximisers.adjusted_peak` takes their place. The base class then checks
+the maximiser (`_diagnostics`), and with ``subtick`` refines it by an M-estimate (`_subtick`).
+"""
 
 import math
 
 import numpy as np
 
-from .._checks import check_flag, is_number
-from .._core.smoothing import Peak, SmoothingKernel
+from .._checks import check_choice, check_flag, is_number, warn
+from .._core.smoothing import KERNELS, SmoothingKernel
 from .._correlogram.accumulated import blocked_pair_of
 from .._correlogram.nulls import NULLS, surrogates_for
 from .._correlogram.table import Length, no_pairs
 from ..events._clock import Duration, TimeScale
 from ..events._views import StreamPair
-from ._adjusted_peak import adjusted_peak, warn_if_faint
-from ._bandwidth_grid import Candidates, find_candidates, lepski_choice, resolve_bandwidths
-from ._coarse_to_fine import automatic_peak
+from ._bandwidth import automatic_peak
+from ._base import Maximum
+from ._curve import KernelSmoother, intensity_kind, local_span
 from ._inference import LagOptions
-from ._smoother import KernelSmoother, intensity_kind, local_span
+from ._maximisers import (
+    MIN_LOG_RATIO,
+    KernelPeak,
+    adjusted_peak,
+    find_candidates,
+    lepski_choice,
+    resolve_bandwidths,
+)
 
 
 class KernelLeadLag(KernelSmoother):
@@ -53,8 +71,8 @@ class KernelLeadLag(KernelSmoother):
         What is expected without a lead, as in `pair_correlation`. With ``"realizations"`` (a common
         stimulus) or ``"timer"`` (a shared period), the lag is where the sum most exceeds that
         expectation, by Poisson deviance, to a thirty-second of the bandwidth. A rule for the
-        bandwidth then takes the one at which the excess is clearest. The other values scale the
-        curve, and leave the lag as it is.
+        bandwidth then takes the one at which the excess is most significant. The other values scale
+        the curve, and leave the lag as it is.
     subtick : bool, default=False
         Give the centre of the peak, to a fraction of the clock's tick: a mean of the lags around
         the maximiser, under smooth weights that reach at least a fixed ``bandwidth``. On a skewed
@@ -132,6 +150,42 @@ class KernelLeadLag(KernelSmoother):
         self.intensity = intensity
         self.subtick = subtick
 
+    def _maximise(self, pair: StreamPair, max_lag: Length, widths: list[Length]) -> Maximum:
+        kernel = KERNELS[check_choice(self.kernel, "kernel", KERNELS)]
+        kind = intensity_kind(self.intensity)
+        if kind == "local":
+            local_span(self.intensity, pair.timescale, max_lag.value)  # refuses one that is short
+        if kind in NULLS and (adjusted := self._adjusted_peak(pair, kernel, max_lag, widths)):
+            peak = adjusted
+        elif self._rule() == "auto":
+            peak = automatic_peak(blocked_pair_of(pair, max_lag, 0.0, self.n_jobs), kernel)
+        else:
+            candidates = find_candidates(pair, kernel, max_lag, widths, self.n_jobs)
+            peak = candidates.choose(0 if widths else lepski_choice(candidates, None, pair.n_events))
+        self._store_curve(pair, max_lag, peak, self.intensity)
+        return Maximum(peak.pieces, max_lag.ticks, peak.pairs)
+
+    def _adjusted_peak(
+        self, pair: StreamPair, kernel: SmoothingKernel, max_lag: Length, widths: list[Length]
+    ) -> KernelPeak | None:
+        """The peak beyond what trials or a timer explain; None if there is no timer."""
+        blocked = blocked_pair_of(pair, max_lag, widths[0].ticks if widths else 0.0, self.n_jobs)
+        if not blocked.lags.count(-max_lag.ticks, max_lag.ticks):
+            raise no_pairs(pair, max_lag)
+        surrogates = surrogates_for(blocked, intensity_kind(self.intensity))
+        if surrogates is None:
+            return None
+        peak = adjusted_peak(surrogates, kernel)
+        if peak.log_ratio < MIN_LOG_RATIO:
+            warn(
+                f"No peak stands out from what intensity={self.intensity!r} explains, so the lag "
+                "means little. If the lag may be longer, raise max_lag; otherwise the streams may "
+                "share no more than that."
+            )
+        bandwidth = widths[0] if widths else Length.of_ticks(peak.bandwidth, pair.timescale)
+        pieces = np.full((1, 2), blocked.sign * peak.lag + 0.0)
+        return KernelPeak(bandwidth, pieces, pair.lags(None, self.n_jobs))
+
     def _rule(self) -> str | None:
         """None for a fixed bandwidth."""
         if not (isinstance(self.bandwidth, str) and self.bandwidth.isalpha()):
@@ -148,11 +202,13 @@ class KernelLeadLag(KernelSmoother):
         check_flag(self.subtick, "subtick")
 
     def _must_be_fixed(self) -> str:
-        is_constant = intensity_kind(self.intensity) == "constant"
-        return super()._must_be_fixed() or "intensity='constant'" * (not is_constant)
+        if self.max_lag is not None and intensity_kind(self.intensity) != "constant":
+            return "intensity='constant'"
+        return super()._must_be_fixed()
 
     def _options(self, timescale: TimeScale) -> LagOptions:
-        kind, min_lag = intensity_kind(self.intensity), 0.0
+        kind = intensity_kind(self.intensity)
+        min_lag = 0
         if not (self.min_lag is None or (is_number(self.min_lag) and self.min_lag == 0)):
             ticks = timescale.to_ticks(timescale.parse(self.min_lag, "min_lag"))
             # Any positive value leaves out the ties; a tick written with three digits is a tick.
@@ -161,39 +217,3 @@ class KernelLeadLag(KernelSmoother):
 
     def _given_widths(self, timescale: TimeScale) -> list[Length]:
         return [] if self._rule() else resolve_bandwidths([self.bandwidth], "bandwidth", timescale)
-
-    def _choose(
-        self, pair: StreamPair, kernel: SmoothingKernel, max_lag: Length
-    ) -> tuple[Candidates, int]:
-        if (kind := intensity_kind(self.intensity)) == "local":
-            local_span(self.intensity, pair.timescale, max_lag.value)
-        elif kind in NULLS and (found := self._adjusted(pair, kernel, max_lag, kind)):
-            return found, 0
-        if self._rule() == "auto":
-            blocked = blocked_pair_of(pair, max_lag, 0.0, self.n_jobs)
-            found = automatic_peak(blocked, kernel)
-            return found if blocked.sign > 0 else found.mirrored(), 0
-        if self._rule() == "lepski":
-            candidates = find_candidates(pair, kernel, max_lag, None, self.n_jobs)
-            return candidates, lepski_choice(candidates, None, pair.n_events)
-        return find_candidates(
-            pair, kernel, max_lag, self._given_widths(pair.timescale), self.n_jobs
-        ), 0
-
-    def _adjusted(
-        self, pair: StreamPair, kernel: SmoothingKernel, max_lag: Length, null: str
-    ) -> Candidates | None:
-        """None if there is no timer to adjust for."""
-        given = self._given_widths(pair.timescale)
-        blocked = blocked_pair_of(pair, max_lag, given[0].ticks if given else 0.0, self.n_jobs)
-        if not (n_pairs := blocked.lags.count(-max_lag.ticks, max_lag.ticks)):
-            raise no_pairs(pair, max_lag)
-        if (surrogates := surrogates_for(blocked, null)) is None:
-            return None
-        peak = adjusted_peak(surrogates, kernel)
-        warn_if_faint(peak, null)
-        bandwidths = given or [Length.of_ticks(peak.bandwidth, pair.timescale)]
-        pieces = np.full((1, 2), blocked.sign * peak.lag + 0.0)
-        return Candidates(
-            bandwidths, [Peak(math.nan, pieces)], pair.lags(None, self.n_jobs), n_pairs
-        )

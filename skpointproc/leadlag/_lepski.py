@@ -1,4 +1,8 @@
-"""The kernel lead-lag estimator with its bandwidth chosen from a grid."""
+"""The kernel lead-lag estimator, with its bandwidth by Lepski's rule or by cross-validation.
+
+Both are from Shiotani, Hayashi and Koike (2026), "On lead-lag estimation of non-synchronously
+observed point processes", section 4.1 and appendix C. The rule is `_maximisers.lepski_choice`.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,15 +10,14 @@ import numpy as np
 
 from .._checks import check_choice, check_count, check_positive
 from .._core.lags import PairLags
-from .._core.smoothing import SmoothingKernel, find_peaks
+from .._core.smoothing import KERNELS, SmoothingKernel, find_peaks
 from .._core.walk import Stream
 from .._correlogram.table import Length
 from ..events._clock import Duration, TimeScale
 from ..events._views import StreamPair
-from ._bandwidth_grid import Candidates, find_candidates, lepski_choice, resolve_bandwidths
-from ._base import lag_values
-from ._losses import nearest_range_loss, squared_loss
-from ._smoother import KernelSmoother
+from ._base import Maximum, lag_values, nearest_range_loss, squared_loss
+from ._curve import KernelSmoother
+from ._maximisers import find_candidates, lepski_choice, resolve_bandwidths
 
 
 class LepskiCV(KernelSmoother):
@@ -104,20 +107,18 @@ class LepskiCV(KernelSmoother):
         self.trim = trim
         self.n_jobs = n_jobs
 
-    def _choose(
-        self, pair: StreamPair, kernel: SmoothingKernel, max_lag: Length
-    ) -> tuple[Candidates, int]:
+    def _maximise(self, pair: StreamPair, max_lag: Length, widths: list[Length]) -> Maximum:
+        kernel = KERNELS[check_choice(self.kernel, "kernel", KERNELS)]
         check_choice(self.criterion, "criterion", ("lepski", "nearest", "mse"))
         check_count(self.cv, "cv", at_least=2, at_most=1000)
         if self.threshold is not None:
             check_positive(self.threshold, "threshold")
-        grid = self._given_widths(pair.timescale) or None
         n_fits = 1 if self.criterion == "lepski" else 1 + self.cv
         if n_fits > pair.n_events:
             raise ValueError(
                 f"cv={self.cv} is too many folds for {pair.n_events} events. Lower it."
             )
-        candidates = find_candidates(pair, kernel, max_lag, grid, self.n_jobs, n_fits)
+        candidates = find_candidates(pair, kernel, max_lag, widths, self.n_jobs, n_fits)
         losses = None
         if self.criterion == "lepski":
             chosen = lepski_choice(candidates, self.threshold, pair.n_events)
@@ -127,7 +128,9 @@ class LepskiCV(KernelSmoother):
         self.cv_losses_ = losses
         self.bandwidths_ = np.array([h.value for h in candidates.bandwidths])
         self.lag_path_ = lag_values(candidates.lags(), max_lag, pair.timescale)
-        return candidates, chosen
+        peak = candidates.choose(chosen)
+        self._store_curve(pair, max_lag, peak, "constant")
+        return Maximum(peak.pieces, max_lag.ticks, peak.pairs)
 
     def _given_widths(self, timescale: TimeScale) -> list[Length]:
         if self.bandwidths is None:
@@ -141,12 +144,16 @@ class LepskiCV(KernelSmoother):
         return resolve_bandwidths(list(self.bandwidths), "bandwidths", timescale)
 
     def _must_be_fixed(self) -> str:
-        return super()._must_be_fixed() or "criterion='lepski'" * (self.criterion != "lepski")
+        if self.max_lag is not None and self.criterion != "lepski":
+            return "criterion='lepski'"
+        return super()._must_be_fixed()
 
     def _held_out_losses(
         self, pair: StreamPair, kernel: SmoothingKernel, max_lag: float, bandwidths: list[Length]
     ) -> np.ndarray:
-        widths, timescale = [h.ticks for h in bandwidths], pair.timescale
+        """Each bandwidth's mean loss over the folds, in the unit of results."""
+        widths = [h.ticks for h in bandwidths]
+        timescale = pair.timescale
 
         def loss(held_out: PairLags, pieces: np.ndarray) -> float:
             if self.criterion == "mse":

@@ -1,37 +1,50 @@
-"""Who leads among many streams."""
+"""Who leads among many streams: pairwise lags, tested under a false discovery rate, and ranked.
 
+`_fit_pairs` fits every pair. The tests and the ranking run when first needed, in `_ranking`.
+"""
+
+import math
+from collections.abc import Iterator
 from itertools import combinations, compress
 from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import EventEstimator, refuse_sample_weight
+from .._base import EventEstimator, atomic, refuse_sample_weight
 from .._checks import check_choice, check_n_jobs, check_positive, listing, noted_warnings, warn
+from .._core import lags as lag_tables
+from .._core.all_pairs import MergedStreams
+from .._core.lags import LagTable, PairLags, sorted_table
 from .._core.runtime import run
-from .._correlogram.nulls import NULLS
-from .._correlogram.trials import find_trials
-from .._progress import check_verbose
+from .._core.smoothing import KERNELS
+from .._core.walk import Stream
+from .._correlogram.all_pairs import merged_streams
+from .._correlogram.nulls import NULLS, TrialAlignment
+from .._correlogram.periods import hidden_grid
+from .._correlogram.table import Length, resolve_max_lag
+from .._progress import check_verbose, progress
 from .._stats.pvalues import qvalues
-from .._storage._state import as_plain
-from ..events._views import NO_TIME, SortedEvents, as_sorted
+from .._storage import as_plain
+from ..events._views import NO_TIME, NoPairsError, StreamPair, as_sorted
 from ..exceptions import ClockWarning
-from ._base import LeadLagEstimator, interval_frame, lag_values
-from ._diagnostics import ON_A_GRID, ON_TIES
-from ._inference import FittedLag
+from ._base import LeadLagEstimator, held_out_score, interval_frame, interval_values, lag_values
+from ._diagnostics import StampGrids, check_lag, stamp_step
+from ._inference import LagOptions
 from ._kernel import KernelLeadLag
-from ._losses import held_out_score
-from ._pair_tests import PairTests, pair_matrix
-from ._pairwise_fits import StreamSet, fit_pairs, warn_of_pairs
-from ._ranking import QUANTILE
+from ._maximisers import central_lag
+from ._ranking import MAX_REFINEMENT, PairFit, PairTests, all_pairs, pair_matrix, warn_of_pairs
 
 MAX_STREAMS = 5000
+# Each pass over the merged events serves this share of the streams.
+N_PASSES = 12
+# The attributes that need the tests.
 _TESTED = ("pvalues_", "qvalues_", "significant_", "delays_", "delays_se_", "ranks_", "ranking_")
-# What has been computed from each network is kept apart, so that only `fit` changes an estimator.
-_TESTS: WeakKeyDictionary[Any, PairTests] = WeakKeyDictionary()
+# The findings that `fit` warns of. Others matter only for significant pairs, or only as notes.
+_CLOCK_FINDINGS = {"no_pairs", "unequal_clocks", "hidden_grid", "duplicates"}
 
 
 class LeadLagNetwork(EventEstimator):
@@ -113,20 +126,21 @@ class LeadLagNetwork(EventEstimator):
     def __init__(
         self,
         estimator: LeadLagEstimator | None = None,
-        n_jobs: int | None = None,
         *,
         streams: Any = None,
         null: str | None = "shifts",
         fdr: float = 0.05,
+        n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
         self.estimator = estimator
-        self.n_jobs = n_jobs
         self.streams = streams
         self.null = null
         self.fdr = fdr
+        self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the lag of every pair.
 
@@ -141,50 +155,63 @@ class LeadLagNetwork(EventEstimator):
         """
         estimator = self._checked_estimator()
         events = as_sorted(X)
-        chosen = events.source if self.streams is None else events.source.select(self.streams)
-        if len(chosen.stream_names) > MAX_STREAMS:
+        names = events.stream_names
+        if self.streams is not None:
+            names = events.source.select(self.streams).stream_names
+        if len(names) > MAX_STREAMS:
             raise ValueError(
-                f"X has {len(chosen.stream_names):,} streams, and the limit is {MAX_STREAMS:,}. "
+                f"X has {len(names):,} streams, and the limit is {MAX_STREAMS:,}. "
                 "Pick some with streams=. The second column of an array labels streams; marks go "
                 "in the third."
             )
-        check_verbose(self.verbose)
-        streams = StreamSet.of(SortedEvents(chosen))
-        names = streams.names
         if len(names) < 2:
             raise ValueError(
                 f"A network needs at least two streams; got {listing(names) or 'none'}. Give each "
                 "event a stream label, or use Events.from_streams."
             )
-        if not streams.layout.lengths.sum():
+        layout = events.layout
+        if not layout.lengths.sum():
             raise ValueError(NO_TIME)
+        merged = merged_streams(events, names)
+        streams = merged.streams()
+        pairs = all_pairs(layout, names, streams)
         if self.null == "realizations":
-            find_trials(streams.pair(0, 1))
-        fits = fit_pairs(streams, estimator, self.n_jobs, self.verbose)
-        if all(np.isnan(own.lag) for own in fits):
+            TrialAlignment.checked(pairs[0])
+
+        fits = _fit_pairs(estimator, pairs, merged, streams, self.n_jobs, self.verbose)
+        if all(np.isnan(fit.lag) for fit in fits):
             raise ValueError(f"No two streams have a lag. {fits[0].note}")
-        # Warnings about noise are left to the tests, and to the notes.
-        doubts = [np.isnan(own.lag) or ON_A_GRID in own.note or ON_TIES in own.note for own in fits]
+        is_doubtful = [not _CLOCK_FINDINGS.isdisjoint(fit.findings) for fit in fits]
         trouble = "have no lag, or one that their clocks may have made"
-        warn_of_pairs(fits, names, doubts, trouble, ClockWarning)
-        timescale = streams.pair(0, 1).timescale
-        lags = [lag_values(own.lag, own.max_lag, timescale) + own.subtick for own in fits]
+        warn_of_pairs(fits, names, is_doubtful, trouble, ClockWarning)
+
+        lags = [lag_values(fit.lag, fit.max_lag, layout.timescale) + fit.subtick for fit in fits]
+        options = estimator._options(layout.timescale)
         self.streams_ = names
         self.lags_ = pair_matrix(np.array(lags), len(names), mirror=-1, diagonal=0)
         self._data: dict[str, Any] = {
-            **as_plain({"layout": streams.layout, "streams": streams.each, "pair_fits": fits}),
-            "options": as_plain(estimator._options(timescale)),
+            **as_plain({"layout": layout, "streams": streams, "pair_fits": fits}),
+            "options": as_plain(options),
+            "max_refinement": math.inf if options.subtick else MAX_REFINEMENT,
             "kernel": getattr(estimator, "kernel", "triangular"),
             "trim": estimator.trim,
             "null": self.null,
             "fdr": self.fdr,
+            # Those that are known without running the tests.
+            "pvalues": np.full(len(fits), np.nan) if self.null is None else None,
         }
+        self._cache: dict[str, Any] = {}
         self._record_layout(events)
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle does not depend on which attributes have been read.
+        state = super().__getstate__()
+        return state | {"_cache": {}} if "_cache" in state else state
+
     def __dir__(self) -> list[str]:
         # scikit-learn reads all that is listed, as when a notebook shows the estimator.
-        is_known = hasattr(self, "_data") and self._tests().is_ranked
+        is_known = "ranking" in getattr(self, "_cache", ())
         names = (name for name in object.__dir__(self) if is_known or name not in _TESTED)
         with noted_warnings():
             return [name for name in names if hasattr(self, name)]
@@ -216,7 +243,8 @@ class LeadLagNetwork(EventEstimator):
     @property
     def ranking_(self) -> tuple:
         tests = self._tests()
-        group, is_ranked = tests.groups, ~np.isnan(self.delays_)
+        group = tests.groups
+        is_ranked = ~np.isnan(self.delays_)
         # One stream without a delay comes last by convention; two have no order between them.
         is_apart = (group[:, None] != group) & (is_ranked[:, None] == is_ranked)
         is_unordered = tests.ties | is_apart[np.triu_indices(group.size, 1)]
@@ -241,10 +269,14 @@ class LeadLagNetwork(EventEstimator):
             distinguishable lead; otherwise it is None.
         """
         tests = self._tests()
-        pairs, upper = list(combinations(self.streams_, 2)), np.triu_indices(len(self.streams_), 1)
-        refined = [(own.lag, own.error) if own else (np.nan, np.nan) for own in tests.subtick_lags]
-        centres, errors = tests.layout.timescale.from_ticks(np.transpose(refined))
-        lags, is_distinct = self.lags_[upper], np.abs(centres) > QUANTILE * errors
+        pairs = list(combinations(self.streams_, 2))
+        lags = self.lags_[np.triu_indices(len(self.streams_), 1)]
+        refined = np.full((len(pairs), 4), np.nan)
+        for row, estimate in zip(refined, tests.refined_lags, strict=True):
+            if estimate:
+                row[:] = estimate.lag, estimate.std_error, *estimate.interval(0.95)
+        centres, errors, lower, upper = tests.layout.timescale.from_ticks(refined.T)
+        is_distinct = (lower > 0) | (upper < 0)
         leads = np.where((lags == 0) & is_distinct, centres, lags)
         leaders = [p[int(u < 0)] if abs(u) > 0 else None for p, u in zip(pairs, leads, strict=True)]
         return pd.DataFrame(
@@ -259,8 +291,8 @@ class LeadLagNetwork(EventEstimator):
                 "note": tests.notes,
                 "subtick_lag": centres,
                 "std_error": errors,
-                "lower": centres - QUANTILE * errors,
-                "upper": centres + QUANTILE * errors,
+                "lower": lower,
+                "upper": upper,
                 "distinguishable": is_distinct,
                 "tied": tests.ties,
             }
@@ -268,12 +300,8 @@ class LeadLagNetwork(EventEstimator):
 
     def summary(self) -> pd.DataFrame:
         """The rows of `KernelLeadLag.summary`, one for each pair, named ``lag[first, second]``."""
-
-        def interval(fitted: FittedLag) -> np.ndarray:
-            ends, blocked = np.array(fitted.interval(0.95)), fitted.blocked
-            return lag_values(ends, blocked.max_lag, blocked.pair.timescale)
-
-        ends, _ = self._tests().over_pairs(interval, np.full(2, np.nan))
+        ends, _ = self._tests().over_pairs(lambda fitted: (interval_values(fitted, 0.95), {}))
+        ends = [np.full(2, np.nan) if row is None else row for row in ends]
         return interval_frame(self._estimates(), np.array(ends))
 
     def _estimates(self) -> dict[str, float]:
@@ -319,16 +347,18 @@ class LeadLagNetwork(EventEstimator):
         tests = self._tests()
         refuse_sample_weight(sample_weight)
         events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
-        pairs = tests.pairs(events.layout, map(events.stream, self.streams_))
+        streams = [events.stream(name) for name in self.streams_]
+        pairs = all_pairs(events.layout, self.streams_, streams, tests.options.min_lag)
         tasks = [
-            (pair, own.maximizers, own.max_lag.value, self._data["trim"], None)
-            for pair, own in zip(pairs, tests.fits, strict=True)
-            if not np.isnan(own.lag)
+            (pair, fit.maximizers, fit.max_lag.value, self._data["trim"], None)
+            for pair, fit in zip(pairs, tests.fits, strict=True)
+            if not np.isnan(fit.lag)
         ]
         return float(np.mean(run(held_out_score, tasks, effective_n_jobs(self.n_jobs))))
 
     def _checked_estimator(self) -> LeadLagEstimator:
         check_n_jobs(self.n_jobs)
+        check_verbose(self.verbose)
         check_positive(self.fdr, "fdr", at_most=1)
         if self.null is not None:
             check_choice(self.null, "null, unless it is None,", NULLS)
@@ -343,12 +373,116 @@ class LeadLagNetwork(EventEstimator):
                 "The estimator has streams= set, but is fitted to every pair. Set streams= on the "
                 "network instead."
             )
+        estimator._check_parameters()
         return estimator
 
     def _tests(self) -> PairTests:
         check_is_fitted(self)
-        if self not in _TESTS or _TESTS[self].data is not self._data:
-            _TESTS[self] = PairTests(self.streams_, self._data)
-        tests = _TESTS[self]
-        tests.n_jobs, tests.verbose = self.n_jobs, self.verbose
-        return tests
+        return PairTests(self.streams_, self._data, self._cache, self.n_jobs, self.verbose)
+
+
+def _fit_pairs(
+    estimator: LeadLagEstimator,
+    pairs: list[StreamPair],
+    merged: MergedStreams,
+    streams: list[Stream],
+    n_jobs: int | None,
+    verbose: bool,
+) -> list[PairFit]:
+    """The fit of each pair, by shared walks where the estimator allows that."""
+    threads = effective_n_jobs(n_jobs)
+    # A subclass may fit in another way.
+    if (
+        type(estimator) is KernelLeadLag
+        and not estimator._rule()
+        and estimator.max_lag is not None
+        and estimator._options(pairs[0].timescale) == LagOptions()
+    ):
+        walk = _SharedWalk(estimator, pairs, merged, streams)
+        firsts = range(merged.n_streams - 1)
+        step = math.ceil(merged.n_streams / N_PASSES)
+        passes = [(firsts[k : k + step],) for k in firsts[::step]]
+        rows = run(walk.fits_from, progress(passes, verbose, "pass"), threads)
+        return [fit for row in rows for fit in row]
+    return run(_fit_one, progress([(estimator, pair) for pair in pairs], verbose, "pair"), threads)
+
+
+def _fit_one(estimator: LeadLagEstimator, pair: StreamPair) -> PairFit:
+    model = clone(estimator)
+    with noted_warnings() as notes:
+        try:
+            findings = model._fit_pair(pair)
+        except NoPairsError as error:
+            return PairFit.missing(str(error))
+    lag = model._data["lag"]
+    max_lag = Length(**model._data["max_lag"])
+    subtick = model.lag_ - float(lag_values(lag, max_lag, pair.timescale))
+    note = " ".join(map(str, [*notes, *findings.values()]))
+    finest = model._data["finest"]
+    return PairFit(lag, subtick, model.maximizers_, max_lag, finest, note, tuple(findings))
+
+
+class _SharedWalk:
+    """With the bandwidth and the range fixed, one walk over the merged events serves many pairs."""
+
+    def __init__(
+        self,
+        estimator: KernelLeadLag,
+        pairs: list[StreamPair],
+        merged: MergedStreams,
+        streams: list[Stream],
+    ) -> None:
+        timescale = pairs[0].timescale
+        self.estimator = estimator
+        self.pairs = dict(zip(combinations(range(len(streams)), 2), pairs, strict=True))
+        self.merged = merged
+        self.kernel = KERNELS[check_choice(estimator.kernel, "kernel", KERNELS)]
+        self.bandwidth = estimator._given_widths(timescale)[0].ticks
+        self.max_lag = resolve_max_lag(estimator.max_lag, pairs[0])
+        self.steps = [stamp_step(stream) for stream in streams]
+        self.hidden = [hidden_grid(stream, timescale, self.bandwidth) for stream in streams]
+
+    def fits_from(self, codes: range) -> list[PairFit]:
+        """From each of these streams to all later ones, in as many walks as memory needs."""
+        merged = self.merged
+        reach = math.floor(self.max_lag.ticks + self.bandwidth)
+        lags = merged.lags_from(codes, reach, max(lag_tables.TABLE_BUDGET, merged.codes.size))
+        if lags is None and len(codes) > 1:
+            half = len(codes) // 2
+            return self.fits_from(codes[:half]) + self.fits_from(codes[half:])
+        fits = []
+        for i in codes:
+            for j in range(i + 1, merged.n_streams):
+                fit = self._fit(i, j, lags[i - codes.start][j]) if lags else None
+                fits.append(fit or _fit_one(self.estimator, self.pairs[i, j]))
+        return fits
+
+    def _fit(self, i: int, j: int, unsorted: np.ndarray) -> PairFit | None:
+        """None if no lag is in range."""
+        pair = self.pairs[i, j]
+        edge = self.max_lag.ticks
+        lags = _GatheredLags(pair, unsorted)
+        if not lags.count(-edge, edge):
+            return None
+        table = sorted_table(self.kernel.prune(unsorted, edge, self.bandwidth))
+        pieces = self.kernel.peak(table, -edge, edge, self.bandwidth).pieces
+        lag = central_lag(pieces)
+        grids = StampGrids((self.steps[i], self.steps[j]), (self.hidden[i], self.hidden[j]))
+        findings = check_lag(pair, lag, edge, grids, lags, lags)
+        maximizers = lag_values(pieces, self.max_lag, pair.timescale)
+        note = " ".join(map(str, findings.values()))
+        return PairFit(lag, 0.0, maximizers, self.max_lag, self.bandwidth, note, tuple(findings))
+
+
+class _GatheredLags(PairLags):
+    """Reads the lags of a shared walk, which is cheaper than a walk over the pair's streams."""
+
+    def __init__(self, pair: StreamPair, unsorted: np.ndarray) -> None:
+        super().__init__(None, (pair.first, pair.second))
+        self.unsorted = unsorted
+
+    def count(self, low: float, high: float) -> int:
+        return int(np.count_nonzero((self.unsorted >= low) & (self.unsorted <= high)))
+
+    def tables(self, low: float, high: float) -> Iterator[LagTable]:
+        yield sorted_table(self.unsorted[(self.unsorted >= low) & (self.unsorted <= high)])

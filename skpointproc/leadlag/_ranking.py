@@ -1,34 +1,64 @@
-"""From the lags of pairs to one delay per stream, with its error, and the ranks that follow."""
+"""From the fitted pairs of a network to tests, and to one delay and rank per stream.
+
+Pairs are significant under Benjamini and Hochberg's (1995) rule. Their lags, refined below the
+tick, give the delays by least absolute deviations, which is a linear programme. The delays' errors
+are the sandwich errors of weighted least squares, from blocks of time that all pairs share.
+
+Pairs are always in the order of ``itertools.combinations``.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from joblib import effective_n_jobs
+from scipy.optimize import linprog
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, csgraph_from_dense, shortest_path
 from scipy.special import stdtrit
 
-from .._correlogram.table import MIN_BLOCKS, N_BLOCKS
+from .._checks import listing, noted_warnings, warn
+from .._core.runtime import run
+from .._core.smoothing import KERNELS
+from .._core.walk import Stream
+from .._correlogram.table import MIN_BLOCKS, N_BLOCKS, BlockedPair, Length
+from .._progress import progress
 from .._stats.blocks import cut_blocks
-from ._inference import FittedLag
-from ._subtick import blocked_of, centre_of, standard_error, with_cuts
+from .._stats.pvalues import qvalues
+from .._storage import as_plain, from_plain
+from ..events._views import NoPairsError, StreamPair, WindowLayout, is_periodic
+from ..exceptions import ClockWarning, ModelWarning
+from ._diagnostics import Findings
+from ._inference import FittedLag, LagOptions
+from ._subtick import LagEstimate, blocked_of
 
-N_ROUNDS = 200
-# A 95% interval in standard errors.
-QUANTILE = float(stdtrit(N_BLOCKS - 1, 0.975))
 # A peak's centre refines its maximiser if it lies within so many ticks; else the peak is skewed.
-NEAR_TICKS = 1.5
+MAX_REFINEMENT = 1.5
 
 
-class PairLag(NamedTuple):
-    """A lag in ticks. Its error has ``influences`` of common blocks, and a variance of its own."""
+class PairFit(NamedTuple):
+    """One pair's result. ``lag``, the maximiser, and ``finest`` are in ticks.
+
+    ``subtick`` is what the centre adds to it, in the unit of results. ``note`` is the text of all
+    its warnings, and ``findings`` are the names of those from `check_lag`, or "no_pairs".
+    """
 
     lag: float
-    influences: np.ndarray
-    own_variance: float
+    subtick: float
+    maximizers: np.ndarray
+    max_lag: Length
+    finest: float
+    note: str
+    findings: tuple[str, ...]
 
-    @property
-    def error(self) -> float:
-        return math.sqrt(standard_error(self.influences) ** 2 + self.own_variance)
+    @classmethod
+    def missing(cls, reason: str) -> "PairFit":
+        no_range = Length(math.nan, math.nan)
+        return cls(math.nan, 0.0, np.empty((0, 2)), no_range, 0.0, reason, ("no_pairs",))
 
 
 class Ranking(NamedTuple):
@@ -37,80 +67,271 @@ class Ranking(NamedTuple):
     ranks: np.ndarray
 
 
-def subtick_lag(fitted: FittedLag) -> PairLag:
-    """The peak's centre, or else its maximiser with the distance between the two as an error."""
-    source, pair = fitted.source, blocked_of(fitted.source).pair
-    source = with_cuts(source, cut_blocks(pair.first, N_BLOCKS, equal_time=pair))
-    centre = centre_of(source, fitted.peak, fitted.smoothing).beside(fitted.rival)
-    variance = centre.least_error**2 if fitted.blocked.n_blocks >= MIN_BLOCKS else math.inf
-    gap, options = centre.lag - fitted.peak, fitted.options
-    if options.subtick or (abs(gap) <= NEAR_TICKS and not options.is_format_1):
-        return PairLag(centre.lag, centre.influences, variance)
-    return PairLag(fitted.peak, centre.influences, variance + gap**2)
+@dataclass
+class PairTests:
+    """A view of a network's fitted ``data``, which computes each result once into its ``cache``."""
+
+    names: tuple
+    data: dict[str, Any]
+    cache: dict[str, Any]
+    n_jobs: int | None
+    verbose: bool
+
+    @cached_property
+    def fits(self) -> list[PairFit]:
+        return [from_plain(PairFit, fit) for fit in self.data["pair_fits"]]
+
+    @property
+    def layout(self) -> WindowLayout:
+        return from_plain(WindowLayout, self.data["layout"])
+
+    @property
+    def options(self) -> LagOptions:
+        return LagOptions(**self.data["options"])
+
+    @property
+    def pvalues(self) -> np.ndarray:
+        return self._cached("tests", self._test)[0]
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings of each pair's fit and test."""
+        both = zip(self.fits, self._cached("tests", self._test)[1], strict=True)
+        return [f"{fit.note} {of_test}".strip() for fit, of_test in both]
+
+    @property
+    def significant(self) -> np.ndarray:
+        if self.data["null"] is None:
+            return ~np.isnan([fit.lag for fit in self.fits])
+        return qvalues(self.pvalues) <= self.data["fdr"]
+
+    @property
+    def groups(self) -> np.ndarray:
+        """A number for each stream, shared by those that significant pairs connect."""
+        return connected_components(pair_matrix(self.significant, len(self.names), diagonal=0))[1]
+
+    @property
+    def refined_lags(self) -> list[LagEstimate | None]:
+        """Of the significant pairs; None for the others."""
+
+        def refine(fitted: FittedLag) -> tuple[dict, Findings]:
+            return as_plain(_refined_lag(fitted, self.data["max_refinement"])), {}
+
+        stored = self._cached("refined", lambda: self.over_pairs(refine, self.significant)[0])
+        return [estimate and LagEstimate(**estimate) for estimate in stored]
+
+    @property
+    def ranking(self) -> Ranking:
+        def rank() -> tuple:
+            size = len(self.names)
+            keyed = zip(combinations(range(size), 2), self.refined_lags, strict=True)
+            pairs = {key: estimate for key, estimate in keyed if estimate}
+            return tuple(rank_streams(size, pairs, float(self.layout.timescale.tick)))
+
+        return Ranking(*self._cached("ranking", rank))
+
+    @property
+    def ties(self) -> np.ndarray:
+        """For each pair, whether its streams are in one group and have one rank."""
+        ranks = self.ranking.ranks
+        groups = self.groups
+        is_tied = (ranks[:, None] == ranks) & (groups[:, None] == groups)
+        return is_tied[np.triu_indices(ranks.size, 1)]
+
+    def over_pairs(
+        self, task: Callable[[FittedLag], tuple[Any, Findings]], is_chosen: Any = True
+    ) -> tuple[list, list[Findings]]:
+        """The result and findings of ``task`` for each chosen pair; None where it has no lag.
+
+        Each kind of finding gives one warning for all its pairs.
+        """
+        kernel = KERNELS[self.data["kernel"]]
+        options = self.options
+
+        def one(pair: StreamPair, fit: PairFit, is_wanted: bool) -> tuple[Any, Findings]:
+            if np.isnan(fit.lag) or not is_wanted:
+                return None, {}
+            blocked = BlockedPair.of(pair, fit.max_lag, fit.finest, None)
+            with noted_warnings() as notes:
+                try:
+                    result, findings = task(FittedLag(blocked, kernel, fit.lag, options))
+                except NoPairsError as error:
+                    return None, {"no_pairs": ModelWarning(error)}
+            return result, {type(note).__name__: note for note in notes} | findings
+
+        streams = [Stream(**stream) for stream in self.data["streams"]]
+        pairs = all_pairs(self.layout, self.names, streams, options.min_lag)
+        tasks = [*zip(pairs, self.fits, np.broadcast_to(is_chosen, len(pairs)), strict=True)]
+        results = run(one, progress(tasks, self.verbose, "pair"), effective_n_jobs(self.n_jobs))
+        kinds: dict[str, list] = {}
+        for pair, (_, findings) in zip(pairs, results, strict=True):
+            for kind, warning in findings.items():
+                kinds.setdefault(kind, []).append((pair.names, warning))
+        for cases in kinds.values():
+            names, warning = cases[0]
+            message = f"For {len(cases)} of {len(pairs)} pairs, the first {names}: {warning}"
+            warn(message, type(warning))
+        return [result for result, _ in results], [findings for _, findings in results]
+
+    def _test(self) -> tuple[np.ndarray, list[str]]:
+        """Each pair's p-value, and the text of its test's warnings."""
+        if self.data["pvalues"] is not None:
+            return self.data["pvalues"], [""] * len(self.fits)
+        results, findings = self.over_pairs(lambda fitted: fitted.test(self.data["null"]))
+        pvalues = np.array([np.nan if result is None else result.pvalue for result in results])
+        is_significant = qvalues(pvalues) <= self.data["fdr"]
+        for kind, trouble, category in (
+            ("end_of_search", "have a lag that may be cut short", ModelWarning),
+            ("dead_time", "have a lag that a gap at 0 may have made", ClockWarning),
+        ):
+            is_concerned = is_significant & [kind in fit.findings for fit in self.fits]
+            warn_of_pairs(self.fits, self.names, is_concerned, trouble, category)
+        return pvalues, [" ".join(map(str, found.values())) for found in findings]
+
+    def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
+        if name not in self.cache:
+            self.cache[name] = compute()
+        return self.cache[name]
 
 
-def rank_streams(size: int, pairs: dict[tuple[int, int], PairLag], tick: float) -> Ranking:
-    """From the lags of the significant pairs; NaN for a stream that has none.
+def all_pairs(
+    layout: WindowLayout, names: tuple, streams: Sequence[Stream], min_lag: float = 0
+) -> list[StreamPair]:
+    """Every two of the streams."""
+    # Only two periodic streams need another clock than the layout's, and finding out takes time.
+    periodic = [is_periodic(stream) for stream in streams]
+    pairs = []
+    for i, j in combinations(range(len(names)), 2):
+        pair = StreamPair((names[i], names[j]), streams[i], streams[j], *layout, min_lag=min_lag)
+        if periodic[i] and periodic[j]:
+            pair = replace(StreamPair.within(layout, pair.names, streams[i], streams[j]), min_lag=min_lag)
+        pairs.append(pair)
+    return pairs
 
-    The errors are those of weighted least squares, with each pair's misfit added to its variance.
+
+def pair_matrix(
+    values: np.ndarray, size: int, mirror: int = 1, diagonal: float = np.nan
+) -> np.ndarray:
+    """One value for each pair of streams as [first, second], and times ``mirror`` the other way."""
+    matrix = np.full((size, size), float(diagonal))
+    upper = np.triu_indices(size, 1)
+    matrix[upper] = values
+    matrix.T[upper] = mirror * values + 0.0
+    return matrix
+
+
+def warn_of_pairs(
+    fits: list[PairFit], names: tuple, is_concerned: Any, trouble: str, category: type[Warning]
+) -> None:
+    """One warning for all the pairs concerned."""
+    if (rows := np.flatnonzero(is_concerned)).size:
+        pair = list(combinations(names, 2))[rows[0]]
+        warn(
+            f"{rows.size} of {len(fits)} pairs {trouble}; see the notes in to_frame(). For "
+            f"{listing(pair)}: {fits[rows[0]].note}",
+            category,
+        )
+
+
+# Delays and ranks
+
+
+def _refined_lag(fitted: FittedLag, max_refinement: float) -> LagEstimate:
+    """The peak's centre, on blocks of equal time that all pairs share.
+
+    If that is too far from the maximiser, the maximiser with their distance as a further error.
     """
-    lags, is_linked = np.zeros((size, size)), np.zeros((size, size), bool)
-    for (i, j), own in pairs.items():
-        lags[i, j], lags[j, i] = own.lag * tick, -own.lag * tick
-        is_linked[i, j] = is_linked[j, i] = True
-    delays = fit_delays(lags, is_linked)
-    known = {key: own for key, own in pairs.items() if math.isfinite(own.error)}
+    pair = blocked_of(fitted.source).pair
+    centre = fitted.centre(cut_blocks(pair.first, N_BLOCKS, equal_time=pair))
+    if fitted.blocked.n_blocks < MIN_BLOCKS:
+        centre = centre._replace(extra_error=math.inf)
+    distance = abs(centre.lag - fitted.peak)
+    if distance <= max_refinement:
+        return centre
+    return centre._replace(lag=fitted.peak, extra_error=math.hypot(centre.extra_error, distance))
+
+
+def rank_streams(size: int, pairs: dict[tuple[int, int], LagEstimate], tick: float) -> Ranking:
+    """From the lags of the significant pairs; NaN for a stream that has none."""
+    lags = np.zeros((size, size))
+    is_linked = np.zeros((size, size), bool)
+    for (i, j), estimate in pairs.items():
+        lags[i, j] = estimate.lag * tick
+        is_linked[i, j] = True
+    is_linked |= is_linked.T
+    delays = fit_delays(lags - lags.T, is_linked)
+    known = {key: estimate for key, estimate in pairs.items() if math.isfinite(estimate.std_error)}
     errors = tick * _difference_errors(size, known, np.nan_to_num(delays) / tick)
+    margins = stdtrit(N_BLOCKS - 1, 0.975) * errors
     ranks, leader_errors = np.full((2, size), np.nan)
     _, component = connected_components(is_linked)
     for group in np.unique(component[is_linked.any(axis=1)]):
         members = np.flatnonzero(component == group)
         members = members[np.argsort(delays[members], kind="stable")]
-        among = np.ix_(members, members)
-        is_behind = (delays - delays[:, None])[among] > QUANTILE * errors[among]
-        # A new rank begins only where every earlier stream is clearly ahead of every later one.
-        begins = [k * is_behind[:k, k:].all() for k in range(members.size)]
+        is_behind = (delays - delays[:, None] > margins)[np.ix_(members, members)]
+        # A new rank begins only where every earlier stream is significantly ahead of all later.
+        begins = [k if is_behind[:k, k:].all() else 0 for k in range(members.size)]
         ranks[members] = 1 + np.maximum.accumulate(begins)
         leader_errors[members] = errors[members[0], members]
     return Ranking(delays, leader_errors, ranks)
 
 
+def fit_delays(lags: np.ndarray, is_linked: np.ndarray) -> np.ndarray:
+    """The d that minimises the sum of |lags[i, j] - (d[j] - d[i])| over links; NaN without a link.
+
+    Least squares would let one wild lag reorder all. Each connected set counts from its leader.
+    """
+    size = len(lags)
+    first, second = np.nonzero(np.triu(is_linked))
+    if not first.size:
+        return np.full(size, np.nan)
+    observed = lags[first, second]
+    unit = np.median(np.abs(observed[observed != 0])) if observed.any() else 1.0
+    design = _difference_design(size, first, second)
+    # The dual programme has one constraint per stream, whose multiplier is that stream's delay.
+    dual = linprog(-observed / unit, A_eq=design.T, b_eq=np.zeros(size), bounds=(-1, 1))
+    delays = -unit * dual.eqlin.marginals
+
+    # Like a median of two, the minimiser need not be unique, and the solver's depends on the order
+    # of the streams. In all of them a residual keeps the sign of its dual variable, so shortest
+    # paths give how far each delay can move against each other. The middle of that range is taken.
+    residuals = observed - design @ delays
+    slack = np.full((size, size), np.inf)
+    slack[first, second] = np.where(dual.x > -0.5, residuals.clip(min=0), np.inf)
+    slack[second, first] = np.where(dual.x < 0.5, (-residuals).clip(min=0), np.inf)
+    ranges = shortest_path(csgraph_from_dense(slack, null_value=np.inf))
+    is_connected = np.isfinite(ranges)
+    ranges[~is_connected] = 0
+    delays += (ranges - ranges.T).sum(axis=0) / (2 * is_connected.sum(axis=0))
+
+    delays -= np.where(is_connected, delays, np.inf).min(axis=1)
+    # The solver leaves noise below this, which must not order streams with equal delays.
+    digits = 5 - int(np.floor(np.log10(unit)))
+    return np.where(is_linked.any(axis=1), delays.round(digits), np.nan)
+
+
+def _difference_design(size: int, first: np.ndarray, second: np.ndarray) -> csr_array:
+    """The matrix that turns the delays d into d[second] - d[first]."""
+    rows = np.tile(np.arange(first.size), 2)
+    entries = np.repeat([-1.0, 1.0], first.size)
+    return csr_array((entries, (rows, np.append(first, second))), shape=(first.size, size))
+
+
 def _difference_errors(
-    size: int, pairs: dict[tuple[int, int], PairLag], delays: np.ndarray
+    size: int, pairs: dict[tuple[int, int], LagEstimate], delays: np.ndarray
 ) -> np.ndarray:
-    """The standard error of the difference between every two delays; infinite if unconnected."""
-    design, rows = np.zeros((len(pairs), size)), np.arange(len(pairs))
-    first, second = np.array(list(pairs), int).reshape(-1, 2).T
-    design[rows, first], design[rows, second] = -1, 1
-    lags, influences, variances = (np.array([own[k] for own in pairs.values()]) for k in range(3))
-    influences = influences.reshape(-1, N_BLOCKS)
-    variances = variances + (lags - design @ delays) ** 2
-    weights = 1 / (variances + N_BLOCKS * influences.var(axis=1))
-    weighted = design.T * weights
+    """The standard error of the difference between every two delays; infinite if unconnected.
+
+    They are those of weighted least squares, with each pair's squared residual in its variance.
+    """
+    design = _difference_design(size, *np.array(list(pairs), int).reshape(-1, 2).T).toarray()
+    estimates = pairs.values()
+    influences = np.reshape([estimate.influences for estimate in estimates], (-1, N_BLOCKS))
+    residuals = np.array([estimate.lag for estimate in estimates]) - design @ delays
+    variances = np.array([estimate.extra_error for estimate in estimates]) ** 2 + residuals**2
+    weighted = design.T / (variances + N_BLOCKS * influences.var(axis=1))
     solution = np.linalg.pinv(weighted @ design, hermitian=True) @ weighted
     covariance = N_BLOCKS * np.cov(solution @ influences) + solution * variances @ solution.T
     spread = np.add.outer(covariance.diagonal(), covariance.diagonal()) - 2 * covariance
     _, component = connected_components(design.T @ design != 0)
     return np.where(component[:, None] == component, np.sqrt(spread.clip(0)), np.inf)
-
-
-def fit_delays(lags: np.ndarray, is_linked: np.ndarray) -> np.ndarray:
-    """Delays whose differences are nearest the linked lags in absolute value; NaN without a link.
-
-    Each connected set counts from its own leader. Least squares would let one wild lag reorder all.
-    """
-    lags = np.where(is_linked, lags, 0.0)
-    _, component = connected_components(is_linked)
-    # Adding this fixes each set's mean, which the lags leave open.
-    same_set = component[:, None] == component
-    scale = np.median(np.abs(lags[lags != 0])) if lags.any() else 1.0
-    weights = is_linked.astype(float)
-    for _ in range(N_ROUNDS):
-        laplacian = np.diag(weights.sum(axis=1)) - weights
-        delays = np.linalg.solve(laplacian + same_set, (weights * lags).sum(axis=0))
-        misses = np.abs(lags - (delays - delays[:, None])) / scale
-        weights = is_linked / np.maximum(misses, 1e-8)
-    delays -= np.where(same_set, delays, np.inf).min(axis=1)
-    # The iterations leave noise below this, which must not order streams with equal delays.
-    digits = 5 - int(np.floor(np.log10(scale)))
-    return np.where(is_linked.any(axis=1), delays.round(digits), np.nan)

@@ -11,13 +11,8 @@ from .._core.walk import Stream
 from .._correlogram.table import MIN_BLOCKS, N_BLOCKS
 from .._stats.blocks import cut_blocks
 from ..leadlag._base import LeadLagEstimator
-from ..leadlag._subtick import (
-    Source,
-    blocked_of,
-    centre_of,
-    standard_error,
-    with_cuts,
-)
+from ..leadlag._diagnostics import issue
+from ..leadlag._subtick import Source, blocked_of, standard_error
 
 
 class LagComparison(NamedTuple):
@@ -95,19 +90,18 @@ def compare_lags(a: Any, b: Any, *, level: float = 0.95) -> LagComparison:
         )
     for fit in fits:
         fit.blocked.require_events("Comparing lags")
-        fit.warn_of_a_rival()
+        issue(fit.check_second_mode())
     ticks = [float(fit.blocked.pair.timescale.tick) for fit in fits]
-    smoothing = max(f.smoothing * t for f, t in zip(fits, ticks, strict=True))
+    scale = max(fit.scale * tick for fit, tick in zip(fits, ticks, strict=True))
     cuts = _common_cuts([fit.source for fit in fits], [model._data["origin"] for model in models])
-    first, second = (
-        centre_of(with_cuts(fit.source, own), fit.peak, smoothing / tick).beside(fit.rival)
-        for fit, own, tick in zip(fits, cuts, ticks, strict=True)
-    )
+    first, second = (fits[k].centre(cuts[k], scale / ticks[k]) for k in (0, 1))
     difference = float(first.lag * ticks[0] - second.lag * ticks[1])
-    least = max(first.least_error * ticks[0], second.least_error * ticks[1])
-    error = standard_error(first.influences * ticks[0] - second.influences * ticks[1], least)
+    error = standard_error(
+        first.influences * ticks[0] - second.influences * ticks[1],
+        max(first.extra_error * ticks[0], second.extra_error * ticks[1]),
+    )
     # A short fit fills few of the blocks, and its error is then known less well.
-    n_blocks = min(np.count_nonzero(np.diff(own)) for own in cuts)
+    n_blocks = min(np.count_nonzero(np.diff(offsets)) for offsets in cuts)
     if n_blocks < MIN_BLOCKS or not np.isfinite(error):
         return LagComparison(difference, np.inf, -np.inf, np.inf, 1.0)
     margin = float(stdtrit(n_blocks - 1, (1 + level) / 2) * error)
@@ -125,7 +119,7 @@ def _checked(estimator: Any) -> LeadLagEstimator:
 
 
 def _common_cuts(sources: list[Source], origins: list[float]) -> list[np.ndarray]:
-    """Each fit's offsets of the same blocks of time, of which each fit has enough of its own."""
+    """Each fit's offsets of the same blocks of time, of which each fit fills enough."""
     pairs = [blocked_of(source).pair for source in sources]
     unit = min(float(pair.timescale.tick) for pair in pairs)
     keys = [
@@ -139,7 +133,7 @@ def _common_cuts(sources: list[Source], origins: list[float]) -> list[np.ndarray
     size = min(times.size for _, times in keys)
     rows = [np.linspace(0, times.size - 1, size).astype(int) for _, times in keys]
     owners, times = (
-        np.concatenate([key[k][own] for key, own in zip(keys, rows, strict=True)]) for k in (0, 1)
+        np.concatenate([key[k][chosen] for key, chosen in zip(keys, rows, strict=True)]) for k in (0, 1)
     )
     order = np.lexsort((times, owners))
     owners, times = owners[order], times[order]
@@ -149,10 +143,10 @@ def _common_cuts(sources: list[Source], origins: list[float]) -> list[np.ndarray
     is_new = owners[inner] != owners[inner - 1]
     places = np.where(is_new, -np.inf, (times[inner] + times[inner - 1]) / 2)
     cuts = []
-    for own_owners, own_times in keys:
-        begins, ends = (own_owners.searchsorted(owners[inner], side) for side in ("left", "right"))
+    for fit_owners, fit_times in keys:
+        begins, ends = (fit_owners.searchsorted(owners[inner], side) for side in ("left", "right"))
         found = [
-            i + own_times[i:j].searchsorted(p) for i, j, p in zip(begins, ends, places, strict=True)
+            i + fit_times[i:j].searchsorted(p) for i, j, p in zip(begins, ends, places, strict=True)
         ]
-        cuts.append(np.array([0, *found, own_times.size]))
+        cuts.append(np.array([0, *found, fit_times.size]))
     return cuts

@@ -13,7 +13,7 @@ from .._compose import through_steps
 from .._correlogram.table import search_edge
 from ..events._clock import Duration
 from ..events._views import SortedEvents, StreamPair, as_sorted, choose_pair, overlap
-from ..leadlag._losses import held_out_score, squared_loss
+from ..leadlag._base import held_out_score, squared_loss
 
 EVEN_CELLS = 2**12
 # Towards a peak, each cell is this much narrower than the last.

@@ -9,7 +9,7 @@ import numpy as np
 from .._storage._state import Versioned
 from ..events._clock import readable_unit
 from ..leadlag import LeadLagNetwork
-from ..leadlag._pair_tests import pair_matrix
+from ..leadlag._ranking import pair_matrix
 from ._axes import final_estimator, get_axes, label_streams
 
 # Beyond this number of streams, the figures in the cells do not fit.

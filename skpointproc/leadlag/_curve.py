@@ -1,25 +1,32 @@
-"""The kernel estimate of the cross-pair correlation, shared by KernelLeadLag and LepskiCV."""
+"""The fitted curve of `KernelLeadLag` and `LepskiCV`: its values, its band and its peaks.
 
-from abc import abstractmethod
+The curve and the band are those of `_correlogram.pair_correlation`. The peaks come from the
+multiscale scan statistic: an interval of lags with significantly more pairs than its flanks on both
+sides shows a mode between them, and such ranges that do not overlap hold different modes (as in
+Dümbgen and Walther 2008, "Multiscale inference about a density").
+"""
+
+import math
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_level, check_positive, warn
-from .._core.lags import PairLags
+from .._core.lags import LagTable, PairLags
+from .._core.multiscale import BlockDistributions, log_tail_probability
 from .._core.smoothing import KERNELS, SmoothingKernel
+from .._correlogram.independence import scan_scales
 from .._correlogram.nulls import NULLS, Surrogates, surrogates_for
 from .._correlogram.pair_correlation import PairCorrelation, local_rate_product, ratio
-from .._correlogram.table import Length
+from .._correlogram.table import BlockedPair, Length
+from .._stats.scan import scan_pvalue
 from ..events._clock import Duration, TimeScale, parse_lags
 from ..events._views import StreamPair, overlap
-from ._bandwidth_grid import Candidates, central_lag
 from ._base import LeadLagEstimator
-from ._diagnostics import Count
-from ._peaks import SignificantPeak, significant_peaks
+from ._maximisers import STRONG_LOG_RATIO, KernelPeak, central_lag
 
 INTENSITIES = ("constant", "local", *NULLS[1:])
 # In units of max_lag. The peak's own pairs then add little to the product of the rates.
@@ -27,35 +34,26 @@ LOCAL_SPAN = 20
 
 
 class KernelSmoother(LeadLagEstimator):
+    """Base of the estimators that maximise a kernel sum, and so have a curve."""
+
     kernel: str
 
-    @abstractmethod
-    def _choose(
-        self, pair: StreamPair, kernel: SmoothingKernel, max_lag: Length
-    ) -> tuple[Candidates, int]:
-        """The bandwidths tried, and the position of the one to use."""
-
-    def _fit_peak(self, pair: StreamPair, max_lag: Length) -> tuple[np.ndarray, float]:
-        kernel = KERNELS[check_choice(self.kernel, "kernel", KERNELS)]
-        candidates, chosen = self._choose(pair, kernel, max_lag)
-        bandwidth, pieces = candidates.bandwidths[chosen], candidates.peaks[chosen].pieces
-        self.bandwidth_ = bandwidth.value
+    def _store_curve(
+        self, pair: StreamPair, max_lag: Length, peak: KernelPeak, intensity: Duration
+    ) -> None:
+        self.bandwidth_ = peak.bandwidth.value
         self._curve: dict[str, Any] = {
             "kernel": self.kernel,
-            "bandwidth": bandwidth.ticks,
-            "pairs": candidates.pairs.to_arrays(max_lag.ticks + bandwidth.ticks),
+            "bandwidth": peak.bandwidth.ticks,
+            "pairs": peak.pairs.to_arrays(max_lag.ticks + peak.bandwidth.ticks),
             "lengths": pair.lengths,
             "rate_product": pair.rate_product(),
             "timescale": asdict(pair.timescale),
             "min_lag": pair.min_lag,
-            "intensity": getattr(self, "intensity", "constant"),
+            "intensity": intensity,
         }
-        if not self._options(pair.timescale).adjusted_for:
-            self._warn_of_short_windows(pair, max_lag, central_lag(pieces))
-        return pieces, max_lag.ticks
-
-    def _counter(self, pair: StreamPair) -> Count:
-        return PairLags.from_arrays(self._curve["pairs"], self.n_jobs, pair.min_lag).count
+        if intensity_kind(intensity) not in NULLS:
+            self._warn_of_short_windows(pair, max_lag, central_lag(peak.pieces))
 
     def _kernel(self) -> SmoothingKernel:
         return KERNELS[self._curve["kernel"]]
@@ -122,15 +120,15 @@ class KernelSmoother(LeadLagEstimator):
         [False, True, False]
         """
         points, places = self._points(lags)
-        blocked, level = self._blocked_pair(), check_level(level)
+        blocked = self._fitted_lag().blocked
+        level = check_level(level)
         if not points.size:
             return np.empty(places.shape), np.empty(places.shape)
         curve, surrogates = self._curve_for(intensity)
-        observed, expected = (
-            curve.by_block_against(surrogates, points)
-            if surrogates
-            else curve.by_block(blocked, points)
-        )
+        if surrogates:
+            observed, expected = curve.by_block_against(surrogates, points)
+        else:
+            observed, expected = curve.by_block(blocked, points)
         lower, upper = curve.band(observed, expected, points, level)
         return lower[places], upper[places]
 
@@ -164,11 +162,11 @@ class KernelSmoother(LeadLagEstimator):
         >>> KernelLeadLag(max_lag=20).fit([first, second]).peaks()["lag"].round().tolist()
         [5.0, -8.0]
         """
-        blocked = self._blocked_pair()
+        blocked = self._fitted_lag().blocked
         pair = blocked.pair if blocked.sign > 0 else blocked.pair.swapped()
         curve = replace(self._fitted_curve(), pairs=pair.lags(None, self.n_jobs))
         alpha = check_positive(alpha, "alpha", at_most=0.5)
-        found = significant_peaks(blocked, alpha, curve, self._data["lag"])
+        found = _significant_peaks(blocked, alpha, curve, self._data["lag"])
         frame = pd.DataFrame(found, columns=SignificantPeak._fields, dtype=float)
         for name in ("lag", "width", "bandwidth"):
             frame[name] = pair.timescale.from_ticks(frame[name]) + 0.0
@@ -177,8 +175,9 @@ class KernelSmoother(LeadLagEstimator):
     def _curve_on_cells(self, edges: np.ndarray, timescale: TimeScale) -> np.ndarray:
         """Between edges in the ticks of other data; 1 beyond the lags that were fitted."""
         middles = timescale.from_ticks((edges[1:] + edges[:-1]) / 2)
-        curve, fitted = np.ones(middles.size), np.abs(middles) <= self.max_lag_
-        curve[fitted] = self.pair_correlation(middles[fitted])
+        is_fitted = np.abs(middles) <= self.max_lag_
+        curve = np.ones(middles.size)
+        curve[is_fitted] = self.pair_correlation(middles[is_fitted])
         return curve
 
     def _points(self, lags: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -197,17 +196,16 @@ class KernelSmoother(LeadLagEstimator):
 
     def _curve_for(self, intensity: Duration) -> tuple[PairCorrelation, Surrogates | None]:
         """The curve, and the surrogates that give its expectation if any do."""
-        timescale, curve = TimeScale(**self._curve["timescale"]), self._fitted_curve()
+        curve = self._fitted_curve()
         if intensity_kind(intensity) == "constant":
             intensity = self._curve["intensity"]
         if (kind := intensity_kind(intensity)) == "constant":
             return curve, None
         if kind in NULLS:
-            return curve, surrogates_for(self._blocked_pair(), kind)
-        span = local_span(intensity, timescale, self.max_lag_)
-        return replace(
-            curve, rate_product=local_rate_product(self._blocked_pair().pair, span)
-        ), None
+            return curve, surrogates_for(self._fitted_lag().blocked, kind)
+        pair = self._fitted_lag().blocked.pair
+        span = local_span(intensity, pair.timescale, self.max_lag_)
+        return replace(curve, rate_product=local_rate_product(pair, span)), None
 
     def _fitted_curve(self) -> PairCorrelation:
         stored = self._curve
@@ -230,13 +228,13 @@ class KernelSmoother(LeadLagEstimator):
         # Past half a window the corrected curve is mostly noise.
         points = np.linspace(-1, 1, 1001) * min(max_lag.ticks, pair.lengths.max() / 2)
         curve = np.nan_to_num(self._fitted_curve()(points))
-        rival = points[curve.argmax()]
+        highest = points[curve.argmax()]
         height = self._fitted_curve()(np.array([lag]))[0]
-        if abs(rival - lag) > 2 * bandwidth and curve.max() > 1.1 * height:
+        if abs(highest - lag) > 2 * bandwidth and curve.max() > 1.1 * height:
             warn(
                 "The windows are short beside max_lag, which favours lags near 0: after edge "
                 f"correction the curve is higher at "
-                f"{pair.timescale.format_ticks(rival)} than at lag_. Look at "
+                f"{pair.timescale.format_ticks(highest)} than at lag_. Look at "
                 "pair_correlation, and use longer windows or a smaller max_lag."
             )
 
@@ -258,3 +256,170 @@ def local_span(intensity: Duration, timescale: TimeScale, max_lag: float) -> flo
             f"Raise it to many times max_lag_, {timescale.format(max_lag)}."
         )
     return timescale.measure(span)
+
+
+# All significant peaks
+
+# The lengths of a flank, in intervals: a short one parts close peaks, a long one has more power.
+FLANKS = (1, 2, 8)
+# No fewer pairs can be significant.
+MIN_PAIRS = 4
+# The most intervals that get an exact test, for one scale and flank.
+MAX_TESTED = 100
+
+
+class FlankedInterval(NamedTuple):
+    """The lags from ``low`` in ticks, whose flanks are ``n_flank`` times as long.
+
+    ``log_ratio`` is that of the scan statistic, and ``n_tests`` its Bonferroni factor.
+    """
+
+    low: float
+    width: float
+    n_flank: int
+    log_ratio: float
+    n_tests: int
+    is_finest: bool
+
+    @property
+    def middle(self) -> float:
+        return self.low + (self.width - 1) / 2
+
+    @property
+    def reach(self) -> float:
+        return (self.n_flank + 0.5) * self.width
+
+    def edges(self) -> np.ndarray:
+        return self.low - 0.5 + self.width * np.arange(-self.n_flank, self.n_flank + 2)
+
+    def overlaps(self, other: "FlankedInterval") -> bool:
+        return abs(self.middle - other.middle) < self.reach + other.reach
+
+    def shows(self, mode: "FlankedInterval", others: list["FlankedInterval"]) -> bool:
+        """Whether it holds the peak of ``mode`` at another scale, and none of the ``others``."""
+        holds_mode = abs(self.middle - mode.middle) <= self.width / 2 + mode.width
+        return holds_mode and all(abs(self.middle - o.middle) > 1.5 * self.width for o in others)
+
+
+class SignificantPeak(NamedTuple):
+    """In ticks and in the caller's order."""
+
+    lag: float
+    height: float
+    width: float
+    pvalue: float
+    bandwidth: float
+
+
+def _significant_peaks(
+    blocked: BlockedPair, alpha: float, curve: PairCorrelation, lag: float
+) -> list[SignificantPeak]:
+    """One for each minimal significant range. ``curve`` and ``lag`` are the fit's."""
+    circular, reach = blocked.circular()
+    candidates = _scan_against_flanks(circular, reach, alpha)
+    tested = zip(candidates, _exact_pvalues(circular, candidates), strict=True)
+    pvalues = {interval: pvalue for interval, pvalue in tested if pvalue <= alpha}
+    significant = sorted(pvalues, key=lambda interval: (interval.reach, -interval.log_ratio))
+    modes: list[FlankedInterval] = []
+    for interval in significant:
+        if not any(map(interval.overlaps, modes)):
+            modes.append(interval)
+    peaks = []
+    for mode in modes:
+        others = [other for other in modes if other is not mode]
+        same = [each for each in significant if each is mode or each.shows(mode, others)]
+        strongest = max(same, key=lambda interval: interval.log_ratio)
+        bounds = [(mode.middle + other.middle) / 2 for other in others]
+        bandwidth = max(round(_peak_bandwidth(strongest, bounds, curve)), blocked.finest, 1)
+        top, height, (left, right) = _measure_peak(
+            blocked, strongest, bounds, replace(curve, bandwidth=bandwidth)
+        )
+        # A wider kernel places a peak with less variance, and the fit has placed its peak best.
+        if bandwidth < strongest.width / 3:
+            wider = replace(curve, bandwidth=math.ceil(strongest.width / 3))
+            top, *_ = _measure_peak(blocked, strongest, bounds, wider)
+        if left <= lag <= right:
+            top = lag
+        pvalue = min(pvalues[interval] for interval in same)
+        peaks.append(SignificantPeak(top, height, right - left, pvalue, bandwidth))
+    return peaks
+
+
+def _scan_against_flanks(blocked: BlockedPair, reach: float, alpha: float) -> list[FlankedInterval]:
+    """The intervals that might be significant for Poisson counts, and exceed their neighbours."""
+    _, scales = scan_scales(blocked, reach, MIN_PAIRS)
+    found = []
+    for level, scale in enumerate(scales):
+        n_tests = scale.n_tests * len(FLANKS)
+        lows = scale.low
+        for n_flank in FLANKS:
+            ratios = scale.against_flanks(n_flank)
+            # The tail itself may be some twenty times smaller than Chernoff's bound on it.
+            passed = np.flatnonzero(ratios > math.log(n_tests / alpha / 20))
+            taken: list[int] = []
+            for k in passed[np.argsort(-ratios[passed], kind="stable")][: 10 * MAX_TESTED]:
+                is_apart = (np.abs(scale.index[taken] - scale.index[k]) > 1).all()
+                if is_apart and len(taken) < MAX_TESTED:
+                    taken.append(k)
+            found += [
+                FlankedInterval(lows[k], scale.width, n_flank, ratios[k], n_tests, level == 0)
+                for k in taken
+            ]
+    return found
+
+
+def _exact_pvalues(blocked: BlockedPair, intervals: list[FlankedInterval]) -> list[float]:
+    """Permutation p-values by the saddlepoint approximation, which allow for bursts.
+
+    On each side, the null is that a block's counts in the interval and along the flank are
+    exchangeable. The larger of the two tails counts.
+    """
+    if not intervals:
+        return []
+    edges = [interval.edges() for interval in intervals]
+    points = np.concatenate(edges)
+
+    def below(table: LagTable) -> np.ndarray:
+        return table.cumulative(points, spread=False)
+
+    running = np.array(blocked.by_block(below, points.min(), points.max()))
+    parts = np.split(running, np.cumsum([e.size for e in edges])[:-1], axis=1)
+    pvalues = []
+    for interval, part in zip(intervals, parts, strict=True):
+        counts = np.diff(part)
+        middle = interval.n_flank
+        tail = max(
+            log_tail_probability(*BlockDistributions.of_rows(side), counts[:, middle].sum())
+            for side in (counts[:, : middle + 1], counts[:, middle:])
+        )
+        pvalues.append(scan_pvalue(tail, interval.n_tests))
+    return pvalues
+
+
+def _peak_bandwidth(interval: FlankedInterval, bounds: list[float], curve: PairCorrelation) -> float:
+    """Half the interval, and less for a strong peak, as the cube root of its log ratio."""
+    if interval.is_finest and abs(interval.middle) <= interval.width / 2:
+        # Equal stamps have no height but for smoothing, so the fitted curve's is given.
+        return min([curve.bandwidth, *np.abs(bounds) / 2])
+    return interval.width / 2 * np.clip((STRONG_LOG_RATIO / interval.log_ratio) ** (1 / 3), 1 / 8, 1)
+
+
+def _measure_peak(
+    blocked: BlockedPair, interval: FlankedInterval, bounds: list[float], curve: PairCorrelation
+) -> tuple[float, float, list[float]]:
+    """The curve's top, its height and its ends at half height, within the peak's ``bounds``."""
+    scale = max(interval.width, curve.bandwidth)
+    low = max((bound for bound in bounds if bound < interval.middle), default=-np.inf)
+    high = min((bound for bound in bounds if bound > interval.middle), default=np.inf)
+    steps = interval.middle + scale * np.linspace(-8, 8, 2049)
+    points = np.unique(np.rint(steps.clip(low, high)))
+    values = np.nan_to_num(curve(blocked.sign * points[:: blocked.sign]))[:: blocked.sign]
+    near = (np.abs(points - interval.middle) <= interval.width) & (np.abs(points) <= blocked.max_lag.ticks)
+    top = int(np.where(near, values, -1).argmax())
+    sides = [(points[top::step], values[top::step]) for step in (-1, 1)]
+    half = (values[top] + max(side.min() for _, side in sides)) / 2
+    ends = []
+    for lags, side in sides:
+        k = max(int((side <= half).argmax()), 1)
+        ends.append(np.interp(half, side[k::-1][:2], lags[k::-1][:2]))
+    return blocked.sign * points[top], values[top], sorted(blocked.sign * end for end in ends)
