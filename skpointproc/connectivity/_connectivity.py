@@ -1,4 +1,11 @@
-"""Signed, directed effects between many streams."""
+"""Signed, directed effects between many streams, from their cross-correlograms.
+
+As in Kobayashi et al. (2019), "Reconstructing neuronal circuitry from parallel spike trains", a
+correlogram is a slow baseline plus a fast effect in each direction. `Connectivity.fit` counts all
+correlograms in one walk, in the bins of `_lags`, and hands them to `_network`. That fits each pair
+(`_baseline`, `_effects`) given what is explained otherwise (`_confounds`). The edges are the effects
+that pass Benjamini and Hochberg's procedure.
+"""
 
 from dataclasses import asdict
 from typing import Any, Self
@@ -7,30 +14,31 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import EventEstimator, refuse_sample_weight
-from .._checks import brief, check_n_jobs, check_positive, listing
+from .._base import EventEstimator, atomic, refuse_sample_weight
+from .._checks import brief, check_n_jobs, check_positive, listing, warn
 from .._correlogram.all_pairs import check_size, merged_streams, one_sided_counts
+from .._correlogram.nulls import MIN_TRIALS, TrialAlignment, shift_predictor
 from .._progress import check_verbose
 from .._stats.results import summary_frame
 from ..events._clock import Duration, parse_lags
 from ..events._columns import as_labels
 from ..events._timeline import Timeline
 from ..events._views import NO_TIME, SortedEvents, as_sorted, overlap
+from ..exceptions import ClockWarning
 from ..models.hawkes._baseline_pieces import BaselinePieces
 from ..models.hawkes._process import IntensityTrace
 from ..models.hawkes._step_process import StepProcess
-from . import _diagnostics as diagnostics
-from ._bins import LagBins
-from ._default_lags import default_lags
+from ._effects import MIN_COINCIDENCES, PairFits
+from ._lags import LagBins, default_lags
 from ._network import Network, adjusted_pvalues, pair_number
-from ._pair_fits import PairFits
-from ._trials import between_trials
 
 # The default max_lag, in multiples of the longest lag of an effect.
 REACH = 7
 MAX_STREAMS, MAX_BINS = 1000, 2000
 # The share of its mean rate below which no intensity falls.
-FLOOR = 0.01
+MIN_RATE_SHARE = 0.01
+# Fewer pairs than those of six streams may well all be linked.
+MIN_PAIRS_FOR_COMMON_INPUT = 15
 
 
 class Connectivity(EventEstimator):
@@ -55,7 +63,7 @@ class Connectivity(EventEstimator):
     lags : (duration, duration), optional
         The range in which an effect counts, such as ``("1ms", "6ms")`` for synapses. Duplicates
         should lie nearer 0 than it. By default it surrounds the shortest lags at which the two
-        sides of the correlograms differ clearly; state it if you know it.
+        sides of the correlograms differ significantly; state it if you know it.
     max_lag : duration, optional
         How far the baseline is fitted; by default seven times the end of ``lags``.
     fdr : float, default=0.01
@@ -125,6 +133,7 @@ class Connectivity(EventEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Test both directions of every pair of streams.
 
@@ -133,23 +142,19 @@ class Connectivity(EventEstimator):
         X : Events, DataFrame, array, one array per stream, or another library's spike trains
         y : ignored
         """
-        fdr, n_jobs = check_positive(self.fdr, "fdr", 1), check_n_jobs(self.n_jobs)
-        verbose, events = check_verbose(self.verbose), as_sorted(X)
+        fdr = check_positive(self.fdr, "fdr", 1)
+        n_jobs = check_n_jobs(self.n_jobs)
+        verbose = check_verbose(self.verbose)
+        events = as_sorted(X)
         names = events.stream_names if self.streams is None else as_labels(self.streams)
-        events.require_streams(names)
-        if len(names) > MAX_STREAMS:
-            raise ValueError(
-                f"X has {len(names):,} streams, above the limit of {MAX_STREAMS:,}. Pick some with "
-                "streams=."
-            )
-        lengths, timescale = events.layout.lengths, events.timescale
         n_events, order = _by_activity(events, names)
+        lengths, timescale = events.layout.lengths, events.timescale
         if not lengths.sum():
             raise ValueError(NO_TIME)
         merged = merged_streams(events, tuple(names[k] for k in order))
-        low, high = self._range(events) or default_lags(merged, lengths.sum(), n_jobs)
+
+        low, high = self._stated_lags(events) or default_lags(merged, lengths.sum(), n_jobs)
         bins, width = LagBins.for_lags(low, high, self._reach(events, high))
-        exposure = overlap(lengths, bins.centres[bins.size :] * width) / lengths.sum()
         check_size(order.size, bins.size, "Lower max_lag, or pick fewer streams.")
         if bins.size > MAX_BINS:
             raise ValueError(
@@ -157,33 +162,49 @@ class Connectivity(EventEstimator):
                 "lags, or lower max_lag."
             )
         counts, ties = one_sided_counts(merged, width, bins.size, n_jobs)
-        between = between_trials(merged, events.layout, width, counts, n_jobs)
+        exposure = overlap(lengths, bins.centres[bins.size :] * width) / lengths.sum()
+        trials = between = None
+        if lengths.size >= MIN_TRIALS:
+            trials = TrialAlignment.of(events.layout, by_realization=False)
+            between = shift_predictor(merged, trials, width, counts, n_jobs)
         network = Network(bins, counts, ties, n_events[order], np.maximum(exposure, 1e-3), between)
-        fits = network.fit(n_jobs, verbose)
+        found = network.fit(n_jobs, verbose)
 
-        self._bins, self._width, self._tick = asdict(bins), width, float(timescale.tick)
-        self._order, self._counts = order, counts
-        self.streams_, self.rates_ = names, n_events / timescale.from_ticks(lengths.sum())
-        self._store(network, fits)
-        self.significant_ = self._qvalues <= fdr
+        self._bins = asdict(bins)
+        self._width = width
+        self._tick = float(timescale.tick)
+        self._order = order
+        self._counts = counts
+        self.streams_ = names
+        self.rates_ = n_events / timescale.from_ticks(lengths.sum())
         ends = timescale.from_ticks(width * np.array([bins.first, bins.last, bins.size])).tolist()
-        self.lags_, self.max_lag_ = tuple(ends[:2]), ends[2]
+        self.lags_ = tuple(ends[:2])
+        self.max_lag_ = ends[2]
+        self._store_effects(network, found.pairs)
+        self.significant_ = self._qvalues <= fdr
         self._record_layout(events)
+
         sources = order[network.sources]
-        diagnostics.warn_of_untested(self.pvalues_, names)
         is_edge = self.significant_[sources[::-1], sources]
-        diagnostics.warn_of_pile_up(network, fdr, is_edge, names, sources)
-        diagnostics.warn_of_late_peaks(network, is_edge, names, sources, width, timescale)
-        diagnostics.warn_of_common_input(network, is_edge, events.layout)
+        _warn_of_untested(self.pvalues_, names)
+        if (is_discounted := (found.pile_up_qvalues <= fdr) & ~is_edge).any():
+            _warn_of_pile_up(_first_pairs(is_discounted, found.pile_up_qvalues, names, sources))
+        # Bursts copy an edge to later lags.
+        late = np.where(is_edge.any(axis=0), 0, found.late_counts)
+        if late.any():
+            lag = timescale.format_ticks(round(found.late_lags.flat[late.argmax()] * width))
+            _warn_of_late_peaks(
+                _first_pairs(late > 0, -late, names, sources), lag, network.has_stimulus
+            )
+        _warn_of_common_input(is_edge, trials if network.has_stimulus else None)
         return self
 
-    def _range(self, events: SortedEvents) -> tuple[float, float] | None:
+    def _stated_lags(self, events: SortedEvents) -> tuple[float, float] | None:
+        """``lags`` in ticks."""
         if self.lags is None:
             return None
-        lags, timescale = (
-            parse_lags(self.lags, "lags", events.timescale.in_seconds),
-            events.timescale,
-        )
+        timescale = events.timescale
+        lags = parse_lags(self.lags, "lags", timescale.in_seconds)
         if lags.shape != (2,) or not 0 <= lags[0] < lags[1]:
             raise ValueError(
                 "lags must be the two ends of a range from 0 up, such as ('1ms', '6ms'); got "
@@ -204,6 +225,7 @@ class Connectivity(EventEstimator):
         return low, high
 
     def _reach(self, events: SortedEvents, high: float) -> float:
+        """``max_lag`` in ticks."""
         if self.max_lag is None:
             return min(REACH * high, events.layout.lengths.max() / 2)
         reach = events.timescale.measure(events.timescale.parse(self.max_lag, "max_lag"))
@@ -214,46 +236,51 @@ class Connectivity(EventEstimator):
             )
         return reach
 
-    def _store(self, network: Network, fits: PairFits) -> None:
+    def _store_effects(self, network: Network, fits: PairFits) -> None:
         effects, bins, d = fits.effects, network.bins, len(self.streams_)
-        sources, targets = self._order[network.sources], self._order[network.sources[::-1]]
+        sources = self._order[network.sources]
 
         def matrix(values: np.ndarray) -> np.ndarray:
+            """From [direction, pair] to [target, source]."""
             out = np.full((d, d, *values.shape[2:]), np.nan, values.dtype)
-            out[targets, sources] = values
+            out[sources[::-1], sources] = values
             return out
 
-        kernels, n_events = network.kernels(fits), network.n_events[network.sources]
+        kernels = network.kernels(fits)
         strengths = kernels.sum(axis=2)
+        n_events = network.n_events[network.sources]
         # The correction for the source's bursts is known to about half of its size.
         errors = np.hypot(effects.errors, (effects.totals - strengths * n_events) / 2) / n_events
-        self.strength_, self.strength_se_ = matrix(strengths), matrix(errors)
-        self.pvalues_, self._qvalues = (
-            matrix(effects.pvalues),
-            matrix(adjusted_pvalues(effects.pvalues)),
-        )
-        sizes = kernels * np.sign(strengths)[..., None]
-        tops = np.maximum(sizes - sizes.max(axis=2, keepdims=True) / 2, 0) + 1e-300
+        # The latency is the centroid of what lies above half of the effect's height.
+        heights = kernels * np.sign(strengths)[..., None]
+        weights = np.maximum(heights - heights.max(axis=2, keepdims=True) / 2, 0) + 1e-300
         centres = bins.pool_centres[bins.in_range] * self._width * self._tick
-        self.latency_ = matrix(tops @ centres / tops.sum(axis=2))
+        self.strength_ = matrix(strengths)
+        self.strength_se_ = matrix(errors)
+        self.latency_ = matrix(weights @ centres / weights.sum(axis=2))
+        self.pvalues_ = matrix(effects.pvalues)
+        self._qvalues = matrix(adjusted_pvalues(effects.pvalues))
         self._kernels = matrix(kernels.astype(np.float32))
-        self._curves, self._means = effects.curves.astype(np.float32), fits.means.astype(np.float32)
+        self._curves = effects.curves.astype(np.float32)
+        self._means = fits.means.astype(np.float32)
 
     def _curves_of(self, source: int, target: int) -> tuple[np.ndarray, ...]:
         """The bins' centres, and in each the counts, the baseline and the significant effects."""
-        bins, (d, order) = LagBins(**self._bins), (self._order.size, self._order.tolist())
-        lags, effects = bins.centres * self._width * self._tick, np.zeros((2, bins.size))
+        bins = LagBins(**self._bins)
+        order = self._order.tolist()
+        lags = bins.centres * self._width * self._tick
         if source not in order or target not in order:
             return lags, *np.zeros((3, lags.size))
         i, j = order.index(source), order.index(target)
         counts = np.append(self._counts[j, i, ::-1], self._counts[i, j])
         if i == j:
             return lags, counts, *np.full((2, lags.size), np.nan)
-        row, way = pair_number(min(i, j), max(i, j), d), 1 if i < j else -1
-        means = np.interp(
-            bins.centres, bins.pool_centres, self._means[row, ::way] / bins.pool_sizes
-        )
+        row = pair_number(min(i, j), max(i, j), len(order))
+        way = 1 if i < j else -1
+        densities = self._means[row, ::way] / bins.pool_sizes
+        means = np.interp(bins.centres, bins.pool_centres, densities)
         is_shown = self.significant_[[target, source], [source, target]]
+        effects = np.zeros((2, bins.size))
         effects[:, bins.first : bins.last] = self._curves[::way, row] * is_shown[:, None]
         return lags, counts, means, np.append(effects[1, ::-1], effects[0])
 
@@ -296,11 +323,12 @@ class Connectivity(EventEstimator):
         events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
         if not events.n_windows:
             raise ValueError("X has neither events nor a window. Select at least one row.")
-        timeline, bins = Timeline.of(events, self.streams_), LagBins(**self._bins)
+        timeline = Timeline.of(events, self.streams_)
+        bins = LagBins(**self._bins)
         masses = np.where(self.significant_[..., None], self._kernels, 0).astype(float)
         edges = (np.arange(bins.first, bins.last + 1) * self._width - 0.5) * self._tick
         kernels = np.pad(masses / (self._width * self._tick), ((0, 0), (0, 0), (1, 0)))
-        floor = FLOOR * np.maximum(self.rates_, 1 / np.diff(self.windows_).sum())
+        floor = MIN_RATE_SHARE * np.maximum(self.rates_, 1 / np.diff(self.windows_).sum())
         constants = np.maximum(self.rates_ - masses.sum(axis=2) @ self.rates_, floor)
         process = StepProcess(constants, floor, np.append(0, edges), kernels)
         return events, timeline, process.trace(BaselinePieces.constant(timeline))
@@ -320,17 +348,25 @@ class Connectivity(EventEstimator):
         check_is_fitted(self)
         names = pd.Index(self.streams_, tupleize_cols=False)
         sources, targets = np.nonzero(~np.eye(names.size, dtype=bool))
-        columns = {"strength": self.strength_, "std_error": self.strength_se_}
-        columns |= {"latency": self.latency_, "pvalue": self.pvalues_, "qvalue": self._qvalues}
-        columns |= {"significant": self.significant_}
-        ends = {"source": names[sources], "target": names[targets]}
-        frame = pd.DataFrame(ends | {name: own[targets, sources] for name, own in columns.items()})
+        frame = pd.DataFrame(
+            {
+                "source": names[sources],
+                "target": names[targets],
+                "strength": self.strength_[targets, sources],
+                "std_error": self.strength_se_[targets, sources],
+                "latency": self.latency_[targets, sources],
+                "pvalue": self.pvalues_[targets, sources],
+                "qvalue": self._qvalues[targets, sources],
+                "significant": self.significant_[targets, sources],
+            }
+        )
         return frame.sort_values("pvalue", kind="stable", ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
         """Each ``strength[target, source]`` with its standard error and 95% normal interval."""
         check_is_fitted(self)
-        names, pairs = self.streams_, np.nonzero(~np.eye(len(self.streams_), dtype=bool))
+        names = self.streams_
+        pairs = np.nonzero(~np.eye(len(names), dtype=bool))
         labels = [f"strength[{names[i]}, {names[j]}]" for i, j in zip(*pairs, strict=True)]
         return summary_frame(
             dict(zip(labels, self.strength_[pairs], strict=True)), self.strength_se_[pairs]
@@ -339,12 +375,79 @@ class Connectivity(EventEstimator):
 
 def _by_activity(events: SortedEvents, names: tuple) -> tuple[np.ndarray, np.ndarray]:
     """The streams' counts, and those with events in an order that relabelling cannot change."""
-    codes, n_streams = merged_streams(events, names).codes, len(names)
-    counts = np.bincount(codes, minlength=n_streams)
-    order = np.lexsort((np.bincount(codes, np.arange(codes.size), n_streams), -counts))
+    events.require_streams(names)
+    if len(names) > MAX_STREAMS:
+        raise ValueError(
+            f"X has {len(names):,} streams, above the limit of {MAX_STREAMS:,}. Pick some with "
+            "streams=."
+        )
+    codes = merged_streams(events, names).codes
+    counts = np.bincount(codes, minlength=len(names))
+    order = np.lexsort((np.bincount(codes, np.arange(codes.size), len(names)), -counts))
     if (n_active := np.count_nonzero(counts)) < 2:
         raise ValueError(
             f"Connections are between streams, and X has events in {n_active} of {listing(names)}. "
             "Give each event a stream label, or use Events.from_streams."
         )
     return counts, order[:n_active]
+
+
+def _warn_of_untested(pvalues: np.ndarray, names: tuple) -> None:
+    d = len(names)
+    is_untested = np.isnan(pvalues) & ~np.eye(d, dtype=bool)
+    if is_untested.any():
+        worst = np.argsort(-(is_untested | is_untested.T).sum(axis=0), kind="stable")[:3]
+        warn(
+            f"{is_untested.sum():,} of {d * (d - 1):,} ordered pairs have too few events to "
+            f"judge, most of all those with {listing([names[k] for k in worst])}: "
+            f"fewer than {MIN_COINCIDENCES} coincidences within lags. Their p-values are NaN, "
+            "which is no evidence against an edge. Record for longer, or leave sparse streams out "
+            "with streams=."
+        )
+
+
+def _warn_of_pile_up(pairs: str) -> None:
+    warn(
+        f"The pairs {pairs} have a peak or trough right beside a deficit or a spike at lag 0. A "
+        "detector's dead time or duplicates leave such marks, so they are not counted as edges. "
+        "See them with plotting.CorrelogramDisplay, or start lags later to pass over them.",
+        ClockWarning,
+    )
+
+
+def _warn_of_late_peaks(pairs: str, lag: str, has_stimulus: bool) -> None:
+    message = (
+        f"The pairs {pairs} have a sharp peak beyond lags, the first at about {lag}. It counts as "
+        "no edge. If such delays are possible, widen lags."
+    )
+    if has_stimulus:
+        message += (
+            " A stimulus whose onset varies between windows leaves such peaks too, and false "
+            "edges: start each window exactly at its onset."
+        )
+    warn(message)
+
+
+def _warn_of_common_input(is_edge: np.ndarray, stimulated: TrialAlignment | None) -> None:
+    """``is_edge`` is indexed [direction, pair]; ``stimulated`` are trials that share a response."""
+    is_linked = is_edge.any(axis=0)
+    if is_linked.any() and stimulated is not None and stimulated.is_guessed:
+        warn(
+            "The windows share a response, but start at their first events, which blurs it. What "
+            "is left of it can look like edges. State when each trial began, with Events(..., "
+            "window=[(start, end), ...])."
+        )
+    elif is_linked.size >= MIN_PAIRS_FOR_COMMON_INPUT and is_linked.mean() > 0.5:
+        warn(
+            f"{is_linked.sum():,} of {is_linked.size:,} pairs of streams have an edge. A source "
+            "that drives them all, each with its own delay, looks like that. If it is a stimulus, "
+            "start a window exactly at each of its onsets. To order streams by delay, use "
+            "LeadLagNetwork."
+        )
+
+
+def _first_pairs(chosen: np.ndarray, ranks: np.ndarray, names: tuple, sources: np.ndarray) -> str:
+    """The ``chosen`` of lowest rank, for a message. The arrays are indexed [direction, pair]."""
+    ends = np.column_stack((sources[chosen], sources[::-1][chosen]))
+    ends = ends[np.argsort(ranks[chosen], kind="stable")]
+    return listing([(names[source], names[target]) for source, target in ends], 3)

@@ -1,27 +1,73 @@
-"""One test and one effect for each ordered pair, from the fits of all shapes.
+"""One test and one effect for each ordered pair of streams, above its baseline.
 
-The edges of a network tend to share their sign and shape. A shape that is common among the other
-pairs therefore needs less evidence: this is a weighted correction for trying them all.
+`PairFitter.fit` takes three steps.
+
+1. The baseline, from `_baseline`.
+2. `fit_shapes`: the size of each template s by generalised least squares, s'C^-1 y / s'C^-1 s, where
+   C is the covariance of all but the effect. It is averaged over the pair's models.
+3. `ShapeMixture.effects`: a p-value for the best template, and the posterior mean of the effect. The
+   edges of a network tend to share their sign and shape, so a template that is common among the
+   other pairs needs less evidence. The p-value is Hunter's (1976) bound, "An upper bound for the
+   probability of a union", on the chance that any template does as well.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, softmax
+from scipy.special import logsumexp, ndtr, softmax, xlogy
 
-from ._bins import LagBins
-from ._shape_fits import ShapeFits
+from ._baseline import (
+    EM_STEPS,
+    STRONG,
+    Covariances,
+    anscombe,
+    anscombe_mean,
+    anscombe_variance,
+    by_model,
+    covariances_for,
+    draw_models,
+    fit_prior,
+    inverse_anscombe,
+    mirrored,
+    posterior_baseline,
+)
+from ._lags import LagBins
 
-# The least chance that an effect has none of the shapes.
-UNKNOWN_SHAPE = 0.25
-# The edges of usual shapes that are imagined beside the real ones, and an edge's typical z.
-IMAGINED, TYPICAL_Z = 10, 4
+# A pair with fewer coincidences than this in the range, both expected and seen, is not tested.
+MIN_COINCIDENCES = 5
+# The least probability that an effect has none of the shapes.
+MIN_UNKNOWN_SHAPE = 0.25
+# The weight of the prior on shapes, in edges; and the prior standard deviation of an edge's z.
+PSEUDO_EDGES, EDGE_SD = 10, 4
 # A pair below this z in every shape tells nothing about shapes.
-LEAST_Z = 2.5
+MIN_INFORMATIVE_Z = 2.5
+
+
+class Correlograms(NamedTuple):
+    """Rows of pooled ``counts``, and what is known of them before a baseline is fitted.
+
+    ``flat`` is each row's level. Each known part is a pair of expected counts, without it and with
+    it. ``errors`` are curves by which the known parts may be off. ``dispersions`` are the factors
+    by which bursts raise the variance along each shape, and of the sum over the range.
+    """
+
+    counts: np.ndarray
+    flat: np.ndarray
+    known_parts: list[tuple[np.ndarray, np.ndarray]]
+    errors: list[np.ndarray]
+    dispersions: np.ndarray
+
+    def offset(self, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The sum of the known parts, on the scale of ``transform``."""
+        return np.sum([transform(new) - transform(old) for old, new in self.known_parts], axis=0)
 
 
 class Effects(NamedTuple):
-    """``z`` is the largest size of any shape. ``curves`` and ``totals`` are in pairs of events."""
+    """``z`` is the largest of any shape. The ``curves`` and their ``totals`` count pairs of events.
+
+    ``errors`` are the standard errors of the totals.
+    """
 
     z: np.ndarray
     pvalues: np.ndarray
@@ -30,65 +76,236 @@ class Effects(NamedTuple):
     curves: np.ndarray
 
 
-class ShapeShares:
-    """How common each shape is among the edges, as a peak and as a trough (empirical Bayes)."""
+class PairFits(NamedTuple):
+    """The pooled counts that pairs would have without their effects, and those effects.
+
+    The arrays of ``effects`` are indexed [direction, pair]; direction 0 is from first to second.
+    """
+
+    means: np.ndarray
+    effects: Effects
+
+    @classmethod
+    def empty(cls, n_pairs: int, bins: LagBins) -> "PairFits":
+        effects = Effects._make((*np.zeros((4, 2, n_pairs)), np.zeros((2, n_pairs, bins.span))))
+        return cls(np.zeros((n_pairs, bins.pool_sizes.size)), effects)
+
+    def update(self, rows: np.ndarray, other: "PairFits") -> None:
+        self.means[rows] = other.means
+        for values, new in zip(self.effects, other.effects, strict=True):
+            values[:, rows] = new
+
+
+class PairFitter:
+    """The first call of `fit` learns which baselines and shapes are common; later ones use that."""
+
+    def __init__(self, bins: LagBins) -> None:
+        self.bins = bins
+        self.covariances = covariances_for(bins)
+        self.prior: np.ndarray | None = None
+        self.mixture: ShapeMixture | None = None
+
+    def fit(self, data: Correlograms) -> PairFits:
+        bins, counts, dispersions = self.bins, data.counts, data.dispersions
+        means, draws = self._baselines(data)
+
+        # The working response of a Poisson regression with the link 2 sqrt(mean).
+        roots = np.sqrt(means)
+        response = roots + counts / roots - data.offset(lambda mean: 2 * np.sqrt(mean))
+        responses = np.array([response, *(error / roots for error in data.errors)])
+        forward = counts, means, responses, draws
+        backward = counts[:, ::-1], means[:, ::-1], responses[..., ::-1], mirrored(draws)
+        fits = [fit_shapes(self.covariances, *side, dispersions) for side in (forward, backward)]
+
+        if self.mixture is None:
+            self.mixture = ShapeMixture(bins, np.vstack([fit.z for fit in fits]))
+        directions = [
+            self.mixture.effects(fit, side[:, bins.in_range], dispersions[:, -1])
+            for fit, side in zip(fits, (means, means[:, ::-1]), strict=True)
+        ]
+        effects = Effects(*map(np.array, zip(*directions, strict=True)))
+        coincidences = np.maximum(bins.sums_in_range(counts), bins.sums_in_range(means))
+        effects.pvalues[coincidences < MIN_COINCIDENCES] = np.nan
+        return PairFits(means, effects)
+
+    def _baselines(self, data: Correlograms) -> tuple[np.ndarray, np.ndarray]:
+        """The counts without effects, and the models that were drawn."""
+        bins, counts, flat = self.bins, data.counts, data.flat
+        # At small counts the transform leaves a variance below 1, and bursts raise it.
+        near = counts[:, bins.zero - bins.last : bins.zero + bins.last].mean(axis=1)
+        variances = anscombe_variance(np.maximum(near, flat.mean(axis=1)))
+        noise = np.sqrt(variances * data.dispersions.mean(axis=1))[:, None]
+        offset = anscombe_mean(flat) + data.offset(anscombe_mean)
+        values = (anscombe(counts) - offset) / noise
+        levels = flat[:, bins.zero]
+        if self.prior is None:
+            self.prior = fit_prior(self.covariances, values, levels)
+        draws = draw_models(self.covariances, values, levels, self.prior)
+        baselines = posterior_baseline(self.covariances, values, draws)
+        return np.maximum(inverse_anscombe(offset + noise * baselines), flat / 20), draws
+
+
+class ShapeFits(NamedTuple):
+    """Of one direction of each pair, on the scale of twice the root of the counts.
+
+    ``z`` and ``sizes`` are of each shape alone, and ``of_bins`` of an effect without any shape,
+    whose sum has the last of the ``variances``. ``strong`` is the probability of a strong effect.
+    """
+
+    z: np.ndarray
+    sizes: np.ndarray
+    of_bins: np.ndarray
+    variances: np.ndarray
+    strong: np.ndarray
+
+
+def fit_shapes(
+    covariances: Covariances,
+    counts: np.ndarray,
+    means: np.ndarray,
+    responses: np.ndarray,
+    draws: np.ndarray,
+    dispersions: np.ndarray,
+) -> ShapeFits:
+    """Test the positive lags of each pair against the ``means`` that it has without any effect.
+
+    ``responses[0]`` is the working response, and further rows are errors that its offset may have.
+    The variance of a size is the sum of three: that within a model, times the dispersion; that
+    between the models; and the squared sizes of those errors.
+    """
+    bins, shapes = covariances.bins, covariances.bins.shapes
+    window, n_shapes = bins.in_range, shapes.shape[1]
+    # The estimates are the size of each shape alone, and then all bins of the range together.
+    estimates = np.zeros((len(counts), n_shapes + bins.span))
+    to_sizes = np.zeros((n_shapes + bins.span, n_shapes + 1))
+    to_sizes[:n_shapes, :n_shapes] = np.eye(n_shapes)
+    to_sizes[n_shapes:, -1] = 1
+    squares, within, of_offset = np.zeros((3, len(counts), n_shapes + 1))
+    strong = np.zeros((len(counts), 1))
+    for model, rows, weights in by_model(draws):
+        covariance = covariances.of_baseline(model) + covariances.of_nuisance(model)
+        if model.later == STRONG:
+            covariance += covariances.tail
+            strong[rows] += weights
+        precision = np.linalg.inv(covariance)
+        filters = precision @ shapes
+        of_shapes = 1 / (shapes * filters).sum(axis=0)
+        of_bins = np.linalg.inv(precision[window, window])
+        found = responses[:, rows] @ np.hstack(
+            (filters * of_shapes, precision[:, window] @ of_bins)
+        )
+        found_sizes = found @ to_sizes
+        estimates[rows] += weights * found[0]
+        squares[rows] += weights * found_sizes[0] ** 2
+        of_offset[rows] += weights * (found_sizes[1:] ** 2).sum(axis=0)
+        within[rows] += weights * np.append(of_shapes, of_bins.sum())
+    sizes = estimates @ to_sizes
+    variances = within * dispersions + np.maximum(squares - sizes**2, 0) + of_offset
+    z = _signed_roots(counts, means, shapes, sizes[:, :-1], variances[:, :-1], dispersions[:, :-1])
+    return ShapeFits(z, sizes[:, :-1], estimates[:, n_shapes:], variances, strong)
+
+
+def _signed_roots(
+    counts: np.ndarray,
+    means: np.ndarray,
+    shapes: np.ndarray,
+    sizes: np.ndarray,
+    variances: np.ndarray,
+    dispersions: np.ndarray,
+) -> np.ndarray:
+    """Each shape's size as a normal deviate that holds for small counts too.
+
+    The weighted count under the shape is matched with a Poisson count of equal skewness, and the
+    baseline with a reference count of equal precision. The deviate is the signed root of the
+    likelihood ratio that both have one rate.
+    """
+    roots = np.sqrt(means)
+    root = 1 / ((1 / roots) @ shapes**3)
+    observed = np.maximum(root * (root + (counts - means) / roots @ shapes), 0)
+    change = observed - sizes * root - root**2
+    predicted = np.where(
+        change > 0, root**2 + change, root**2 * np.exp(np.minimum(change, 0) / root**2)
+    )
+    observed = observed / dispersions
+    predicted = np.maximum(predicted / dispersions, 1e-12)
+    reference = predicted * dispersions / np.maximum(variances - dispersions, 1e-6)
+    rate = (observed + reference) / (predicted + reference)
+    log_ratio = xlogy(observed, observed / (predicted * rate)) - reference * np.log(rate)
+    return np.sign(observed - predicted) * np.sqrt(2 * np.maximum(log_ratio, 0))
+
+
+class ShapeMixture:
+    """How common each shape is among the edges, as a peak and as a trough (empirical Bayes).
+
+    A pair's z is N(0, 1) without an edge, and N(0, 1 + `EDGE_SD` ** 2) in the shape of its edge.
+    ``counts``, the expected edges of each signed shape, are found by expectation-maximisation.
+    """
 
     def __init__(self, bins: LagBins, z: np.ndarray) -> None:
-        self.bins, self.usual = bins, np.tile(bins.usual_shares, 2) / 2
-        self.counts, self.odds = 0 * self.usual, 0.1
-        telling = z[np.abs(z).max(axis=1) > LEAST_Z]
-        for _ in range(30):
-            self.counts = self._memberships(telling).sum(axis=0)
-            self.odds = min((self.counts.sum() + 0.1) / len(z), 1)
-        # Each shape's angle to the nearest commoner one, for Hunter's bound.
+        self.bins = bins
+        self.pseudo_counts = PSEUDO_EDGES * np.tile(bins.shape_prior, 2) / 2
+        self.counts = np.zeros_like(self.pseudo_counts)
+        self.edge_odds = 0.1
+        informative = z[np.abs(z).max(axis=1) > MIN_INFORMATIVE_Z]
+        for _ in range(EM_STEPS):
+            self.counts = self._responsibilities(informative).sum(axis=0)
+            self.edge_odds = min((self.counts.sum() + 0.1) / len(z), 1)
+        # The spanning tree of Hunter's bound joins each shape to the nearest commoner one.
         signed = np.hstack((bins.shapes, -bins.shapes))
-        ranks = np.argsort(np.argsort(-self.counts - IMAGINED * self.usual))
+        ranks = np.argsort(np.argsort(-self.counts - self.pseudo_counts))
         cosines = np.where(ranks[:, None] > ranks, signed.T @ signed, -1)
         self.angles = np.arccos(np.clip(cosines.max(axis=1), -1, 1))
 
-    def _memberships(self, z: np.ndarray) -> np.ndarray:
-        """The chance that each pair has an effect of each signed shape."""
-        signed, variance = np.hstack((z, -z)), 1 + TYPICAL_Z**2
-        shares = (self.counts + IMAGINED * self.usual) / (self.counts.sum() + IMAGINED)
+    def _responsibilities(self, z: np.ndarray) -> np.ndarray:
+        """The posterior probability that each pair has an effect of each signed shape."""
+        signed = np.hstack((z, -z))
+        variance = 1 + EDGE_SD**2
+        weights = (self.counts + self.pseudo_counts) / (self.counts.sum() + PSEUDO_EDGES)
         logs = np.where(signed > 0, signed**2 / 2 * (1 - 1 / variance), -np.inf)
-        logs += np.log(2 * self.odds * shares / np.sqrt(variance))
+        logs += np.log(2 * self.edge_odds * weights / np.sqrt(variance))
         return np.exp(logs - np.logaddexp(logsumexp(logs, axis=1, keepdims=True), 0))
 
-    def _log_shares(self, z: np.ndarray) -> np.ndarray:
-        """For each pair, without its own vote."""
-        counts, rows = np.tile(self.counts, (len(z), 1)), np.abs(z).max(axis=1) > LEAST_Z
-        counts[rows] = np.maximum(counts[rows] - self._memberships(z[rows]), 0)
-        counts += IMAGINED * self.usual
+    def _log_weights(self, z: np.ndarray) -> np.ndarray:
+        """The mixture weights for each pair, with that pair left out."""
+        counts = np.tile(self.counts, (len(z), 1))
+        rows = np.abs(z).max(axis=1) > MIN_INFORMATIVE_Z
+        counts[rows] = np.maximum(counts[rows] - self._responsibilities(z[rows]), 0)
+        counts += self.pseudo_counts
         return np.log(counts / counts.sum(axis=1, keepdims=True))
 
-    def effects(self, fits: ShapeFits, means: np.ndarray, dispersion: np.ndarray) -> Effects:
-        """``means`` are the counts within the range of lags without an effect."""
-        signed, logs = np.hstack((fits.z, -fits.z)), self._log_shares(fits.z)
-        evidence = np.where(signed > 0, signed**2 / 2 + logs, -np.inf)
-        # The z that each shape would need to match the best.
-        squares = 2 * np.maximum(evidence.max(axis=1, keepdims=True) - logs, 0)
-        bounds = np.minimum(
-            ndtr(-np.sqrt(squares)), self.angles / (2 * np.pi) * np.exp(-squares / 2)
-        )
-        pvalues = -np.expm1(-bounds.sum(axis=1))
-        z = np.abs(fits.z).max(axis=1)
+    def _pvalues(self, z: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+        """Of the largest z ** 2 / 2 + log weight.
 
-        # A weak effect is an average over the shapes, and a strong one is taken bin by bin.
-        shapes, roots, n_shapes = (
-            self.bins.shapes[self.bins.in_range],
-            np.sqrt(means),
-            fits.z.shape[1],
-        )
-        strong = np.maximum(fits.strong, UNKNOWN_SHAPE)
-        logs = np.where(fits.z > 0, logs[:, :n_shapes], logs[:, n_shapes:])
-        chances = (1 - strong) * softmax(fits.sizes**2 / fits.variances[:, :-1] / 2 + logs, axis=1)
-        curves = roots * ((chances * fits.sizes) @ shapes.T + strong * fits.of_bins)
+        If a shape needs z > c to match it, that adds at most angle / (2 pi) * exp(-c ** 2 / 2) to
+        the chance that its neighbour in the tree does.
+        """
+        signed = np.hstack((z, -z))
+        statistic = np.where(signed > 0, signed**2 / 2 + log_weights, -np.inf).max(axis=1)
+        squares = 2 * np.maximum(statistic[:, None] - log_weights, 0)
+        added = self.angles / (2 * np.pi) * np.exp(-squares / 2)
+        return -np.expm1(-np.minimum(ndtr(-np.sqrt(squares)), added).sum(axis=1))
+
+    def effects(self, fits: ShapeFits, means: np.ndarray, dispersion: np.ndarray) -> Effects:
+        """A weak effect is an average over the shapes, and a strong one is taken bin by bin.
+
+        ``means`` are the counts within the range of lags without an effect.
+        """
+        log_weights = self._log_weights(fits.z)
+        pvalues = self._pvalues(fits.z, log_weights)
+
+        shapes = self.bins.shapes[self.bins.in_range]
+        roots = np.sqrt(means)
+        shapeless = np.maximum(fits.strong, MIN_UNKNOWN_SHAPE)
+        log_prior = np.where(fits.z > 0, *np.hsplit(log_weights, 2))
+        log_posterior = fits.sizes**2 / fits.variances[:, :-1] / 2 + log_prior
+        posterior = (1 - shapeless) * softmax(log_posterior, axis=1)
+        curves = roots * ((posterior * fits.sizes) @ shapes.T + shapeless * fits.of_bins)
         totals = curves.sum(axis=1)
+
+        # The law of total variance over the shapes; and an excess is a Poisson count too.
         to_counts = np.column_stack((roots @ shapes, roots.mean(axis=1)))
-        each = np.column_stack((fits.sizes, fits.of_bins.sum(axis=1))) * to_counts
-        scatter = (each - totals[:, None]) ** 2 + fits.variances * to_counts**2
-        # An excess is a Poisson count too.
-        variance = (np.hstack((chances, strong)) * scatter).sum(axis=1)
-        return Effects(
-            z, pvalues, totals, np.sqrt(variance + np.maximum(totals, 0) * dispersion), curves
-        )
+        by_shape = np.column_stack((fits.sizes, fits.of_bins.sum(axis=1))) * to_counts
+        squares = (by_shape - totals[:, None]) ** 2 + fits.variances * to_counts**2
+        variances = (np.hstack((posterior, shapeless)) * squares).sum(axis=1)
+        errors = np.sqrt(variances + np.maximum(totals, 0) * dispersion)
+        return Effects(np.abs(fits.z).max(axis=1), pvalues, totals, errors, curves)

@@ -1,35 +1,59 @@
-"""From the correlograms of all pairs to their effects, with those that others explain removed."""
+"""From the correlograms of all pairs to their direct effects, by backfitting.
 
-from typing import Any
+Each pair is first fitted alone. Then, in a few rounds, what the edges found so far and the other
+confounds explain becomes an offset, and the pairs whose offset has changed are fitted again. An
+offset is not known exactly, so a share of it enters the variance of the effect.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.runtime import run, thread_count
 from .._progress import progress
 from .._stats.pvalues import qvalues
-from ._bins import LagBins
-from ._indirect import Spectra
-from ._late_peaks import late_peaks
-from ._near_zero import duplicate_pairs, overflow, pile_up, synchrony, without_holes
-from ._pair_fits import Correlograms, PairFits, PairFitter, sums_in_range
-from ._trials import denoised, stimulus_misfits
+from . import _confounds as confounds
+from ._effects import Correlograms, PairFits, PairFitter
+from ._lags import LagBins
 
 # The relative errors allowed for in what other edges add, and at least in what a stimulus adds.
 INDIRECT_ERROR, STIMULUS_ERROR = 0.25, 0.1
 # Among fewer pairs, the misfit of the stimulus may be an edge's.
-FEWEST_MISFITS = 6
-# Edges at this false discovery rate explain others, in at most so many rounds.
-EXPLAINING, ROUNDS = 0.05, 5
-# A pair is fitted again if what is explained has changed by this chi-square.
-LEAST_CHANGE = 0.25
+MIN_MISFITS = 6
+# Edges at this false discovery rate explain others.
+EXPLAINING_FDR = 0.05
+MAX_ROUNDS = 5
+# A pair is fitted again if its offset has changed by this chi-square.
+MIN_CHANGE = 0.25
 PAIRS_PER_BLOCK = 8000
+
+
+class Explained(NamedTuple):
+    """Each pair's baseline ``alone`` and with what confounds add, and curves of possible error."""
+
+    alone: np.ndarray
+    means: np.ndarray
+    errors: list[np.ndarray]
+
+
+class NetworkFit(NamedTuple):
+    """The fits, and what was set aside. The last three are indexed [direction, pair].
+
+    ``pile_up_qvalues`` are those before a pile-up was discounted, and NaN without one.
+    ``late_counts`` and ``late_lags`` are the size of any peak beyond the range, and its lag in bins.
+    """
+
+    pairs: PairFits
+    pile_up_qvalues: np.ndarray
+    late_counts: np.ndarray
+    late_lags: np.ndarray
 
 
 class Network:
     """The pairs ``first < second`` of streams with events.
 
     ``counts`` and ``ties`` are as from `one_sided_counts`, and ``between`` as from
-    `between_trials`. ``exposure`` is the share of the observed time that each bin's lag leaves.
+    `shift_predictor`. ``exposure`` is the share of the observed time that each bin's lag leaves.
     """
 
     def __init__(
@@ -41,81 +65,89 @@ class Network:
         exposure: np.ndarray,
         between: tuple[np.ndarray, float] | None,
     ) -> None:
-        self.bins, self.n_events, self.fitter = bins, n_events, PairFitter(bins)
+        self.bins = bins
+        self.n_events = n_events
+        self.fitter = PairFitter(bins)
         # The source of each [direction, pair]; reversed, its target.
         self.sources = np.array(np.triu_indices(n_events.size, 1))
         first, second = self.sources
-        self.spectra = Spectra(bins, np.diagonal(counts).T / exposure, n_events)
-        pooled = self._both_sides(counts) @ bins.pooling
-        self.counts = without_holes(pooled, bins)
-        # Exact ties are counted on both sides, and holes were filled.
-        self.miscounted = ties[first, second] + (self.counts - pooled).sum(axis=1)
+        self.spectra = confounds.Spectra(bins, np.diagonal(counts).T / exposure, n_events)
         self.dispersions = self.spectra.dispersions(first, second)
-        plain = np.append(exposure[::-1], exposure)
-        self.plain = plain @ bins.pooling
-        self.shapes = np.broadcast_to(self.plain, self.counts.shape)
-        self.stimulus_errors, self.has_stimulus = [], False
+
+        pooled = self._two_sided(counts) @ bins.pooling
+        self.counts = confounds.fill_dead_times(pooled, bins)
+        # Exact ties are counted on both sides, and dead times were filled.
+        self.miscounted = ties[first, second] + (self.counts - pooled).sum(axis=1)
+
+        # The predictor is the shape of each correlogram without any coupling.
+        exposure = np.append(exposure[::-1], exposure)
+        self.exposure = exposure @ bins.pooling
+        self.predictor = np.broadcast_to(self.exposure, self.counts.shape)
+        self.stimulus_error = 0.0
+        self.has_stimulus = False
         if between is not None:
-            self.shapes = denoised(self._both_sides(between[0]), plain) @ bins.pooling
+            predictor = confounds.smoothed_predictor(self._two_sided(between[0]), exposure)
+            self.predictor = predictor @ bins.pooling
             self.dispersions *= 1 + 1 / between[1]
-            misfits = np.abs(stimulus_misfits(self.counts, self.shapes, self.plain))
-            usual = np.median(misfits) if misfits.size >= FEWEST_MISFITS else 0
-            self.stimulus_errors = [max(STIMULUS_ERROR, usual)]
+            misfits = confounds.stimulus_misfits(self.counts, self.predictor, self.exposure)
+            typical = float(np.median(np.abs(misfits))) if misfits.size >= MIN_MISFITS else 0.0
+            self.stimulus_error = max(STIMULUS_ERROR, typical)
             self.has_stimulus = bool(misfits.size)
 
-    def _both_sides(self, counts: np.ndarray) -> np.ndarray:
+    def _two_sided(self, counts: np.ndarray) -> np.ndarray:
         first, second = self.sources
         return np.hstack((counts[second, first, ::-1], counts[first, second]))
 
-    def fit(self, n_jobs: int | None, verbose: bool) -> PairFits:
-        """Each pair alone, and then a few times given the edges that the others have.
-
-        ``beside_zero`` keeps the first q-values of the pairs that have a hole or a spike at lag 0,
-        and ``late_sizes`` and ``late_pools`` describe the peaks beyond the range. All are indexed
-        [direction, pair].
-        """
+    def fit(self, n_jobs: int | None, verbose: bool) -> NetworkFit:
         bins, counts = self.bins, self.counts
         fits = PairFits.empty(len(counts), bins)
-        self._refit(fits, np.arange(len(counts)), [], n_jobs, verbose)
-        alone, used = fits.means.copy(), np.zeros_like(counts)
-        copied, if_from_one = duplicate_pairs(
+        self._refit(fits, np.arange(len(counts)), None, n_jobs, verbose)
+        alone = fits.means.copy()
+
+        copied, copy_error = confounds.duplicate_pairs(
             counts, alone, self.miscounted, self.spectra, self.sources
         )
-        piled = pile_up(counts, alone, bins)
-        is_beside = sums_in_range(np.abs(piled), bins) > 0
-        self.beside_zero = np.where(is_beside, adjusted_pvalues(fits.effects.pvalues), np.nan)
-        for number in range(ROUNDS):
+        pile_up = confounds.pile_up(counts, alone, bins)
+        has_pile_up = bins.sums_in_range(np.abs(pile_up)) > 0
+        pile_up_qvalues = np.where(has_pile_up, adjusted_pvalues(fits.effects.pvalues), np.nan)
+
+        last_added = np.zeros_like(counts)
+        for number in range(MAX_ROUNDS):
             added = self._indirect(fits, is_first=number == 0) + copied
-            explained = np.maximum(alone + added, alone / 20)
-            near_zero = overflow(counts, explained, bins), synchrony(counts, explained, bins), piled
-            is_new = np.any([own.any(axis=1) for own in near_zero], axis=0) & (number == 0)
-            known = [alone, explained, INDIRECT_ERROR * added, if_from_one, *near_zero]
-            is_due = ((added - used) ** 2 / alone).sum(axis=1) > LEAST_CHANGE
-            if not (rows := np.flatnonzero(is_due | is_new)).size:
+            means = np.maximum(alone + added, alone / 20)
+            # These may or may not be artefacts, so they only widen the errors.
+            near_zero = [
+                confounds.spillover(counts, means, bins),
+                confounds.synchrony(counts, means, bins),
+                pile_up,
+            ]
+            explained = Explained(alone, means, [INDIRECT_ERROR * added, copy_error, *near_zero])
+            is_due = ((added - last_added) ** 2 / alone).sum(axis=1) > MIN_CHANGE
+            if number == 0:
+                is_due |= np.any([curves.any(axis=1) for curves in near_zero], axis=0)
+            if not (rows := np.flatnonzero(is_due)).size:
                 break
-            used[rows] = added[rows]
-            self._refit(fits, rows, known, n_jobs, verbose)
-        late = late_peaks(counts, fits.means, self.dispersions, bins)
-        sides = late[:, bins.zero :], late[:, bins.zero - 1 :: -1]
-        self.late_sizes = np.array([side.sum(axis=1) for side in sides])
-        self.late_pools = bins.zero + np.array([side.argmax(axis=1) for side in sides])
+            last_added[rows] = added[rows]
+            self._refit(fits, rows, explained, n_jobs, verbose)
+
+        late = confounds.late_peaks(counts, fits.means, self.dispersions.max(axis=1), bins)
         if (rows := np.flatnonzero(late.any(axis=1))).size:
             counts -= late
-            self._refit(fits, rows, known, n_jobs, verbose)
-        return fits
+            self._refit(fits, rows, explained, n_jobs, verbose)
+        late = bins.fold(late)
+        late_lags = bins.pool_centres[bins.zero + late.argmax(axis=2)]
+        return NetworkFit(fits, pile_up_qvalues, late.sum(axis=2), late_lags)
 
     def _refit(
         self,
         fits: PairFits,
         rows: np.ndarray,
-        known: list[np.ndarray],
+        explained: Explained | None,
         n_jobs: int | None,
         verbose: bool,
     ) -> None:
-        """``known`` is empty, or the counts without and with what is explained, and its errors."""
-
-        def task(own: np.ndarray) -> None:
-            fits.update(own, self.fitter.fit(self._correlograms(own, [a[own] for a in known])))
+        def task(block: np.ndarray) -> None:
+            fits.update(block, self.fitter.fit(self._correlograms(block, explained)))
 
         # Interleaved, so that the first block, from which the fitter learns, is a fair sample.
         n_blocks = -(-rows.size // PAIRS_PER_BLOCK)
@@ -123,35 +155,43 @@ class Network:
         task(*next(blocks))
         run(task, blocks, thread_count(n_jobs, 10**7 * (n_blocks - 1)))
 
-    def _correlograms(self, rows: np.ndarray, known: list[np.ndarray]) -> Correlograms:
-        bins, counts, shapes = self.bins, self.counts[rows], self.shapes[rows]
-        outside = np.abs(bins.pool_centres) >= bins.first
+    def _correlograms(self, rows: np.ndarray, explained: Explained | None) -> Correlograms:
+        counts, predictor = self.counts[rows], self.predictor[rows]
+        outside = np.abs(self.bins.pool_centres) >= self.bins.first
         # Half a count keeps an empty correlogram from having no level at all.
-        levels = ((counts @ outside + 0.5) / np.maximum(shapes @ outside, 1e-9))[:, None]
-        flat = levels * bins.pool_sizes
-        errors = known[2:] + [own * levels * (shapes - self.plain) for own in self.stimulus_errors]
-        parts = [flat, *known[:1]], [levels * shapes, *known[1:2]], errors
-        stacked = (np.reshape(own, (-1, *flat.shape)).swapaxes(0, 1) for own in parts)
-        return Correlograms._make((counts, flat, *stacked, self.dispersions[rows]))
+        levels = ((counts @ outside + 0.5) / np.maximum(predictor @ outside, 1e-9))[:, None]
+        flat = levels * self.bins.pool_sizes
+        known_parts = [(flat, levels * predictor)]
+        errors = []
+        if explained is not None:
+            known_parts.append((explained.alone[rows], explained.means[rows]))
+            errors += [curves[rows] for curves in explained.errors]
+        if self.stimulus_error:
+            errors.append(self.stimulus_error * levels * (predictor - self.exposure))
+        return Correlograms(counts, flat, known_parts, errors, self.dispersions[rows])
 
     def kernels(self, fits: PairFits) -> np.ndarray:
         """The effects per source event, without those of the source's other events."""
         curves = fits.effects.curves
         alone = self.spectra.deconvolved(self.sources.ravel(), curves.reshape(-1, self.bins.span))
         # An event that one source event has suppressed cannot be suppressed by the next.
-        left = np.clip(1 + fits.effects.totals / sums_in_range(fits.means, self.bins), 0, 1)
-        corrected = curves + left[..., None] * (alone.reshape(curves.shape) - curves)
+        surviving = np.clip(1 + fits.effects.totals / self.bins.sums_in_range(fits.means), 0, 1)
+        corrected = curves + surviving[..., None] * (alone.reshape(curves.shape) - curves)
         return corrected / self.n_events[self.sources][..., None]
 
     def _indirect(self, fits: PairFits, is_first: bool) -> np.ndarray:
-        effects, added = fits.effects, np.zeros_like(fits.means)
-        is_edge = adjusted_pvalues(effects.pvalues) <= EXPLAINING
+        """The counts that the present edges add to each pair through other events."""
+        z = fits.effects.z
+        added = np.zeros_like(fits.means)
+        is_edge = adjusted_pvalues(fits.effects.pvalues) <= EXPLAINING_FDR
         if is_edge.any():
-            ends = self.sources[is_edge], self.sources[::-1][is_edge]
-            # At first, the weaker of two opposite edges may be only an echo of the other's bursts.
-            is_sure = (effects.z >= is_first * effects.z[::-1])[is_edge]
+            # At first, the weaker of two opposite edges may come only from the other's bursts.
+            is_sure = z >= z[::-1] if is_first else is_edge
             first, second, counts = self.spectra.indirect(
-                *ends, self.kernels(fits)[is_edge], is_sure
+                self.sources[is_edge],
+                self.sources[::-1][is_edge],
+                self.kernels(fits)[is_edge],
+                is_sure[is_edge],
             )
             added[pair_number(first, second, self.n_events.size)] = counts
         return added
@@ -163,5 +203,5 @@ def pair_number(first: Any, second: Any, n_streams: int) -> Any:
 
 
 def adjusted_pvalues(pvalues: np.ndarray) -> np.ndarray:
-    """Untested pairs count as tests, since a high count is one way to be tested."""
+    """Benjamini and Hochberg's. Untested pairs count, since a high count is a way to be tested."""
     return np.where(np.isnan(pvalues), np.nan, qvalues(np.nan_to_num(pvalues, nan=1.0)))
