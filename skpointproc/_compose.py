@@ -130,7 +130,6 @@ def in_workers(
     task: Callable[[T], R],
     items: Iterable[T],
     n_jobs: Any,
-    lost: Any = None,  # TRANSITIONAL: unused
 ) -> list[R]:
     """Apply ``task`` to each item with joblib, under scikit-learn's configuration."""
     return Parallel(n_jobs=check_n_jobs(n_jobs))(delayed(task)(item) for item in items)

@@ -8,14 +8,14 @@ import numpy as np
 
 from ._base import EventEstimator, atomic
 from ._checks import listing, warn
-from .events._batches import (
+from .events._clock import TimeScale
+from .events._editing import (
     concatenate_batches,
     determines_clock,
     has_reliable_clock,
     on_clock,
     to_arrays,
 )
-from .events._clock import TimeScale
 from .events._views import NoPairsError, SortedEvents, as_sorted
 
 Totals = dict[str, Any]

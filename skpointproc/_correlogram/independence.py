@@ -20,7 +20,7 @@ from .._stats.results import LeadLagTestResult
 from .._stats.scan import DyadicGrid, Excess, Scale, critical_z, most_significant
 from ..events._views import overlap
 from .accumulated import AccumulatedBlocks
-from .nulls import NULLS, Surrogates, surrogates_for  # noqa: F401  TRANSITIONAL: NULLS, surrogates_for
+from .nulls import Surrogates
 from .table import BlockedPair, counts_between
 
 # Each exact test against surrogates is a walk, so only the best candidates get one.
@@ -41,10 +41,6 @@ class Scan(NamedTuple):
 
     excess: Excess | None
     deficit: Deficit = Deficit(0.0, 0.0)
-
-    @property
-    def box(self) -> Excess | None:  # TRANSITIONAL
-        return self.excess
 
     def result(self) -> LeadLagTestResult:
         if self.excess is None:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import stdtr
 from scipy.stats import false_discovery_control
 
-from .scan import poisson_log_ratio, scan_pvalue  # noqa: F401  TRANSITIONAL: scan_pvalue
+from .scan import poisson_log_ratio
 
 
 def quasi_poisson_pvalues(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ streams share their covariance matrices. Under one `Model`,
 
 K is the covariance of a smooth curve. Each effect is absent, weak or strong, and the central bins
 follow the baseline or are free of it. `fit_prior` estimates how common each model is among all
-pairs, by expectation-maximisation. `draw_models` takes a systematic sample of each pair's posterior,
-and `posterior_baseline` averages the Gaussian-process regression over it.
+pairs, by expectation-maximisation. `draw_models` takes a systematic sample of each pair's
+posterior, and `posterior_baseline` averages the Gaussian-process regression over it.
 
 References: Anscombe (1948), "The transformation of Poisson, binomial and negative-binomial data";
 Rasmussen and Williams (2006), "Gaussian processes for machine learning".
@@ -88,7 +88,8 @@ class Covariances:
         self.effects = [0 * typical, 120 * typical, 1500 * typical + departures]
         self.tail = departures * (np.arange(self.scale.size) >= bins.in_range.stop)
 
-        # Free central bins have a diffuse prior in a fit, and a proper one in a marginal likelihood.
+        # Free central bins have a diffuse prior in a fit, and a proper one in a marginal
+        # likelihood.
         is_central = np.abs(bins.pool_centres) < bins.first
         is_innermost = np.abs(bins.pool_centres) < 1
         self.diffuse_centre = _DIFFUSE_VARIANCE * np.diag(is_central)

@@ -3,8 +3,8 @@
 As in Kobayashi et al. (2019), "Reconstructing neuronal circuitry from parallel spike trains", a
 correlogram is a slow baseline plus a fast effect in each direction. `Connectivity.fit` counts all
 correlograms in one walk, in the bins of `_lags`, and hands them to `_network`. That fits each pair
-(`_baseline`, `_effects`) given what is explained otherwise (`_confounds`). The edges are the effects
-that pass Benjamini and Hochberg's procedure.
+(`_baseline`, `_effects`) given what is explained otherwise (`_confounds`). The edges are the
+effects that pass Benjamini and Hochberg's procedure.
 """
 
 from dataclasses import asdict
@@ -25,7 +25,7 @@ from ..events._columns import as_labels
 from ..events._timeline import Timeline
 from ..events._views import NO_TIME, SortedEvents, as_sorted, overlap
 from ..exceptions import ClockWarning
-from ..models.hawkes._baseline_pieces import BaselinePieces
+from ..models.hawkes._baselines import BaselinePieces
 from ..models.hawkes._process import IntensityTrace
 from ..models.hawkes._step_process import StepProcess
 from ._effects import MIN_COINCIDENCES, PairFits

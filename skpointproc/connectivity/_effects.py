@@ -3,10 +3,10 @@
 `PairFitter.fit` takes three steps.
 
 1. The baseline, from `_baseline`.
-2. `fit_shapes`: the size of each template s by generalised least squares, s'C^-1 y / s'C^-1 s, where
-   C is the covariance of all but the effect. It is averaged over the pair's models.
-3. `ShapeMixture.effects`: a p-value for the best template, and the posterior mean of the effect. The
-   edges of a network tend to share their sign and shape, so a template that is common among the
+2. `fit_shapes`: the size of each template s by generalised least squares, s'C^-1 y / s'C^-1 s,
+   where C is the covariance of all but the effect. It is averaged over the pair's models.
+3. `ShapeMixture.effects`: a p-value for the best template, and the posterior mean of the effect.
+   The edges of a network tend to share their sign and shape, so a template that is common among the
    other pairs needs less evidence. The p-value is Hunter's (1976) bound, "An upper bound for the
    probability of a union", on the chance that any template does as well.
 """

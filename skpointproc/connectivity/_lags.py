@@ -108,9 +108,9 @@ class LagBins:
     def shapes(self) -> np.ndarray:
         """The templates of an effect, indexed [pool, shape], each of norm 1.
 
-        With t the time since an onset, in spans of the range, they are exponentials exp(-t / decay),
-        the same with a gradual rise 1 - exp(-t / 0.2), and steps. Slow ones set in early and go on
-        beyond the range; the others end with it.
+        With t the time since an onset, in spans of the range, they are exponentials exp(-t /
+        decay), the same with a gradual rise 1 - exp(-t / 0.2), and steps. Slow ones set in early
+        and go on beyond the range; the others end with it.
         """
         span = self.span
         since = np.arange(2 * self.size) - self.size - self.first

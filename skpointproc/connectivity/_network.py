@@ -40,7 +40,8 @@ class NetworkFit(NamedTuple):
     """The fits, and what was set aside. The last three are indexed [direction, pair].
 
     ``pile_up_qvalues`` are those before a pile-up was discounted, and NaN without one.
-    ``late_counts`` and ``late_lags`` are the size of any peak beyond the range, and its lag in bins.
+    ``late_counts`` and ``late_lags`` are the size of any peak beyond the range, and its lag in
+    bins.
     """
 
     pairs: PairFits

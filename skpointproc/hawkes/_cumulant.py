@@ -33,6 +33,8 @@ from ..models.hawkes._baselines import BASELINES
 from ..models.hawkes._process import radius_gradient
 from ..models.hawkes._step_process import StepProcess
 from ._base import TOO_FEW, floors
+from ._base import HawkesEstimator as SteadyHawkesEstimator
+from ._diagnostics import has_rounded_ties, warn_of_copies
 from ._fitted_baseline import FittedBasis
 from ._moments import (
     MAX_ABSORBED_SHARE,
@@ -43,8 +45,6 @@ from ._moments import (
     knots_of,
     raw_moments,
 )
-from ._simulation import SteadyHawkesEstimator
-from ._ties import has_rounded_ties, warn_of_copies
 from ._wiener_hopf import WienerHopfSolution, check_support, choose_edges, solve
 
 # The share of its mean rate below which no intensity falls. Noise alone can take the linear

@@ -186,7 +186,8 @@ def _bandwidth_path(
         sides[:, :, :size, :size].sum(axis=1),
         np.pad(dispersion[:size], (0, widths.size - size), "edge"),
         is_replicated[:size],
-        first_informative=size - n_informative(ascending, ascending_ratios, pair.timescale, max_lag),
+        first_informative=size
+        - n_informative(ascending, ascending_ratios, pair.timescale, max_lag),
         matched=size - 1 - int(ascending_ratios.argmax()),
     )
 
@@ -581,4 +582,6 @@ def _exact_peak(binned: BinnedBlocks, kernel: SmoothingKernel, rough: KernelPeak
                 parts.append([end, high])
         ranges = merge_intervals(*np.transpose(parts))
     pairs = binned.source.lags
-    return KernelPeak(rough.bandwidth, bounded_peak(pairs, kernel, width, ranges, floor).pieces, pairs)
+    return KernelPeak(
+        rough.bandwidth, bounded_peak(pairs, kernel, width, ranges, floor).pieces, pairs
+    )

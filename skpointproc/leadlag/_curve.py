@@ -396,12 +396,16 @@ def _exact_pvalues(blocked: BlockedPair, intervals: list[FlankedInterval]) -> li
     return pvalues
 
 
-def _peak_bandwidth(interval: FlankedInterval, bounds: list[float], curve: PairCorrelation) -> float:
+def _peak_bandwidth(
+    interval: FlankedInterval, bounds: list[float], curve: PairCorrelation
+) -> float:
     """Half the interval, and less for a strong peak, as the cube root of its log ratio."""
     if interval.is_finest and abs(interval.middle) <= interval.width / 2:
         # Equal stamps have no height but for smoothing, so the fitted curve's is given.
         return min([curve.bandwidth, *np.abs(bounds) / 2])
-    return interval.width / 2 * np.clip((STRONG_LOG_RATIO / interval.log_ratio) ** (1 / 3), 1 / 8, 1)
+    return (
+        interval.width / 2 * np.clip((STRONG_LOG_RATIO / interval.log_ratio) ** (1 / 3), 1 / 8, 1)
+    )
 
 
 def _measure_peak(
@@ -414,7 +418,9 @@ def _measure_peak(
     steps = interval.middle + scale * np.linspace(-8, 8, 2049)
     points = np.unique(np.rint(steps.clip(low, high)))
     values = np.nan_to_num(curve(blocked.sign * points[:: blocked.sign]))[:: blocked.sign]
-    near = (np.abs(points - interval.middle) <= interval.width) & (np.abs(points) <= blocked.max_lag.ticks)
+    near = (np.abs(points - interval.middle) <= interval.width) & (
+        np.abs(points) <= blocked.max_lag.ticks
+    )
     top = int(np.where(near, values, -1).argmax())
     sides = [(points[top::step], values[top::step]) for step in (-1, 1)]
     half = (values[top] + max(side.min() for _, side in sides)) / 2

@@ -142,7 +142,9 @@ class DSEstimator(LeadLagEstimator):
         lag = central_lag(candidates.peaks[chosen].pieces)
         needed = max_lag.ticks if self.max_lag is not None else min(max_lag.ticks, 2 * abs(lag))
         min_width = math.ceil(needed / MAX_DEFAULT_OFFSETS)
-        for ticks in sorted({float(max(h.ticks, min_width)) for h in candidates.bandwidths[chosen:]}):
+        for ticks in sorted(
+            {float(max(h.ticks, min_width)) for h in candidates.bandwidths[chosen:]}
+        ):
             width = Length.of_ticks(ticks, pair.timescale)
             covered = min(max_lag.value, MAX_DEFAULT_OFFSETS * width.value)
             activity = Activity.of(width, self._buckets(pair, width, covered))

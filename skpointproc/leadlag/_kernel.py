@@ -161,7 +161,9 @@ class KernelLeadLag(KernelSmoother):
             peak = automatic_peak(blocked_pair_of(pair, max_lag, 0.0, self.n_jobs), kernel)
         else:
             candidates = find_candidates(pair, kernel, max_lag, widths, self.n_jobs)
-            peak = candidates.choose(0 if widths else lepski_choice(candidates, None, pair.n_events))
+            peak = candidates.choose(
+                0 if widths else lepski_choice(candidates, None, pair.n_events)
+            )
         self._store_curve(pair, max_lag, peak, self.intensity)
         return Maximum(peak.pieces, max_lag.ticks, peak.pairs)
 

@@ -204,7 +204,9 @@ def all_pairs(
     for i, j in combinations(range(len(names)), 2):
         pair = StreamPair((names[i], names[j]), streams[i], streams[j], *layout, min_lag=min_lag)
         if periodic[i] and periodic[j]:
-            pair = replace(StreamPair.within(layout, pair.names, streams[i], streams[j]), min_lag=min_lag)
+            pair = replace(
+                StreamPair.within(layout, pair.names, streams[i], streams[j]), min_lag=min_lag
+            )
         pairs.append(pair)
     return pairs
 

@@ -133,7 +133,8 @@ def _common_cuts(sources: list[Source], origins: list[float]) -> list[np.ndarray
     size = min(times.size for _, times in keys)
     rows = [np.linspace(0, times.size - 1, size).astype(int) for _, times in keys]
     owners, times = (
-        np.concatenate([key[k][chosen] for key, chosen in zip(keys, rows, strict=True)]) for k in (0, 1)
+        np.concatenate([key[k][chosen] for key, chosen in zip(keys, rows, strict=True)])
+        for k in (0, 1)
     )
     order = np.lexsort((times, owners))
     owners, times = owners[order], times[order]

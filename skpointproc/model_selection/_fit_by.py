@@ -37,7 +37,7 @@ from ..events._views import SortedEvents, as_events
 from ..events._windows import MIN_ROWS_PER_CUT
 from ..exceptions import ClockWarning
 from ..io import read_events
-from ..preprocessing._hours import TimeOfDay, is_in_utc, is_time_of_day, seconds_of_day
+from ..preprocessing._times import TimeOfDay, is_in_utc, is_time_of_day, seconds_of_day
 
 
 class Group(NamedTuple):

@@ -11,7 +11,7 @@ from .._stats.results import Z_95
 from .._storage._state import Versioned
 from ..events._clock import Duration, parse_duration
 from ..hawkes import ETAS, CumulantHawkes, ParametricHawkes
-from ..models.hawkes._erlang_terms import tail_sums
+from ..models.hawkes._erlang import tail_sums
 from ._axes import chosen_streams, final_estimator, get_grid, label_of, lag_unit
 
 MAX_STREAMS = 16

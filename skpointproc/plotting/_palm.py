@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._checks import MAX_REPLICATES, check_count
-from .._core.shells import ball_volume
+from .._core.spatial import ball_volume
 from .._storage._state import Versioned
 from ..cluster import PalmLikelihood
 from ..cluster._palm_pairs import Neighbours

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import EventEstimator, atomic
 from .._checks import brief, check_flag, listing
 from .._compose import fitted_steps, through_steps
-from .._core.history import history_rows
+from .._core.decayed_sums import history_rows
 from ..events import Events
 from ..events._clock import parse_lags
 from ..events._columns import as_labels, plain

@@ -12,7 +12,7 @@ from scipy.stats import binom
 from skpointproc._core.all_pairs import MergedStreams
 from skpointproc._core.lags import sorted_table
 from skpointproc._core.multiscale import BlockDistributions, log_tail_probability
-from skpointproc._core.one_sided_sums import one_sided_sums, polya_tree_likelihood
+from skpointproc._core.polya_tree import one_sided_sums, polya_tree_likelihood
 from skpointproc._core.smoothing import KERNELS, highest_maxima
 from skpointproc._core.walk import Stream
 from skpointproc._correlogram.table import N_BLOCKS, over_blocks

@@ -16,9 +16,14 @@ from skpointproc.hawkes._likelihood import (
     TargetSample,
 )
 from skpointproc.models.hawkes import _erlang
-from skpointproc.models.hawkes._excitation import Excitation
-from skpointproc.models.hawkes._kernels import Laguerre, Omori, PowerLaw, SumExponential
-from skpointproc.models.hawkes._productivities import PowerProductivity
+from skpointproc.models.hawkes._erlang import Excitation
+from skpointproc.models.hawkes._kernels import (
+    Laguerre,
+    Omori,
+    PowerLaw,
+    PowerProductivity,
+    SumExponential,
+)
 
 from . import naive
 from .samples import allow_doubts, as_trials, two_streams

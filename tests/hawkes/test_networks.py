@@ -16,7 +16,7 @@ from skpointproc import (
     ParametricHawkes,
     simulate,
 )
-from skpointproc._core.scores import single_scores
+from skpointproc._core.decayed_sums import single_scores
 from skpointproc.exceptions import ClockWarning
 from skpointproc.metrics import pair_likelihood_scorer
 

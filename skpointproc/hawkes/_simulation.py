@@ -1,3 +1,0 @@
-"""TRANSITIONAL: merged into `_base`."""
-
-from ._base import HawkesEstimator as SteadyHawkesEstimator  # noqa: F401

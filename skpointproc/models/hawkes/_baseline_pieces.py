@@ -1,3 +1,0 @@
-"""TRANSITIONAL: moved to `_baselines`."""
-
-from ._baselines import BaselinePath, BaselinePieces, BasisValues, lengths_between  # noqa: F401

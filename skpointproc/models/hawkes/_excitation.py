@@ -1,3 +1,0 @@
-"""TRANSITIONAL: moved to `_erlang`."""
-
-from ._erlang import Excitation  # noqa: F401

@@ -1,3 +1,0 @@
-"""TRANSITIONAL: moved to `_process`."""
-
-from ._process import covariance_density  # noqa: F401
