@@ -108,7 +108,7 @@ def find_candidates(
     grid = bandwidths or default_bandwidths(pair, max_lag)
     reach = max_lag.ticks + grid[-1].ticks
     parameter = "max_lag" if grid[-1].ticks <= max_lag.ticks else "the bandwidth"
-    pairs = pair.lags(reach, n_jobs, parameter, sweeps=math.ceil(n_fits * len(grid)))
+    pairs = pair.lags(reach, n_jobs, parameter, math.ceil(n_fits * len(grid)))
     n_pairs = pairs.count(-max_lag.ticks, max_lag.ticks)
     if not n_pairs:
         raise no_pairs(pair, max_lag)

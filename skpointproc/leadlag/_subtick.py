@@ -32,6 +32,9 @@ SCALE_IN_HALF_WIDTHS = 2.5
 MIN_SCALE = 2
 # A half-width is sought over this many halvings of the search range, in two steps each.
 MAX_HALVINGS = 24
+# The z-scores that show a fall of the curve, and a move of the centre, among so many widths.
+MIN_FALL_Z = 4.5
+MAX_DRIFT_Z = 5
 # Ties move a centre however small their share, so any significant excess is a spike.
 ANY_EXCESS = 1 + 1e-9
 
@@ -121,7 +124,7 @@ def choose_scale(source: Source, peak: float) -> float:
         halved = max(scale / 2, min_scale)
         narrow = centre_of(source, peak, halved)
         error = standard_error(wide.influences - narrow.influences, narrow.extra_error)
-        if abs(wide.lag - narrow.lag) <= critical_z(2 * MAX_HALVINGS) * error:
+        if abs(wide.lag - narrow.lag) <= MAX_DRIFT_Z * error:
             break
         scale = halved
         wide = narrow
@@ -150,7 +153,7 @@ def _half_width(source: Source, peak: float) -> float:
         z = falls.sum(axis=0) / np.sqrt(variances)
         # Below one tick, the lags beyond are still on the flanks of a peak a few ticks wide.
         is_halved = falls.sum(axis=0) >= heights * np.where(widths < 1, 3 / 4, 1 / 2)
-        is_halved &= z > critical_z(2 * MAX_HALVINGS)
+        is_halved &= z > MIN_FALL_Z
         if is_halved.any():
             return float(widths[is_halved.argmax()])
         best = max(best, (z.max(), widths[z.argmax()]))

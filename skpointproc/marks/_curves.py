@@ -43,7 +43,7 @@ from ..simulate._run import make_generator
 from ._neighbours import (
     KERNELS,
     LinearPredictor,
-    Neighbours,
+    Neighbourhoods,
     choose_bandwidth,
     choose_lags,
     lag_labels,
@@ -91,7 +91,7 @@ class CurveInputs(NamedTuple):
     marks: np.ndarray
     weights: np.ndarray | None
     other_marks: np.ndarray | None
-    neighbours: Neighbours
+    neighbours: Neighbourhoods
 
 
 class MarkCurveEstimator(EventEstimator):
@@ -158,7 +158,7 @@ class MarkCurveEstimator(EventEstimator):
             other_rows = series_rows(events, self._names[1:])
             others = stream_at(events, other_rows)
             other_marks = marks_at(events, other_rows)
-        neighbours = Neighbours(
+        neighbours = Neighbourhoods(
             stream_at(events, rows),
             others,
             make_bands(self.lags_, self.bandwidth_, self._kernel, events.timescale, others is None),
@@ -201,7 +201,7 @@ class MarkCurveEstimator(EventEstimator):
             )
         return inputs._replace(weights=weights)
 
-    def _cut_blocks(self, events: SortedEvents, neighbours: Neighbours) -> np.ndarray:
+    def _cut_blocks(self, events: SortedEvents, neighbours: Neighbourhoods) -> np.ndarray:
         """The first marked event of each block, and then their number."""
         n_blocks = self.n_blocks
         if n_blocks is None:
@@ -224,7 +224,7 @@ class MarkCurveEstimator(EventEstimator):
 
     def _block_rule(
         self,
-        neighbours: Neighbours,
+        neighbours: Neighbourhoods,
         cuts: np.ndarray,
         chosen: np.ndarray,
         weights: np.ndarray | None,

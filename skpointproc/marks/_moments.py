@@ -31,7 +31,7 @@ from ._curves import (
     sizes_of,
     term_variance,
 )
-from ._neighbours import LinearPredictor, Neighbours, make_bands
+from ._neighbours import LinearPredictor, Neighbourhoods, make_bands
 
 # The columns of an event's values; its neighbours have the first three. With weights, the four
 # follow again times the weight, and then the squared weight.
@@ -272,7 +272,7 @@ class MarkMoments(MarkCurveEstimator):
         tables = [self._table(name, name == "variance") for name in self._curves]
         return pd.concat([t.iloc[-1:] for t in tables[:2]] + [t.iloc[:-1] for t in tables])
 
-    def _third_events(self, inputs: CurveInputs) -> tuple[np.ndarray | None, Neighbours | None]:
+    def _third_events(self, inputs: CurveInputs) -> tuple[np.ndarray | None, Neighbourhoods | None]:
         """Each event's neighbours within ``given``, and the parts of the bands that lie there."""
         if self.given is None:
             return None, None

@@ -29,7 +29,7 @@ _VARIANCE_SAMPLE = 20_000
 
 
 @dataclass(frozen=True)
-class Neighbours:
+class Neighbourhoods:
     """The ``others`` in each band around the ``marked`` events; None if both are the same.
 
     ``is_past`` flags the bands of strictly earlier events. Where a method takes ``chosen``, these
@@ -42,7 +42,7 @@ class Neighbours:
     is_past: np.ndarray
     n_jobs: int | None
 
-    def past(self) -> "Neighbours":
+    def past(self) -> "Neighbourhoods":
         """With the bands of earlier events alone."""
         is_past = self.is_past
         return replace(self, bands=self.bands.take(is_past), is_past=is_past[is_past])
@@ -125,7 +125,7 @@ class LinearPredictor(NamedTuple):
     @classmethod
     def fit(
         cls,
-        neighbours: Neighbours,
+        neighbours: Neighbourhoods,
         curves: np.ndarray,
         pairs: np.ndarray,
         totals: np.ndarray,
@@ -161,7 +161,7 @@ class LinearPredictor(NamedTuple):
         limits = np.array([fitted.min(axis=0), fitted.max(axis=0)])
         return cls(intercepts, slopes, limits, factors**2 * variances)
 
-    def predict(self, neighbours: Neighbours, chosen: np.ndarray | None = None) -> np.ndarray:
+    def predict(self, neighbours: Neighbourhoods, chosen: np.ndarray | None = None) -> np.ndarray:
         """The predictions [curve, event]."""
         neighbours.check_cost(chosen)
         indices = neighbours.past().combine(self.slopes, chosen)

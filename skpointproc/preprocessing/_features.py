@@ -145,7 +145,7 @@ class EventFeatures(Versioned, FeatureMixin, BaseEstimator):
             raise ValueError(_BY_WITH_LIST)
         samples = progress(_samples(X), self.verbose, "sample")
         items = map(with_absolute_paths, samples)
-        return in_workers(job.run, items, self.n_jobs, lambda _, outcome: outcome), index_of(X)
+        return in_workers(job.run, items, self.n_jobs), index_of(X)
 
     def _matrix(self, outcomes: list[Outcome]) -> np.ndarray:
         names = self.feature_names_

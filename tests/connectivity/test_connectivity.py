@@ -221,6 +221,6 @@ def test_the_labelled_networks(study, shared_data):
 def test_the_tetrode_has_only_peaks_beside_its_dead_time(shared_data):
     path = shared_data / "spikes/tetrode_units.csv"
     events = read_events(path, time="sample_25khz", stream="unit", sampling_rate=25_000)
-    with pytest.warns(ClockWarning, match=r"\(8, 11\).* right beside a hole"):
+    with pytest.warns(ClockWarning, match=r"\(8, 11\).* right beside a deficit"):
         assert Connectivity(lags=LAGS).fit(events).significant_.sum() <= 1
     assert Connectivity(lags=("2ms", "6ms")).fit(events).significant_.sum() <= 1

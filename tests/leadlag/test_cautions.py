@@ -94,6 +94,6 @@ def test_stamps_on_a_coarser_grid_than_they_claim_warn(stamp, grid):
     rng = np.random.default_rng(0)
     streams = [stamp(rng.integers(10**8, size=5000), rng, k) for k in (0, 1)]
     events = Events.from_streams(streams, unit="us")
-    with pytest.warns(UserWarning, match=f"grid of {grid}.*comb"):
+    with pytest.warns(UserWarning, match=f"grid of {grid}.*spurious peak"):
         KernelLeadLag(max_lag="20ms").fit(events)
     KernelLeadLag(max_lag="20ms", bandwidth="3ms").fit(events)

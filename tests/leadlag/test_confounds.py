@@ -1,4 +1,4 @@
-"""Timers, troughs, holes, duplicates and stimuli name no leader unwarned, and hide none."""
+"""Timers, troughs, dead times, duplicates and stimuli name no leader unwarned, and hide none."""
 
 from itertools import permutations
 
@@ -101,7 +101,7 @@ def test_a_trough_is_no_excess(max_lag):
 def test_a_dead_time_is_named_unless_the_peak_stands_apart():
     rng = np.random.default_rng(0)
     for min_lag, cause in ((None, "dead time"), ("1ms", "from min_lag")):
-        with pytest.warns(ClockWarning, match=f"edge of a hole.*{cause}"):
+        with pytest.warns(ClockWarning, match=f"edge of a gap.*{cause}"):
             KernelLeadLag(max_lag="10ms", min_lag=min_lag).fit(with_dead_time(rng))
     model = KernelLeadLag(max_lag="10ms", min_lag="1ms").fit(with_dead_time(rng, 0.1))
     assert model.lag_ == pytest.approx(-0.003, abs=3e-4)
@@ -121,7 +121,7 @@ def test_duplicates_are_named_and_min_lag_leaves_them_out():
     assert LeadLagNetwork(model).fit(events).lags_[0, 1] == model.lag_
 
 
-@pytest.mark.filterwarnings("ignore:.*edge of a hole")
+@pytest.mark.filterwarnings("ignore:.*edge of a gap")
 @pytest.mark.parametrize("kernel", ["triangular", "uniform"])
 @given(st.integers(0, 10**6), st.integers(1, 6))
 def test_min_lag_equals_dropping_those_pairs(kernel, seed, min_lag):
@@ -222,7 +222,7 @@ def test_a_dead_time_between_sparse_streams_is_named():
     rng = np.random.default_rng(0)
     common = rng.uniform(0, 600, 500).repeat(2)
     first, second = (echoes(rng, common, 1, 0, 0.002) for _ in range(2))
-    with pytest.warns(ClockWarning, match="edge of a hole"):
+    with pytest.warns(ClockWarning, match="edge of a gap"):
         KernelLeadLag(max_lag="20ms").fit(
             spikes(first, second[np.abs(first[:, None] - second).min(axis=0) > 5e-4])
         )
@@ -231,7 +231,7 @@ def test_a_dead_time_between_sparse_streams_is_named():
 @pytest.mark.parametrize("units", [(0, 3), (1, 3)])
 def test_the_dead_time_of_a_tetrode_is_named(shared_data, units):
     events = read_events(shared_data / "spikes" / "tetrode_units.csv", "sample_25khz", "unit")
-    with pytest.warns(ClockWarning, match="edge of a hole"):
+    with pytest.warns(ClockWarning, match="edge of a gap"):
         KernelLeadLag(max_lag=500, streams=units).fit(events)
 
 

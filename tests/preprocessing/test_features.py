@@ -52,7 +52,7 @@ def test_a_column_of_paths_beside_other_features(tmp_path):
 
 
 def test_no_interval_is_paid_for(monkeypatch):
-    monkeypatch.setattr(_inference, "lag_interval", None)
+    monkeypatch.setattr(_inference.FittedLag, "interval", None)
     assert np.isfinite(EventFeatures(LAG).fit_transform(DAYS[:1])).all()
 
 
