@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .errors import half_sample_signs, sandwich
+from .errors import forward_jacobian, half_sample_signs, sandwich
 from .newton import Bounds, Evaluation, maximise
 
 _DIFFERENCE = 1e-5
@@ -66,9 +66,11 @@ class CompositeLikelihood:
         information = curve.slopes.T * self.sizes.sum(axis=0) @ curve.slopes
         curvature = information.copy()
         if exact:
-            for k in np.flatnonzero(self.lower < self.upper):
-                moved = parameters + _DIFFERENCE * (np.arange(parameters.size) == k)
-                curvature[k] = (gradient - self.point(moved).gradient[0]) / _DIFFERENCE
+            is_free = self.lower < self.upper
+            hessian = forward_jacobian(
+                lambda x: self.point(x).gradient[0], parameters, gradient, _DIFFERENCE * is_free
+            )
+            curvature[is_free] = -hessian.T[is_free]
             curvature = (curvature + curvature.T) / 2
         return Evaluation(float(value), gradient[None], curvature[None], information[None])
 

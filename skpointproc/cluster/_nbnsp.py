@@ -1,31 +1,44 @@
-"""The estimator of two streams' delays after common triggers."""
+"""Two streams' delays after common triggers: the noisy bivariate Neyman-Scott process.
+
+`fit` reduces the pairs to sums (`_nbnsp_likelihood`), and maximises the quasi-likelihood of
+Shiotani and Yoshida (2024) over them (`_nbnsp_fit.search`). Derived errors are by the delta method.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.optimize import brentq
 from scipy.special import stdtr, stdtrit
 from sklearn.utils.validation import check_is_fitted
 
 from .. import simulate
-from .._base import refuse_sample_weight
+from .._base import atomic, refuse_sample_weight
 from .._checks import check_choice, check_n_jobs
 from .._correlogram.table import Length, search_edge
 from .._incremental import IncrementalEstimator, Totals
+from .._stats.errors import jacobian
 from .._stats.results import LeadLagTestResult, summary_frame
-from .._storage._state import as_plain
+from .._storage import as_plain
 from ..events import Events
 from ..events._clock import Duration, TimeScale, parse_lags
 from ..events._views import SortedEvents, StreamPair, as_sorted, choose_pair, require_counts
 from ..models._bilateral_gamma import SHAPE_RANGE, BilateralGamma
 from ..simulate._run import MAX_EVENTS, check_array
-from ._nbnsp_curve import law_of, mean_between
-from ._nbnsp_fit import gains_by_block, shared_triggers
-from ._nbnsp_mean_lag import mean_lag_bound, mean_lag_slopes, mean_lag_statistic
-from ._nbnsp_pairs import AccumulatedSums, InnerPairs, PairSums, add_pairs
-from ._nbnsp_search import BLOCKS, NeymanScottResult, choose_max_lag, search
+from ._nbnsp_fit import N_BLOCKS, NeymanScottResult, choose_max_lag, search
+from ._nbnsp_likelihood import (
+    AccumulatedSums,
+    InnerPairs,
+    PairSums,
+    add_pairs,
+    gains_by_block,
+    law_of,
+    mean_between,
+    shared_triggers,
+)
 
 # The powers of the unit of time in the amplitude, shapes and rates.
 _DIMENSIONS = np.array([1, 0, 0, -1, -1])
@@ -54,14 +67,15 @@ class NBNSPGammaQMLE(IncrementalEstimator):
     Parameters
     ----------
     max_lag : duration, optional
-        :math:`r`. By default ten times the far end of the clearest excess of pairs, but at most
+        :math:`r`. By default ten times the far end of the strongest excess of pairs, but at most
         five mean gaps and a quarter of a typical window.
     shapes : pair of floats, optional
         Fixed shapes of the delays, from 0.05 to 20; ``(1, 1)`` is the exponential model. By default
         they are estimated.
     shift : duration, "estimate" or "auto", default="auto"
         :math:`s`, a constant delay of the second stream, which may be negative. The paper has 0.
-        ``"auto"`` keeps 0 unless an estimate fits clearly better, or the pairs peak elsewhere.
+        ``"auto"`` keeps 0 unless an estimate fits significantly better, or the pairs peak
+        elsewhere.
     streams : pair of labels, optional
         The first and second stream. Needed when X has more than two.
     n_jobs : int, optional
@@ -140,6 +154,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         self.streams = streams
         self.n_jobs = n_jobs
 
+    @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Maximise the quasi-likelihood, from starting values found in the data.
 
@@ -173,7 +188,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
 
     def _add_batch(self, totals: Totals | None, events: SortedEvents, names: tuple) -> Totals:
         pairs, max_lag, shift = self._pairs_of(StreamPair.of(events, names))
-        added = add_pairs(totals, pairs, round(shift.ticks), BLOCKS)
+        added = add_pairs(totals, pairs, round(shift.ticks), N_BLOCKS)
         return added | as_plain({"max_lag": max_lag, "shift": shift})
 
     def _fit_totals(self, totals: Totals, events: SortedEvents, names: tuple) -> None:
@@ -193,7 +208,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         max_lag = choose_max_lag(self.max_lag, pair, shift, n_jobs)
         if abs(shift) >= max_lag.ticks:
             raise ValueError(f"shift={self.shift!r} lies beyond max_lag. Raise max_lag.")
-        pairs = InnerPairs(pair, int(max_lag.ticks), BLOCKS, n_jobs)
+        pairs = InnerPairs(pair, int(max_lag.ticks), N_BLOCKS, n_jobs)
         return pairs, max_lag, Length(float(given), shift)
 
     def _fit_pairs(self, pairs: PairSums, pair: StreamPair, max_lag: Length, shift: Length) -> None:
@@ -205,11 +220,10 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         self.lag_ = self.mean_lag_ = math.nan
         if self.amplitude_:
             first, second = self._law().means()
-            self.lag_, self.mean_lag_ = (
-                self.shift_ + self._law().mode(),
-                float(self.shift_ + second - first),
-            )
-        self.max_lag_, self.streams_ = max_lag.value, pair.names
+            self.lag_ = self.shift_ + self._law().mode()
+            self.mean_lag_ = float(self.shift_ + second - first)
+        self.max_lag_ = max_lag.value
+        self.streams_ = pair.names
 
     def pair_correlation(self, lags: Any) -> np.ndarray:
         """The fitted :math:`g`, without any rounding; it may be infinite at the shift.
@@ -290,7 +304,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         Notes
         -----
         Shapes are compared in their logs. Means are compared through their reciprocals, whose
-        errors are nearly normal, or as they are if that is clearer: the two agree near the
+        errors are nearly normal, or as they are if that is stronger: the two agree near the
         hypothesis, and far from it the data may determine only one.
         """
         check_is_fitted(self)
@@ -303,7 +317,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
             ratio = math.log(self.shapes_[1] / self.shapes_[0])
             statistic = ratio / self._error(np.array([0, -1, 1, 0, 0, 0]))
         else:
-            statistic = mean_lag_statistic(self._law(), self.shift_, self._error)
+            statistic = _mean_lag_statistic(self._law(), self.shift_, self._error)
         return LeadLagTestResult(statistic, float(2 * stdtr(self._n_blocks - 1, -abs(statistic))))
 
     def summary(self) -> pd.DataFrame:
@@ -321,10 +335,9 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         variances = np.diag(self.covariance_)
         errors = [*np.sqrt(np.where(variances > 0, variances, np.nan)), np.nan, np.nan]
         if self.amplitude_:
-            logs = np.log(values[:5])
-            modes = [[law_of(logs + h).mode() for h in (step, -step)] for step in 0.01 * np.eye(5)]
-            errors[-2] = self._error(np.append(np.subtract(*np.transpose(modes)) / 0.02, 1))
-            errors[-1] = self._error(mean_lag_slopes(*self._law().means()))
+            slopes = jacobian(lambda logs: law_of(logs).mode(), np.log(values[:5]), 0.01)
+            errors[-2] = self._error(np.append(slopes, 1))
+            errors[-1] = self._error(_mean_lag_slopes(*self._law().means()))
         estimates |= {"lag": self.lag_, "mean_lag": self.mean_lag_}
         positive = [name for name in names if name != "shift"]
         critical = stdtrit(self._n_blocks - 1, 0.975)
@@ -334,7 +347,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
             table.loc["mean_lag", near_end] * self.mean_lag_ < 0
             and self.lead_lag_test().pvalue < 0.05
         ):
-            bound = mean_lag_bound(self._law(), self.shift_, self._error, critical)
+            bound = _mean_lag_bound(self._law(), self.shift_, self._error, critical)
             table.loc["mean_lag", near_end] = bound
         return table
 
@@ -396,7 +409,8 @@ class NBNSPGammaQMLE(IncrementalEstimator):
     def _store(self, result: NeymanScottResult, pair: StreamPair, shapes: tuple | None) -> None:
         tick, pairs = float(pair.timescale.tick), result.pairs
         values = np.exp(result.parameters[:5]) * tick**_DIMENSIONS
-        self.amplitude_, self.rates_ = float(values[0]), values[3:]
+        self.amplitude_ = float(values[0])
+        self.rates_ = values[3:]
         self.shapes_ = values[1:3] if shapes is None else np.array(shapes)
         scale = np.append(np.ones(5), tick)
         # Of the logs of the positive parameters, and of the shift.
@@ -409,7 +423,8 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         independent -= pairs.exposures.sum() * (2 * pairs.reach + 1)
         self.log_likelihood_ = float(independent + result.gain)
         self.information_criterion_ = 2 * result.n_effective - 2 * self.log_likelihood_
-        self.independence_pvalue_, self._n_blocks = result.pvalue, pairs.exposures.size
+        self.independence_pvalue_ = result.pvalue
+        self._n_blocks = pairs.exposures.size
         self._tick = tick
         edges, counts = pairs.sums(round(np.nan_to_num(result.parameters[5]))).cells()
         # Edges in ticks, and pairs: in equal bins, and in bins that narrow towards the shift.
@@ -426,6 +441,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         return BilateralGamma(*self.shapes_, *self.rates_)
 
     def _error(self, slopes: np.ndarray) -> float:
+        """The delta method's standard error of an estimate with these slopes."""
         variance = slopes @ self._log_covariance @ slopes
         return math.sqrt(variance) if variance > 0 else math.nan
 
@@ -442,3 +458,36 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         pair = StreamPair.of(events, self.streams_)
         reach = int(search_edge(self.max_lag_, pair.timescale))
         return events, pair, reach, self._in_ticks(float(pair.timescale.tick))
+
+
+# From the slopes of an estimate, as `_mean_lag_slopes` orders them, to its standard error.
+StandardError = Callable[[np.ndarray], float]
+
+
+def _mean_lag_slopes(first: float, second: float, shift: float = 1.0) -> np.ndarray:
+    """Of a difference of means, by the logs of the amplitude, shapes and rates, and the shift."""
+    return np.array([0, -first, second, first, -second, shift])
+
+
+def _mean_lag_statistic(law: BilateralGamma, shift: float, error: StandardError) -> float:
+    """The larger Wald statistic: of the mean delays' difference, or of their reciprocals'."""
+    means = np.array(law.means())
+    speeds = 1 / (means + np.maximum([-shift, shift], 0))
+    first, second = means * speeds**2
+    slopes = _mean_lag_slopes(first, second, speeds[int(shift > 0)] ** 2)
+    as_speeds = float(speeds[0] - speeds[1]) / error(slopes)
+    as_means = float(shift + means[1] - means[0]) / error(_mean_lag_slopes(*means))
+    return max(as_speeds, as_means, key=abs)
+
+
+def _mean_lag_bound(
+    law: BilateralGamma, shift: float, error: StandardError, critical: float
+) -> float:
+    """The mean lag, between 0 and the estimate, at which a test that rejects 0 stops rejecting."""
+    first, second = law.means()
+    estimate = shift + second - first
+
+    def excess(share: float) -> float:
+        return abs(_mean_lag_statistic(law, shift - share * estimate, error)) - critical
+
+    return float(brentq(excess, 0, 1, xtol=1e-15) * estimate)

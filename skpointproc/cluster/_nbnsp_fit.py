@@ -1,62 +1,209 @@
-"""Maximising the Neyman-Scott likelihood: starting values, and the search for the shift."""
+"""From two streams to a Neyman-Scott fit. `search` takes these steps:
+
+1. A quasi-Poisson test of an excess of pairs near the shift. Without one no delays are fitted.
+2. `fit_fixed_shift`: Newton's method, from the best two-sided exponential curve.
+3. For ``shift="auto"``, tests of the fit cell by cell. If they reject it, `fit_free_shift` starts
+   the shift at the multiscale scan's strongest excess, and Vuong's (1989) test, "Likelihood ratio
+   tests for model selection and non-nested hypotheses", chooses between the two fits.
+4. The sandwich covariance, or that of half-samples for a shift at a pole, which is not regular.
+
+The tests are in `_nbnsp_tests`. Times are ticks.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
-from .._core.lags import check_pairs
-from .._core.log_quadrature import NEAR, ORDER, add_values
-from .._core.runtime import short_ranges
-from .._core.walk import Walk
+from .._checks import warn
+from .._correlogram.table import Length, no_pairs, resolve_max_lag
 from .._stats.composite import CompositeLikelihood, CompositeMaximum
-from ..events._views import StreamPair
+from .._stats.scan import Excess
+from ..events._views import NoPairsError, StreamPair
 from ..models._bilateral_gamma import SHAPE_RANGE
-from ._nbnsp_curve import MOST_OFFSET, AveragedCurve
-from ._nbnsp_pairs import (
-    MAX_PAIRS,
-    TO_POLYNOMIAL,
+from ._nbnsp_likelihood import (
+    MAX_OFFSET,
     InnerPairs,
     LagMoments,
+    NeymanScottFit,
     PairSums,
-    QuadratureGrid,
+    gains_by_block,
+    law_of,
+    likelihood_of,
 )
-from ._nbnsp_significance import ExcessInterval
+from ._nbnsp_tests import (
+    excess_pvalue,
+    independence_pvalue,
+    is_denser_elsewhere,
+    strongest_lags,
+    suggests_shift,
+    worst_miss,
+)
 
-# Rates lie between this share of 1 / max_lag and this many per tick.
-SLOWEST, FASTEST = 0.01, 100.0
-# The shift is sought at ever finer resolutions while its peak holds this many pairs per unit.
-FEWEST_PEAK_PAIRS, REFINEMENT = 5, 4
+# One less than a power of two, so that resampling wastes no fit.
+N_BLOCKS = 63
+N_RESAMPLED_BLOCKS = 31
+# The default max_lag is this many times the far end of the strongest excess, and this many ticks.
+PEAK_WIDTHS = 10
+MIN_TICKS = 30
+INDEPENDENCE_LEVEL = 0.01
+# shift="auto" leaves 0 for a gain in likelihood of this many standard errors.
+VUONG_Z = 2
+# With shapes that sum to at most this, the curve has a pole or a corner at the shift.
+MAX_SHARP_SHAPES = 2 + 1e-9
+# The shift is sought at resolutions finer by this factor, while its peak has so many pairs a unit.
+REFINEMENT = 4
+MIN_PEAK_PAIRS = 5
 
 
-class NeymanScottFit(NamedTuple):
-    sums: LagMoments
-    composite: CompositeLikelihood
-    best: CompositeMaximum
+class NeymanScottResult(NamedTuple):
+    """In ticks: the logs of the amplitude, shapes and rates, and then the shift.
 
-    @property
-    def shift(self) -> float:
-        """In ticks."""
-        return self.sums.grid.centre + self.best.parameters[5] * self.sums.grid.unit
+    Without dependence the amplitude is 0, and what it would multiply is NaN.
+    """
+
+    pairs: PairSums
+    parameters: np.ndarray
+    covariance: np.ndarray
+    gain: float
+    n_effective: float
+    pvalue: float
+    moved: bool
 
 
-def likelihood_of(
-    pairs: PairSums, sums: LagMoments, shapes: tuple | None, offset: float | None
-) -> CompositeLikelihood:
-    """The likelihood's gain over independence. Without an ``offset`` the shift is a parameter."""
-    grid, sizes = sums.grid, sums.sizes()
-    chosen = sizes.sum(axis=0) > 0
-    shape_bounds = np.log(
-        np.tile(shapes, (2, 1)) if shapes else np.repeat(SHAPE_RANGE, 2).reshape(2, 2)
+def choose_max_lag(max_lag: Any, pair: StreamPair, shift: float, n_jobs: int | None) -> Length:
+    """By default, far enough to see the strongest peak fade, but short of slow common drift."""
+    widest = resolve_max_lag(max_lag, pair)
+    if max_lag is not None:
+        return widest
+    reach = int(widest.ticks)
+    peak = strongest_lags(pair, reach, n_jobs)
+    if peak.is_significant:
+        reach = min(reach, max(PEAK_WIDTHS * max(-peak.low, peak.high), MIN_TICKS))
+    return Length.of_ticks(math.ceil(max(reach, 2 * abs(shift))), pair.timescale)
+
+
+def search(
+    pairs: PairSums, pair: StreamPair, max_lag: Length, shapes: tuple | None, shift: float | str
+) -> NeymanScottResult:
+    """``shift`` is in ticks; or "auto" or "estimate", if ``pairs`` are those of ``pair``."""
+    reach = pairs.reach
+    if pairs.extents[:, 0].sum() < 2 or pairs.exposures.sum() <= 0:
+        longest = pair.timescale.format_ticks(pair.lengths.max())
+        raise NoPairsError(
+            f"Too few events of {pair.names[0]!r} lie max_lag="
+            f"{pair.timescale.format(max_lag.value)} from both ends of their window; the longest "
+            f"lasts {longest}. Lower max_lag, or pass more data."
+        )
+    if not pairs.n_pairs:
+        raise no_pairs(pair, max_lag)
+    fixed = 0.0 if isinstance(shift, str) else shift
+    sums = pairs.sums(round(fixed))
+    pvalue = independence_pvalue(sums, pairs.exposures)
+    fit = None
+    if pvalue < INDEPENDENCE_LEVEL:
+        fit = fit_fixed_shift(pairs, sums, shapes, fixed - round(fixed))
+
+    is_misplaced = shift == "auto" and fit is not None and is_denser_elsewhere(fit)
+    may_move = shift == "estimate" or is_misplaced
+    may_move |= shift == "auto" and (fit is None or suggests_shift(fit))
+    if may_move and isinstance(pairs, InnerPairs):
+        n_jobs = pairs.n_jobs
+        peak = strongest_lags(pair, reach, n_jobs)
+        pvalue = min(pvalue, excess_pvalue(pairs, peak))
+        if pvalue < INDEPENDENCE_LEVEL:
+            fewer = InnerPairs(pair, reach, N_RESAMPLED_BLOCKS, n_jobs)
+            moved = fit_free_shift(fewer, peak, shapes, fit)
+            gains = gains_by_block(pairs, moved.best.parameters, moved.shift)
+            margin = 0 if is_misplaced else VUONG_Z
+            if shift == "estimate" or fit is None or _is_better(gains, fit, margin):
+                return _result(fewer, moved, gains.sum(), pvalue, pair)
+    if fit is not None:
+        if is_misplaced:
+            warn(
+                "Pairs are significantly denser elsewhere than at the fitted peak, so lag_ is not "
+                "the data's peak. Read that from KernelLeadLag."
+            )
+        return _result(pairs, fit, fit.best.value, pvalue, pair)
+    warn(
+        f"No dependence between the streams stands out of the noise (p = {pvalue:.2g}), so the "
+        "amplitude is 0 and the delays are undefined. If they react more slowly, raise max_lag."
     )
-    rate_bounds = np.log([[SLOWEST / max(grid.reach, 1)] * 2, [FASTEST] * 2])
-    inside = (np.array([-grid.reach, grid.reach]) - grid.centre) / grid.unit
-    offsets = np.clip(inside, -MOST_OFFSET, MOST_OFFSET) if offset is None else [offset] * 2
-    lower, upper = np.column_stack(([-np.inf, np.inf], shape_bounds, rate_bounds, offsets))
-    curve = AveragedCurve(grid, chosen, moves=offset is None)
-    return CompositeLikelihood(
-        curve, sums.counts()[:, chosen], sizes[:, chosen], pairs.exposures, lower, upper
+    parameters = np.array([-np.inf, *[np.nan] * 4, np.nan if shift == "estimate" else fixed])
+    return NeymanScottResult(
+        pairs, parameters, np.full((6, 6), np.nan), 0.0, 0.0, pvalue, shift == "estimate"
     )
+
+
+def _is_better(gains: np.ndarray, other: NeymanScottFit, margin: float) -> bool:
+    """Vuong's test: whether these gains per block exceed another fit's by ``margin`` errors."""
+    differences = gains - other.composite.by_block(other.best.parameters)
+    return bool(differences.mean() > margin * differences.std() / math.sqrt(gains.size))
+
+
+def _result(
+    pairs: PairSums, fit: NeymanScottFit, gain: float, pvalue: float, pair: StreamPair
+) -> NeymanScottResult:
+    composite, best = fit.composite, fit.best
+    moved = bool(composite.lower[5] < composite.upper[5])
+    _warn_of_limits(fit, pair.names)
+    # On a smooth peak the shift is a regular parameter, and refits would drift along a ridge.
+    is_sharp = np.exp(best.parameters[1:3]).sum() <= MAX_SHARP_SHAPES
+    smooth = composite.sandwich(best)
+    covariance = composite.half_sample_covariance(best) if moved and is_sharp else smooth
+    n_effective = composite.effective_parameters(best, smooth)
+    scale = np.append(np.ones(5), fit.sums.grid.unit)
+    parameters = np.append(best.parameters[:5], fit.shift)
+    covariance = covariance * np.outer(scale, scale)
+    _warn_of_miss(pairs, parameters, pair)
+    return NeymanScottResult(pairs, parameters, covariance, gain, n_effective, pvalue, moved)
+
+
+def _warn_of_miss(pairs: PairSums, parameters: np.ndarray, pair: StreamPair) -> None:
+    miss, show = worst_miss(pairs, parameters), pair.timescale.format_ticks
+    if miss is None:
+        return
+    # Over a long range the tails decide the shapes, and the peak comes out too sharp.
+    shorter = max(5 * abs(parameters[5] + law_of(parameters).mode()), 2 * MIN_TICKS)
+    is_usable = 2 * shorter < pairs.reach and (pair.timescale.rounded or parameters[5])
+    example = f", such as {show(shorter)}," if is_usable else ""
+    warn(
+        f"The fitted curve misses the data: it expects {miss.expected:,.0f} pairs at lags from "
+        f"{show(miss.low)} to {show(miss.high)}, and there are {miss.n_pairs:,.0f}. So its "
+        f"amplitude, shapes and rates describe them poorly. Try a shorter max_lag{example} with "
+        "free shapes and shift. For several peaks or a trough, use KernelLeadLag."
+    )
+
+
+def _warn_of_limits(fit: NeymanScottFit, names: tuple) -> None:
+    low, high = fit.composite.at_bounds(fit.best)
+    if not fit.best.converged:
+        warn(
+            "The likelihood was still rising when the search stopped, so the parameters are poorly "
+            "determined. Fix shapes or shift.",
+            ConvergenceWarning,
+        )
+    for k, name in enumerate(names):
+        if low[1 + k] or high[3 + k]:
+            warn(
+                f"The delay of stream {name!r} is too short to show, so its shape and rate are at "
+                "their limits and mean nothing. Read lag_ and mean_lag_, and leave shift free if "
+                "the streams' clocks may differ."
+            )
+        elif high[1 + k]:
+            warn(
+                f"The shape of stream {name!r} is at its limit of {SHAPE_RANGE[1]:g}: that delay "
+                "is nearly constant, like a shift. Read lag_ and mean_lag_, or fix shapes."
+            )
+        if low[3 + k]:
+            warn(
+                f"The delay of stream {name!r} hardly decays within max_lag, so its rate is at its "
+                "limit and mean_lag_ means little. Raise max_lag, or lower it if the rates drift."
+            )
+
+
+# Maximising the likelihood
 
 
 def fit_fixed_shift(
@@ -69,10 +216,11 @@ def fit_fixed_shift(
 
 
 def fit_free_shift(
-    pairs: InnerPairs, peak: ExcessInterval, shapes: tuple | None, fixed: NeymanScottFit | None
+    pairs: InnerPairs, peak: Excess, shapes: tuple | None, fixed: NeymanScottFit | None
 ) -> NeymanScottFit:
     """Start the shift at the peak and, if that ends below the ``fixed`` fit, at that fit too."""
-    gain, fit = _refine_shift(pairs, shapes, max(int(peak.width / 4), 1), peak.middle, None)
+    unit = max((peak.high - peak.low + 1) // 4, 1)
+    gain, fit = _refine_shift(pairs, shapes, unit, peak.middle, None)
     if fixed is not None and gain < fixed.best.value - 1:
         other = _refine_shift(pairs, shapes, fit.sums.grid.unit, fixed.shift, fixed.best.parameters)
         gain, fit = max((gain, fit), other, key=lambda entry: entry[0])
@@ -82,10 +230,10 @@ def fit_free_shift(
 def _refine_shift(
     pairs: InnerPairs, shapes: tuple | None, unit: int, shift: float, parameters: np.ndarray | None
 ) -> tuple[float, NeymanScottFit]:
-    """A fit with a free shift, after its gain on the clock's own ticks.
+    """The gain on the clock's ticks of a fit with a free shift, and that fit.
 
-    Where the curve is infinite, so is the likelihood at every observed lag. Sharing the lags out
-    between multiples of a unit makes it finite and smooth, as a clock of that tick would. The unit
+    Where the curve is infinite, so is the likelihood at every observed lag. Linear binning of the
+    lags on multiples of a unit makes it finite and smooth, as a clock of that tick would. The unit
     shrinks until it is the clock's own, or no longer sharpens the estimate.
     """
     gain = -math.inf
@@ -104,14 +252,16 @@ def _refine_shift(
             composite,
             composite.maximise_from(max(starts, key=lambda x: still.point(x).value)),
         )
-        parameters, shift, before = fit.best.parameters, fit.shift, gain
+        parameters = fit.best.parameters
+        shift = fit.shift
+        before = gain
         gain = gains_by_block(pairs, parameters, shift).sum()
         is_rising = gain > before + 0.5
-        if abs(parameters[5]) == MOST_OFFSET and is_rising:
+        if abs(parameters[5]) == MAX_OFFSET and is_rising:
             continue
         finer = max(unit // REFINEMENT, 1)
         in_peak = sums.near.sum(axis=0).max() - pairs.exposures.sum() * unit
-        if unit == 1 or in_peak < FEWEST_PEAK_PAIRS * REFINEMENT:
+        if unit == 1 or in_peak < MIN_PEAK_PAIRS * REFINEMENT:
             break
         if not is_rising and _shift_error(fit) > finer:
             break
@@ -122,30 +272,6 @@ def _refine_shift(
 def _shift_error(fit: NeymanScottFit) -> float:
     """A rough standard error of the shift in ticks, which takes the likelihood as smooth."""
     return math.sqrt(fit.composite.sandwich(fit.best)[5, 5]) * fit.sums.grid.unit
-
-
-def gains_by_block(pairs: InnerPairs, parameters: np.ndarray, shift: float) -> np.ndarray:
-    """Each block's gain over independence for given parameters, on the clock's own ticks."""
-    offset = shift - round(shift)
-    composite = likelihood_of(pairs, pairs.sums(round(shift)), None, offset)
-    return composite.by_block(np.append(parameters[:5], offset))
-
-
-def shared_triggers(
-    pair: StreamPair, reach: int, parameters: np.ndarray, n_jobs: int | None
-) -> list[np.ndarray]:
-    """For the sorted events of each stream, the sum over its pairs of the chance of one trigger."""
-    grid = QuadratureGrid(round(parameters[5]), 1, reach)
-    curve = AveragedCurve(grid, np.ones(grid.distances().size, bool))
-    shares = -np.expm1(-curve(np.append(parameters[:5], parameters[5] - grid.centre)).log_values)
-    near, far = np.split(shares, [2 * NEAR + 1])
-    walk = Walk(pair.first, pair.second, -reach, reach, n_jobs)
-    check_pairs(walk.n_pairs, MAX_PAIRS, "max_lag")
-    sums = [np.zeros(stream.ticks.size) for stream in (pair.first, pair.second)]
-    polynomials = far.reshape(2, -1, ORDER) @ TO_POLYNOMIAL.T
-    for rows in short_ranges(walk.start, walk.stop, slice(None)):
-        add_values(walk.arguments(rows), grid.centre, near, polynomials, sums[0][rows], sums[1])
-    return [np.maximum(own, 0) for own in sums]
 
 
 def _fit_from_grid(
@@ -172,22 +298,27 @@ def _fit_from_grid(
 def _exponential_start(
     sums: LagMoments, composite: CompositeLikelihood, offset: float
 ) -> tuple[float, np.ndarray]:
-    """The total mass and both rates of the best curve with one exponential on each side."""
-    grid, sizes, exposure = sums.grid, sums.sizes().sum(axis=0), composite.exposures.sum()
+    """The total mass and both rates of the best curve with one exponential on each side.
+
+    For each rate of a dyadic grid, the mass comes from expectation-maximisation.
+    """
+    grid = sums.grid
+    sizes = sums.sizes().sum(axis=0)
+    exposure = composite.exposures.sum()
     lags, sizes = (grid.distances()[sizes > 0] - offset) * grid.unit, sizes[sizes > 0]
     shift = grid.centre + offset * grid.unit
     shortest = max(np.abs(lags).min(), grid.unit)
     rate_grid = 2.0 ** -np.arange(math.log2(shortest), math.log2(grid.reach) + 2)
     masses, rates = [], []
     for sign in (-1, 1):
-        own = sizes * (np.sign(sign * lags) + 1) / 2
+        on_side = sizes * (np.sign(sign * lags) + 1) / 2
         shapes = rate_grid[:, None] * np.exp(-rate_grid[:, None] * np.abs(lags))
         areas = exposure * -np.expm1(-rate_grid * max(grid.reach + 0.5 - sign * shift, 0.5))
-        mass = (own.sum() + 1) / areas
+        mass = (on_side.sum() + 1) / areas
         for _ in range(20):
             excess = mass[:, None] * shapes
-            mass = (excess / (1 + excess) @ own + 0.01) / areas
-        gains = np.log1p(mass[:, None] * shapes) @ own - mass * areas
+            mass = (excess / (1 + excess) @ on_side + 0.01) / areas
+        gains = np.log1p(mass[:, None] * shapes) @ on_side - mass * areas
         masses.append(mass[gains.argmax()])
         rates.append(rate_grid[gains.argmax()] if gains.max() > 5 else np.nan)
     # A side without an excess gets a delay much shorter than the other's.

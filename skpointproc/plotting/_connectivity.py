@@ -8,24 +8,22 @@ from typing import Any, Self
 import numpy as np
 
 from .._checks import brief, listing
-from .._storage._state import Versioned
 from ..connectivity import Connectivity
 from ..events._columns import as_labels
-from ._axes import (
+from ._base import (
+    CurveDisplay,
+    MatrixDisplay,
     chosen_streams,
     final_estimator,
-    get_axes,
-    get_grid,
-    label_streams,
     lag_unit,
     literal,
 )
 
-_SHOWN, _MOST_SHOWN, _COLUMNS = 12, 100, 4
+_SHOWN, _MAX_SHOWN, _COLUMNS = 12, 100, 4
 
 
 @dataclass(eq=False, repr=False)
-class ConnectivityDisplay(Versioned):
+class ConnectivityDisplay(MatrixDisplay):
     """The signed matrix of edges: red where the column excites the row, blue where it inhibits.
 
     Other pairs are white, or grey if they have too few events. Make one with `from_estimator`.
@@ -81,7 +79,7 @@ class ConnectivityDisplay(Versioned):
 
     def plot(self, ax: Any = None, **image_kwargs: Any) -> Self:
         """Draw the matrix on ``ax``, or on a new figure; ``image_kwargs`` go to ``ax.imshow``."""
-        ax, sizes = get_axes(ax), np.abs(self.strength[np.nan_to_num(self.strength) != 0])
+        sizes = np.abs(self.strength[np.nan_to_num(self.strength) != 0])
         if "norm" not in image_kwargs:
             from matplotlib.colors import AsinhNorm
 
@@ -89,22 +87,19 @@ class ConnectivityDisplay(Versioned):
             typical, top = np.quantile(sizes, [0.1, 1]) if sizes.size else (1, 1)
             limits = image_kwargs.pop("vmin", -top), image_kwargs.pop("vmax", top)
             image_kwargs["norm"] = AsinhNorm(typical / 2, *limits)
-        self.image_ = ax.imshow(self.strength, **{"cmap": "RdBu_r"} | image_kwargs)
-        ax.set_facecolor("0.75")
-        bar = ax.figure.colorbar(self.image_, ax=ax, label="Extra target events per source event")
+        label = "Extra target events per source event"
+        bar = self._draw_matrix(ax, self.strength, image_kwargs, label=label)
         # Evenly along the bar, whatever its scale: the default ticks crowd around 0.
         ticks = [float(f"{self.image_.norm.inverse(at):.1g}") for at in (0.1, 0.3, 0.5, 0.7, 0.9)]
         ticks = [tick * (abs(tick) > 1e-9 * np.abs(ticks).max()) + 0.0 for tick in ticks]
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
         bar.minorticks_off()
-        label_streams(ax, self.streams)
-        ax.set(title="Significant edges. Grey: not tested", xlabel="Source", ylabel="Target")
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_.set(title="Significant edges. Grey: not tested", xlabel="Source", ylabel="Target")
         return self
 
 
 @dataclass(eq=False, repr=False)
-class CorrelogramDisplay(Versioned):
+class CorrelogramDisplay(CurveDisplay):
     """A grid of correlograms, each with its fitted baseline and its significant effects.
 
     The lag is the target's time less the source's. The baseline includes what other edges, bursts
@@ -165,11 +160,11 @@ class CorrelogramDisplay(Versioned):
             pairs = zip(edges["source"], edges["target"], strict=True)
         pairs, known = [as_labels(pair) for pair in pairs], model.streams_
         if not (
-            0 < len(pairs) <= _MOST_SHOWN
+            0 < len(pairs) <= _MAX_SHOWN
             and all(len(p) == 2 and set(p) <= set(known) for p in pairs)
         ):
             raise ValueError(
-                f"pairs must list up to {_MOST_SHOWN} pairs of streams among {listing(known)}; got "
+                f"pairs must list up to {_MAX_SHOWN} pairs of streams among {listing(known)}; got "
                 f"{brief(pairs)}."
             )
         curves = np.array([model._curves_of(*map(known.index, pair)) for pair in pairs])
@@ -179,7 +174,7 @@ class CorrelogramDisplay(Versioned):
     def plot(self, ax: Any = None) -> Self:
         """Draw on a grid of Axes, within one Axes, or on a new figure."""
         n_columns = min(len(self.pairs), _COLUMNS)
-        self.axes_ = get_grid(ax, math.ceil(len(self.pairs) / n_columns), n_columns)
+        self.axes_ = self._use_panels(ax, math.ceil(len(self.pairs) / n_columns), n_columns)
         panels, reach = self.axes_.ravel(), min(self.lags[-1], 4 * self.window[1])
         unit, size = lag_unit(panels[0], reach, self.time_unit == "s")
         lags = self.lags / size
@@ -202,5 +197,4 @@ class CorrelogramDisplay(Versioned):
         for panel in self.axes_[:, 0]:
             panel.set_ylabel("Pairs of events")
         panels[0].legend(fontsize="x-small", loc="upper left")
-        self.figure_ = panels[0].figure
         return self

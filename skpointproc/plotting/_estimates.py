@@ -9,16 +9,20 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listing
-from .._storage._state import Versioned
 from ..events._subwindows import EPOCH
-from ._axes import get_axes, lag_unit, literal, unit_for
+from ._base import (
+    CurveDisplay,
+    lag_unit,
+    literal,
+    unit_for,
+)
 
 _IS_A_TIME = re.compile(r"(mean_lag|lag|shift|bandwidth|bin_width)\b")
 _MAX_LABELLED = 12
 
 
 @dataclass(eq=False, repr=False)
-class EstimateDisplay(Versioned):
+class EstimateDisplay(CurveDisplay):
     """An estimate over time, with its 95% interval. A cross on the axis marks a failed fit.
 
     Make one with `from_table` or `from_estimator`.
@@ -125,7 +129,8 @@ class EstimateDisplay(Versioned):
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
-        ax, ylabel, size = get_axes(ax), literal(self.name), 1.0
+        ax = self._use_axes(ax)
+        ylabel, size = literal(self.name), 1.0
         if self.time_unit == "s":
             largest = np.nanmax(np.abs(self.estimates), initial=0)
             unit, size = lag_unit(ax, largest, in_seconds=True)
@@ -143,6 +148,7 @@ class EstimateDisplay(Versioned):
         if self.lower is not None and self.upper is not None:
             ends = self.lower / size, self.upper / size
             self.interval_ = ax.vlines(x, *ends, color=color, alpha=0.4, linewidth=2.5)
+            ylabel += ", with 95% interval"
         if missing.any():
             on_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": color}
             (self.failed_,) = ax.plot(x[missing], np.zeros(missing.sum()), "x", **on_axis)
@@ -153,8 +159,7 @@ class EstimateDisplay(Versioned):
                 label.set(rotation=30, ha="right", rotation_mode="anchor")
         if "label" in line_kwargs:
             ax.legend()
-        ax.set(xlabel=xlabel, ylabel=ylabel + ", with 95% interval" * (self.interval_ is not None))
-        self.ax_, self.figure_ = ax, ax.figure
+        ax.set(xlabel=xlabel, ylabel=ylabel)
         return self
 
 

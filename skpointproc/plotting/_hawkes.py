@@ -1,4 +1,4 @@
-"""One panel for each pair of streams of a Hawkes fit: kernels, and product densities."""
+"""The kernels, product densities and baselines of a Hawkes fit."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
@@ -8,20 +8,29 @@ import numpy as np
 
 from .._checks import check_flag
 from .._stats.results import Z_95
-from .._storage._state import Versioned
 from ..events._clock import Duration, parse_duration
 from ..hawkes import ETAS, CumulantHawkes, ParametricHawkes
 from ..models.hawkes._erlang import tail_sums
-from ._axes import chosen_streams, final_estimator, get_grid, label_of, lag_unit
+from ._base import (
+    GUIDE,
+    CurveDisplay,
+    chosen_streams,
+    final_estimator,
+    label_of,
+    lag_unit,
+    per_time,
+)
 
-MAX_STREAMS = 16
+_MAX_KERNEL_STREAMS = 16
 # Kernels whose time scales differ by more than this are drawn on a logarithmic axis.
 _LINEAR_RANGE = 300
 _N_POINTS = 400
+_INDEPENDENCE_BAND = {"color": "0.8", "alpha": None, "linewidth": 0.5, "label": "independence"}
+_MAX_BASELINES = 10
 
 
 @dataclass(eq=False, repr=False)
-class KernelMatrixDisplay(Versioned):
+class KernelMatrixDisplay(CurveDisplay):
     """The kernels of a Hawkes process with 95% bands: targets in rows, sources in columns.
 
     On a logarithmic axis a kernel is multiplied by the lag, so that equal areas still mean equal
@@ -127,27 +136,25 @@ class KernelMatrixDisplay(Versioned):
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
-        per = "per s" if self.time_unit == "s" else "per unit of time"
+        per = per_time(self.time_unit)
         ylabel = "Kernel \N{MULTIPLICATION SIGN} lag" if self.log else f"Kernel ({per})"
         factor = _log_factors(self.lags) if self.log else 1.0
         for pair, panel, lags in _panels(self, ax, ylabel):
             values, margin = factor * self.values[pair], factor * Z_95 * self.std_errors[pair]
             low, high = panel.get_ylim() if panel.lines else (-np.inf, np.inf)
-            (line,) = panel.plot(lags, values, **line_kwargs)
-            band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-            panel.fill_between(lags, values - margin, values + margin, **band)
-            panel.axhline(0, color="0.3", linewidth=0.8)
+            band = values - margin, values + margin
+            self.lines_[pair] = self._draw_curve(panel, lags, values, band, line_kwargs)
+            panel.axhline(0, **GUIDE)
             # A second fit may widen the range, but not squash the first.
             panel.autoscale(axis="y")
             panel.set_ylim(np.clip(panel.get_ylim(), low - (high - low), high + (high - low)))
-            self.lines_[pair] = line
         if "label" in line_kwargs:
             self.axes_[0, -1].legend(fontsize="small")
         return self
 
 
 @dataclass(eq=False, repr=False)
-class ProductDensityDisplay(Versioned):
+class ProductDensityDisplay(CurveDisplay):
     """The square root of the product density, with its 95% band for independent Poisson streams.
 
     Beyond the lag at which all curves have settled in their bands, events no longer depend on each
@@ -215,11 +222,12 @@ class ProductDensityDisplay(Versioned):
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
-        per = "per s" if self.time_unit == "s" else "per unit of time"
+        per = per_time(self.time_unit)
         for pair, panel, lags in _panels(self, ax, f"\N{SQUARE ROOT}product density ({per})"):
-            (self.lines_[pair],) = panel.plot(lags, self.values[pair], **line_kwargs)
-            band = {"color": "0.8", "linewidth": 0.5, "label": "independence"}
-            panel.fill_between(lags, self.lower[pair], self.upper[pair], **band)
+            band = self.lower[pair], self.upper[pair]
+            self.lines_[pair] = self._draw_curve(
+                panel, lags, self.values[pair], band, line_kwargs, **_INDEPENDENCE_BAND
+            )
             if self.log and self.values[pair].any():
                 panel.set_yscale("log")
         self.axes_[0, -1].legend(fontsize="small")
@@ -229,8 +237,8 @@ class ProductDensityDisplay(Versioned):
 def _panels(display: Any, ax: Any, ylabel: str) -> Iterator[tuple[tuple, Any, np.ndarray]]:
     """Label each panel, and yield its (target, source), its Axes and the lags in its unit."""
     d, names = len(display.streams), [label_of(stream) for stream in display.streams]
-    display.axes_ = axes = get_grid(ax, d, d)
-    display.figure_, display.lines_ = axes[0, 0].figure, np.empty((d, d), object)
+    display.axes_ = axes = display._use_panels(ax, d, d)
+    display.lines_ = np.empty((d, d), object)
     for (target, source), panel in np.ndenumerate(axes):
         unit, size = lag_unit(panel, display.lags[-1], display.time_unit == "s")
         lags = display.lags / size
@@ -243,7 +251,7 @@ def _panels(display: Any, ax: Any, ylabel: str) -> Iterator[tuple[tuple, Any, np
 
 
 def _chosen(model: Any, streams: Any) -> tuple[tuple, tuple]:
-    codes, names = chosen_streams(model.streams_, streams, MAX_STREAMS)
+    codes, names = chosen_streams(model.streams_, streams, _MAX_KERNEL_STREAMS)
     return np.ix_(codes, codes), names
 
 
@@ -277,3 +285,99 @@ def _time_scales(model: ParametricHawkes | ETAS) -> tuple[float, float]:
         return c / 10, float(np.diff(model.windows_).max(initial=1000 * c))
     decays = process.decays[masses >= 0.01 * masses.max()]
     return 0.1 / decays.max(), (3 + 2 * process.weights.shape[3]) / decays.min()
+
+
+@dataclass(eq=False, repr=False)
+class BaselineDisplay(CurveDisplay):
+    """Each stream's baseline, with a pointwise 95% band. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    times : ndarray of shape (n_times,)
+        NaN breaks the lines.
+    values, std_errors : ndarray of shape (n_times, d)
+    streams : tuple of labels
+    time_unit : "s" or None
+        With ``"s"``, the axis is drawn in the unit that reads best.
+    label : str, default="Time"
+        Of that axis.
+
+    Attributes
+    ----------
+    lines_ : list of Line2D
+    ax_ : matplotlib Axes
+    figure_ : matplotlib Figure
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skpointproc import ParametricHawkes, simulate
+    >>> from skpointproc.plotting import BaselineDisplay
+    >>> events = simulate.hawkes(lambda t: 2 + np.cos(t / 10), 0.3, 2, 3000, random_state=0)
+    >>> model = ParametricHawkes(baseline="periodic", period=20 * np.pi).fit(events)
+    >>> display = BaselineDisplay.from_estimator(model)
+    >>> round(display.values.min()), round(display.values.max())
+    (1, 3)
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    std_errors: np.ndarray
+    _: KW_ONLY
+    streams: tuple[Hashable, ...]
+    time_unit: str | None = None
+    label: str = "Time"
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, ax: Any = None, *, streams: Any = None, **line_kwargs: Any
+    ) -> Self:
+        """Plot the baselines over the time of the fit, or over one period.
+
+        Parameters
+        ----------
+        estimator : CumulantHawkes, ParametricHawkes or ETAS
+            Also a search or pipeline that ends in one.
+        ax : matplotlib Axes, optional
+        streams : list of labels, optional
+            The streams to show, at most 10. By default all.
+        **line_kwargs
+            Passed to ``ax.plot``.
+
+        Returns
+        -------
+        BaselineDisplay
+        """
+        model = final_estimator(estimator, (CumulantHawkes, ParametricHawkes, ETAS))
+        codes, names = chosen_streams(model.streams_, streams, _MAX_BASELINES)
+        basis, ends = model._fitted_basis(), model.windows_ if len(model.windows_) else [0, 1]
+        times = np.array([np.min(ends), np.max(ends)], float)
+        values, errors = (np.tile(row, (2, 1)) for row in (model.baseline_, model.baseline_se_))
+        if basis.varies:
+            times, index = basis.form.outline()
+            values, errors = model._levels[index], model._level_errors[index]
+        label = "Time in the period" if basis.form.has_period else "Time"
+        options = {"streams": names, "time_unit": model.time_unit_, "label": label}
+        return cls(times, values[:, codes], errors[:, codes], **options).plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
+        ax = self._use_axes(ax)
+        self.lines_ = []
+        extent = np.nanmax(self.times) - np.nanmin(self.times)
+        unit, size = lag_unit(ax, extent, self.time_unit == "s")
+        times = self.times / size
+        for name, values, errors in zip(
+            self.streams, self.values.T, self.std_errors.T, strict=True
+        ):
+            label = f"{line_kwargs.get('label', '')} {label_of(name)}".strip()
+            band = values - Z_95 * errors, values + Z_95 * errors
+            style = line_kwargs | {"label": label}
+            self.lines_.append(self._draw_curve(ax, times, values, band, style))
+        per = per_time(self.time_unit)
+        ax.set(xlabel=f"{self.label} ({unit})", ylabel=f"Baseline ({per})")
+        ax.autoscale(axis="y")
+        ax.set_ylim(bottom=min(0, np.nanmin(self.values)))
+        ax.legend(handles=ax.lines, fontsize="small")
+        return self

@@ -1,21 +1,35 @@
-"""The curve whose peak is the lag."""
+"""The curve whose peak is the lag, any fit's pair correlation, and the lags among many streams."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from .._storage._state import Versioned
-from ..events._clock import Duration, format_duration, parse_duration
-from ..leadlag import DSEstimator, KernelLeadLag, LepskiCV
-from ._axes import final_estimator, get_axes, label_of, lag_unit
+from ..cluster import NBNSPGammaQMLE
+from ..events._clock import Duration, format_duration, parse_duration, readable_unit
+from ..hawkes import CumulantHawkes, ParametricHawkes
+from ..hawkes._base import HawkesEstimator
+from ..leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV
+from ..leadlag._ranking import pair_matrix
+from ._base import (
+    GUIDE,
+    CurveDisplay,
+    MatrixDisplay,
+    final_estimator,
+    get_axes,
+    label_of,
+    lag_unit,
+)
 
 _MIN_POINTS, _MAX_POINTS = 1001, 20001
+_N_POINTS = 800
+# Beyond this number of streams, the figures in the cells do not fit.
+_MAX_WRITTEN = 14
 
 
 @dataclass(eq=False, repr=False)
-class LeadLagDisplay(Versioned):
+class LeadLagDisplay(CurveDisplay):
     """A lead-lag curve with its peak marked. A peak right of 0 means that the first stream leads.
 
     Make one with `from_estimator`.
@@ -115,7 +129,7 @@ class LeadLagDisplay(Versioned):
             options["ylabel"] = "Relative activity"
         else:
             size = int(np.clip(8 * reach / width + 1, _MIN_POINTS, _MAX_POINTS))
-            # The peak may be narrower than the step, so it gets points of its own.
+            # The peak may be narrower than the step, so it gets further points.
             near_peak = estimator.lag_ + width * np.linspace(-10, 10, 41)
             lags = np.union1d(np.linspace(-reach, reach, size), near_peak[abs(near_peak) <= reach])
             values = estimator.pair_correlation(lags, intensity=intensity)
@@ -126,22 +140,20 @@ class LeadLagDisplay(Versioned):
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw the curve on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
-        ax = get_axes(ax)
+        ax = self._use_axes(ax)
         in_seconds = self.time_unit == "s"
         unit, size = lag_unit(ax, float(np.abs(self.lags).max()), in_seconds, days=False)
         if "lw" not in line_kwargs:
             line_kwargs.setdefault("linewidth", 1)
-        (self.line_,) = ax.plot(self.lags / size, self.values, **line_kwargs)
-        shade = {"alpha": 0.2, "linewidth": 0}
-        if self.band is not None:
-            color = self.line_.get_color()
-            ax.fill_between(self.lags / size, *self.band, color=color, label="band", **shade)
+        self.line_ = self._draw_curve(
+            ax, self.lags / size, self.values, self.band, line_kwargs, label="band"
+        )
         if self.interval is not None:
+            shade = {"alpha": 0.2, "linewidth": 0}
             ax.axvspan(*np.divide(self.interval, size), color="C3", label="interval", **shade)
-        guide = {"color": "0.3", "linewidth": 0.8}
-        ax.axvline(0, **guide)
+        ax.axvline(0, **GUIDE)
         if self.baseline is not None:
-            ax.axhline(self.baseline, linestyle=":", label="independence", **guide)
+            ax.axhline(self.baseline, linestyle=":", label="independence", **GUIDE)
         amount = format_duration(self.lag, in_seconds, digits=4)
         ax.axvline(
             self.lag / size,
@@ -164,5 +176,223 @@ class LeadLagDisplay(Versioned):
         handles, labels = ax.get_legend_handles_labels()
         distinct = dict(zip(labels, handles, strict=True))
         ax.legend(distinct.values(), distinct, loc="upper left" if self.lag > 0 else "upper right")
-        self.ax_, self.figure_ = ax, ax.figure
         return self
+
+
+@dataclass(eq=False, repr=False)
+class PairCorrelationDisplay(CurveDisplay):
+    """How much more often than by chance two streams have each lag, according to a fit.
+
+    Draw several fits on one Axes to compare them: a kernel estimate stands for the data. Make one
+    with `from_estimator`.
+
+    Parameters
+    ----------
+    lags, values : ndarray of shape (n_lags,)
+    streams : pair of labels
+        A lag is the second's time less the first's.
+    name : str
+        For the legend.
+    time_unit : "s" or None
+        With ``"s"``, the axis is drawn in the unit that reads best.
+
+    Attributes
+    ----------
+    line_ : Line2D
+    ax_ : matplotlib Axes
+    figure_ : matplotlib Figure
+        Set by `plot`.
+
+    References
+    ----------
+    Shiotani and Yoshida (2024), "Statistical inference for highly correlated stationary point
+    processes and noisy bivariate Neyman-Scott processes", section 8.
+
+    Examples
+    --------
+    >>> from skpointproc import KernelLeadLag, ParametricHawkes, simulate
+    >>> from skpointproc.plotting import PairCorrelationDisplay
+    >>> events = simulate.hawkes([0.5, 0.3], [[0.5, 0], [0.5, 0.1]], 2, 5000, random_state=0)
+    >>> data = KernelLeadLag(max_lag=3, bandwidth=0.1).fit(events)
+    >>> display = PairCorrelationDisplay.from_estimator(data)
+    >>> model = ParametricHawkes(decay="shared").fit(events)
+    >>> round(PairCorrelationDisplay.from_estimator(model, display.ax_).values.max())
+    3
+    """
+
+    lags: np.ndarray
+    values: np.ndarray
+    _: KW_ONLY
+    streams: tuple[Hashable, Hashable]
+    name: str
+    time_unit: str | None = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        ax: Any = None,
+        *,
+        max_lag: Duration | None = None,
+        streams: Any = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Plot the ``pair_correlation`` of a fit.
+
+        Parameters
+        ----------
+        estimator : KernelLeadLag, LepskiCV, NBNSPGammaQMLE, CumulantHawkes or ParametricHawkes
+            Also a search or pipeline that ends in one.
+        ax : matplotlib Axes, optional
+            Pass the ``ax_`` of another display to draw over it.
+        max_lag : duration, optional
+            By default the range of what is drawn already, or else that of the fit.
+        streams : pair of labels, optional
+            For a Hawkes fit of more than two streams.
+        **line_kwargs
+            Passed to ``ax.plot``.
+
+        Returns
+        -------
+        PairCorrelationDisplay
+        """
+        kinds = KernelLeadLag, LepskiCV, NBNSPGammaQMLE, CumulantHawkes, ParametricHawkes
+        model, ax = final_estimator(estimator, kinds), get_axes(ax)
+        in_seconds, is_hawkes = model.time_unit_ == "s", isinstance(model, HawkesEstimator)
+        if max_lag is not None:
+            reach = parse_duration(max_lag, "max_lag", in_seconds)
+        elif ax.lines:
+            reach = ax.get_xlim()[1] * lag_unit(ax, 0, in_seconds)[1]
+        elif is_hawkes:
+            reach = getattr(model, "support_", 5 * model._process().memory()) or 1.0
+        else:
+            reach = model.max_lag_
+        if isinstance(model, KernelLeadLag | LepskiCV):
+            reach = min(reach, model.max_lag_)
+        lags, names = np.linspace(-reach, reach, _N_POINTS), model.streams_
+        if is_hawkes:
+            names = tuple(names[code] for code in model._pair_codes(streams))
+        elif streams is not None and tuple(streams) != names:
+            raise ValueError(f"This fit is about the streams {names}. Leave streams out.")
+        values = model.pair_correlation(lags, names) if is_hawkes else model.pair_correlation(lags)
+        options = {"streams": names, "name": type(model).__name__, "time_unit": model.time_unit_}
+        return cls(lags, values, **options).plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
+        ax = self._use_axes(ax)
+        unit, size = lag_unit(ax, self.lags[-1], self.time_unit == "s")
+        if not ax.lines:
+            first, second = map(label_of, self.streams)
+            ax.axhline(1, **GUIDE)
+            ax.set(xlabel=f"Lag of {second} after {first} ({unit})", ylabel="Pair correlation")
+            ax.set_xlim(self.lags[[0, -1]] / size)
+        (self.line_,) = ax.plot(self.lags / size, self.values, **{"label": self.name} | line_kwargs)
+        ax.legend(fontsize="small")
+        return self
+
+
+@dataclass(eq=False, repr=False)
+class LeadLagNetworkDisplay(MatrixDisplay):
+    """A matrix of lags from leader to follower. A red cell means that its row leads its column.
+
+    Pairs that are not significant are grey. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    lags : ndarray of shape (d, d)
+    significant : ndarray of bool, shape (d, d)
+    streams : sequence of labels
+    time_unit : "s" or None
+        With ``"s"``, lags are shown in s, ms, µs or ns, whichever reads best.
+    ranks : ndarray of shape (d,), optional
+        Ascending. A frame is drawn around streams of equal rank, whose order means nothing.
+
+    Attributes
+    ----------
+    image_, ax_, figure_ : matplotlib objects
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> from skpointproc import LeadLagNetwork, datasets
+    >>> from skpointproc.plotting import LeadLagNetworkDisplay
+    >>> network = LeadLagNetwork().fit(datasets.load_grasshopper())
+    >>> LeadLagNetworkDisplay.from_estimator(network).streams
+    ('sound', 'spikes')
+    """
+
+    lags: np.ndarray
+    significant: np.ndarray
+    _: KW_ONLY
+    streams: Sequence[Hashable]
+    time_unit: str | None = None
+    ranks: np.ndarray | None = None
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, ax: Any = None, **image_kwargs: Any) -> Self:
+        """Plot a fitted network, in the order of its ``ranking_``, with lags below the tick.
+
+        Parameters
+        ----------
+        estimator : LeadLagNetwork
+            Also a search or pipeline that ends in one.
+        ax : matplotlib Axes, optional
+        **image_kwargs
+            Passed to ``ax.imshow``.
+
+        Returns
+        -------
+        LeadLagNetworkDisplay
+        """
+        network = final_estimator(estimator, (LeadLagNetwork,))
+        order, table = np.argsort(network.delays_, kind="stable"), network.to_frame()
+        refined = table["subtick_lag"].fillna(table["lag"]).to_numpy()
+        matrices = pair_matrix(refined, order.size, mirror=-1, diagonal=0), network.significant_
+        display = cls(
+            *(matrix[np.ix_(order, order)] for matrix in matrices),
+            streams=tuple(network.streams_[k] for k in order),
+            time_unit=network.time_unit_,
+            ranks=network.ranks_[order],
+        )
+        return display.plot(ax, **image_kwargs)
+
+    def plot(self, ax: Any = None, **image_kwargs: Any) -> Self:
+        """Draw the matrix on ``ax``, or on a new figure; ``image_kwargs`` go to ``ax.imshow``."""
+        sizes = np.abs(self.lags[self.significant])
+        # A few wild lags must not wash out the colours of the others.
+        top = float(np.quantile(sizes[sizes > 0], 0.9, method="higher")) if sizes.any() else 1.0
+        unit, size = readable_unit(top) if self.time_unit == "s" else ("unit of the stamps", 1.0)
+        shown = np.ma.masked_array(self.lags / size, ~self.significant)
+        limits = {} if "norm" in image_kwargs else {"vmin": -top / size, "vmax": top / size}
+        extend = "both" if sizes.max(initial=0) > top else "neither"
+        label = f"Lag of the column after the row ({unit})"
+        self._draw_matrix(ax, shown, limits | image_kwargs, label=label, extend=extend)
+        ax = self.ax_
+        ties = [] if self.ranks is None else _runs(np.asarray(self.ranks))
+        for first, last in ties:
+            corners = np.array([first, first, last, last, first]) + np.array([-1, -1, 1, 1, -1]) / 2
+            ax.plot(corners, np.roll(corners[:-1], 1)[[0, 1, 2, 3, 0]], "k", lw=2, clip_on=False)
+        title = "Red: the row leads. Grey: not significant"
+        ax.set(
+            title=f"{title}. Framed: tied" if ties else title,
+            xlabel="Second stream",
+            ylabel="First stream, from leader to follower",
+        )
+        if len(self.streams) <= _MAX_WRITTEN:
+            digits = 3 - int(np.floor(np.log10(top / size)))
+            for row, column in np.argwhere(self.significant):
+                lag = shown[row, column]
+                color = "white" if abs(lag) > 0.6 * top / size else "black"
+                text = f"{lag:.0f}" if 100 <= abs(lag) < 1e4 else f"{round(lag, digits) + 0.0:.3g}"
+                ax.text(column, row, text, color=color, ha="center", va="center", fontsize="small")
+        return self
+
+
+def _runs(ranks: np.ndarray) -> list[tuple[int, int]]:
+    """The first and last position of each run of two or more equal ranks."""
+    firsts = np.flatnonzero(np.append(True, ranks[1:] != ranks[:-1]))
+    lasts = np.append(firsts[1:], ranks.size) - 1
+    return [
+        (int(first), int(last)) for first, last in zip(firsts, lasts, strict=True) if last > first
+    ]

@@ -7,9 +7,8 @@ import numpy as np
 
 from .._checks import check_choice
 from .._stats.results import Z_95
-from .._storage._state import Versioned
 from ..marks import MarkMoments, MarkTailIndex
-from ._axes import final_estimator, get_axes, lag_unit
+from ._base import GUIDE, CurveDisplay, final_estimator, lag_unit
 
 _TITLES = {
     "tail_index": "Tail index",
@@ -21,7 +20,7 @@ _TITLES = {
 
 
 @dataclass(eq=False, repr=False)
-class MarkCurveDisplay(Versioned):
+class MarkCurveDisplay(CurveDisplay):
     """A curve of marks over the lag, with pointwise 95% intervals and the null envelope.
 
     Past and future are drawn apart, since a curve may jump at 0. Make one with `from_estimator`.
@@ -107,8 +106,8 @@ class MarkCurveDisplay(Versioned):
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
-        self.ax_ = ax = get_axes(ax)
-        self.figure_, is_first = ax.figure, not ax.lines
+        ax = self._use_axes(ax)
+        is_first = not ax.lines
         unit, size = lag_unit(ax, np.abs(self.lags).max(), self.time_unit == "s")
         indices, lags = _vertices(np.asarray(self.lags, float) / size)
 
@@ -123,15 +122,15 @@ class MarkCurveDisplay(Versioned):
             ends = np.asarray(self.envelope)[:, isolated]
             ax.vlines(middles, *ends, color="0.85", linewidth=7, zorder=1)
         style = {"marker": "." if np.ndim(self.lags) == 1 else "", **line_kwargs}
-        (self.line_,) = ax.plot(lags, along(self.values), **style)
+        band = along(self.band)
+        self.line_ = self._draw_curve(ax, lags, along(self.values), band, style, linewidth=0.8)
         colour = self.line_.get_color()
-        ax.fill_between(lags, *along(self.band), color=colour, alpha=0.25, linewidth=0.8)
         ends = np.asarray(self.band)[:, isolated]
         ax.vlines(middles, *ends, color=colour, alpha=0.4, linewidth=3)
         if np.ndim(self.lags) == 2:
             ax.scatter(middles, np.asarray(self.values)[isolated], s=9, color=colour, zorder=3)
         if is_first and self.level is not None:
-            ax.axhline(self.level, color="0.3", linewidth=0.8, linestyle=":")
+            ax.axhline(self.level, linestyle=":", **GUIDE)
         ax.set(xlabel=f"Lag of the other event ({unit}); negative is the past", ylabel=self.name)
         if ax.get_legend_handles_labels()[0]:
             ax.legend(fontsize="small")
@@ -161,7 +160,7 @@ def _isolated(
 
 
 @dataclass(eq=False, repr=False)
-class HillDisplay(Versioned):
+class HillDisplay(CurveDisplay):
     """The unconditional tail index at every threshold, to choose one where it is level.
 
     A saw-tooth shows that the marks are rounded. The band is 95% for independent Pareto marks. Make
@@ -217,14 +216,12 @@ class HillDisplay(Versioned):
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
-        self.ax_ = ax = get_axes(ax)
-        self.figure_ = ax.figure
-        (self.line_,) = ax.plot(self.thresholds, self.estimates, **line_kwargs)
-        factor, colour = np.exp(Z_95 / np.sqrt(self.counts)), self.line_.get_color()
+        ax = self._use_axes(ax)
+        factor = np.exp(Z_95 / np.sqrt(self.counts))
         band = self.estimates / factor, self.estimates * factor
-        ax.fill_between(self.thresholds, *band, color=colour, alpha=0.25, linewidth=0)
+        self.line_ = self._draw_curve(ax, self.thresholds, self.estimates, band, line_kwargs)
         if self.threshold is not None:
-            ax.axvline(self.threshold, color=colour, linewidth=0.8, linestyle="--")
+            ax.axvline(self.threshold, color=self.line_.get_color(), linewidth=0.8, linestyle="--")
         ax.set(xscale="log", xlabel="Threshold (unit of the marks)", ylabel="Tail index")
         low, high = ax.get_xlim()
         if high < 100 * low:  # matplotlib would label the minor ticks, one over another

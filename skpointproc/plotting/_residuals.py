@@ -8,10 +8,15 @@ import numpy as np
 from scipy.special import kolmogi, ndtri
 
 from .._compose import through_steps
-from .._storage._state import Versioned
 from ..hawkes import ETAS, CumulantHawkes, ParametricHawkes
 from ..marks import ACD, UHFGARCH
-from ._axes import chosen_streams, final_estimator, get_grid, label_of
+from ._base import (
+    GUIDE,
+    CurveDisplay,
+    chosen_streams,
+    final_estimator,
+    label_of,
+)
 
 _MAX_POINTS, _MAX_LABELS, _N_LABELLED = 1000, 9, 5
 # The 95% quantile of the largest absolute value of a Brownian motion up to time 1.
@@ -19,7 +24,7 @@ _BROWNIAN_95 = 2.241
 
 
 @dataclass(eq=False, repr=False)
-class ResidualDisplay(Versioned):
+class ResidualDisplay(CurveDisplay):
     """Residuals against the unit exponential law, in two panels. Make one with `from_estimator`.
 
     The left one compares quantiles, which shows the tail. The right one shows the difference of the
@@ -109,7 +114,7 @@ class ResidualDisplay(Versioned):
         ranks = np.unique([ends - 1, n - ends])[: sample.size]
         shares = (ranks + 0.5) / n
         if not by_lag.lines:
-            quantiles.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
+            quantiles.axline((0, 0), slope=1, **GUIDE)
             by_lag.axhspan(-1.96 / n**0.5, 1.96 / n**0.5, color="0.9", label="95% band")
         expected = ndtri(shares) if self.law == "normal" else -np.log1p(-shares)
         quantiles.plot(expected, sample[ranks], **style)
@@ -125,12 +130,11 @@ class ResidualDisplay(Versioned):
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
-        self.axes_ = quantiles, differences = get_grid(ax, 1, 2)[0]
-        self.figure_ = quantiles.figure
+        self.axes_ = quantiles, differences = self._use_panels(ax, 1, 2)[0]
         if self.autocorrelations is not None:
             return self._plot_series(self.autocorrelations, line_kwargs)
         if not differences.lines:
-            quantiles.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
+            quantiles.axline((0, 0), slope=1, **GUIDE)
             differences.axhspan(-kolmogi(0.05), kolmogi(0.05), color="0.9", label="95% band")
         for name, sample in zip(self.names, self.residuals, strict=True):
             n = len(sample)
@@ -164,7 +168,7 @@ class ResidualDisplay(Versioned):
 
 
 @dataclass(eq=False, repr=False)
-class TransformedTimeDisplay(Versioned):
+class TransformedTimeDisplay(CurveDisplay):
     """The count of events against their expected count: Ogata's plot in transformed time.
 
     The right panel shows the difference. It rises where more events came than the model expects,
@@ -223,24 +227,22 @@ class TransformedTimeDisplay(Versioned):
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
-        self.axes_ = totals, excess = get_grid(ax, 1, 2)[0]
-        self.figure_, self.lines_ = totals.figure, np.empty(2, object)
+        self.axes_ = totals, excess = self._use_panels(ax, 1, 2)[0]
+        self.lines_ = np.empty(2, object)
         times = np.append(0, self.transformed_times)
         counts, is_first = np.arange(times.size), not totals.lines
         shown = np.unique(np.linspace(0, times.size - 1, 5 * _MAX_POINTS).astype(int))
         for k, values in enumerate((counts, counts - times)):
             (self.lines_[k],) = self.axes_[k].plot(times[shown], values[shown], **line_kwargs)
         if is_first:
-            totals.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
+            totals.axline((0, 0), slope=1, **GUIDE)
             margin = _BROWNIAN_95 * np.sqrt(times[-1])
             excess.axhspan(-margin, margin, color="0.9", label="95% band", zorder=0)
         if is_first and self.marks is not None:
             rows = np.argsort(self.marks)[::-1][:_N_LABELLED]
             for k, row in enumerate(rows):
-                if (
-                    np.abs(rows[:k] - row) < 0.04 * times.size
-                ).any():  # a larger one's label is there
-                    continue
+                if (np.abs(rows[:k] - row) < 0.04 * times.size).any():
+                    continue  # a larger one's label is there
                 place = times[row + 1], row + 1
                 totals.plot(*place, "o", color="0.3", markersize=3)
                 offset = {"xytext": (-3, 4), "textcoords": "offset points", "ha": "right"}

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skpointproc import Events, NBNSPGammaQMLE, simulate
 from skpointproc._stats import newton
-from skpointproc.cluster import _nbnsp_pairs
+from skpointproc.cluster import _nbnsp_likelihood
 
 from .samples import bursts, clusters
 
@@ -154,7 +154,7 @@ def test_bad_arguments_and_limits(monkeypatch):
         model.lead_lag_test("means")
     with pytest.raises(ValueError, match="at most 1"):
         model.sample(signal_shares=2)
-    monkeypatch.setattr(_nbnsp_pairs, "MAX_PAIRS", 100)
+    monkeypatch.setattr(_nbnsp_likelihood, "MAX_PAIRS", 100)
     with pytest.raises(ValueError, match="Lower max_lag"):
         model.fit(EVENTS)
 

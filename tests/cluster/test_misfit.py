@@ -4,12 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from skpointproc import NBNSPGammaQMLE, read_events
-from skpointproc._core.walk import Stream
-from skpointproc.cluster._nbnsp_significance import _start_ranks, strongest_excess
+from skpointproc.cluster._nbnsp_tests import strongest_lags
+from skpointproc.events._views import StreamPair, as_sorted
 from skpointproc.exceptions import ModelWarning
 from skpointproc.preprocessing import SelectStreams
 
@@ -45,20 +43,12 @@ def test_the_interval_of_the_mean_lag_agrees_with_its_test():
     assert n_lopsided
 
 
-@given(st.lists(st.integers(1, 60), min_size=1, max_size=6), st.sampled_from([4, 8, 16]))
-def test_leaving_out_ranks_leaves_out_no_interval(weights, size):
-    lags = np.repeat(np.arange(len(weights)), weights)
-    expected = {(lags[k], lags[k + size - 1]) for k in range(0, lags.size - size + 1, size // 2)}
-    ranks = _start_ranks(np.cumsum(weights, dtype=float), size).astype(int)
-    assert {(lags[k], lags[k + size - 1]) for k in ranks} == expected
-
-
 def test_the_search_for_an_excess_holds_no_array_of_pairs():
     ticks = np.repeat(np.arange(200), 100)
-    stream = Stream(ticks, np.array([0, ticks.size]))
-    strongest_excess(stream, stream, 1, None)
+    pair = StreamPair.of(as_sorted([ticks, ticks]), (0, 1))
+    strongest_lags(pair, 1, None)
     tracemalloc.start()
-    strongest_excess(stream, stream, 30, None)
+    strongest_lags(pair, 30, None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**8 / 10  # a tenth of a byte for each pair

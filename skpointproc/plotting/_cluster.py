@@ -1,5 +1,6 @@
-"""A Palm likelihood fit beside the empirical pair correlation and K function."""
+"""Fits of clusters in space and of common triggers, beside the curves that the data show."""
 
+from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -7,21 +8,31 @@ import numpy as np
 
 from .._checks import MAX_REPLICATES, check_count
 from .._core.spatial import ball_volume
-from .._storage._state import Versioned
-from ..cluster import PalmLikelihood
+from ..cluster import NBNSPGammaQMLE, PalmLikelihood
+from ..cluster._nbnsp_likelihood import mean_between
 from ..cluster._palm_pairs import Neighbours
 from ..events._patterns import Patterns, as_coordinates
 from ..events._regions import Region
 from ..simulate._run import make_generator
-from ._axes import final_estimator, get_grid, lag_unit
+from ._base import (
+    GUIDE,
+    CurveDisplay,
+    final_estimator,
+    label_of,
+    lag_unit,
+)
 
 # With fewer simulations, even their minimum and maximum give less than a 95% envelope.
 _MIN_SIMULATIONS = 39
 _PIXELS = 200
+# The innermost bins are joined until they hold this many pairs, or 4% of all.
+_MIN_PAIRS = 20
+
+Histogram = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(eq=False, repr=False)
-class PalmDisplay(Versioned):
+class PalmDisplay(CurveDisplay):
     """The empirical and fitted pair correlation and L(r) - r, with a simulation envelope.
 
     L is the radius of a ball whose volume is Ripley's K, so that a Poisson pattern has L(r) = r.
@@ -140,10 +151,10 @@ class PalmDisplay(Versioned):
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
         is_pair = isinstance(ax, np.ndarray | list | tuple) and len(ax) == 2
-        panels = get_grid(ax, 1, 2 if self.intensity_map is None or is_pair else 3)[0]
+        panels = self._use_panels(ax, 1, 2 if self.intensity_map is None or is_pair else 3)[0]
         self.axes_ = left, right = panels[:2]
         self.map_ax_ = self._draw_map(panels[2]) if len(panels) > 2 else None
-        self.figure_, self.lines_ = left.figure, np.empty(2, object)
+        self.lines_ = np.empty(2, object)
         unit, size = lag_unit(left, self.bin_edges[-1], self.time_unit == "s")
         unit, is_first = unit.replace("stamps", "data"), not left.lines
         places = (self.bin_edges[:-1] + self.bin_edges[1:]) / 2 / size, self.bin_edges[1:] / size
@@ -151,7 +162,7 @@ class PalmDisplay(Versioned):
         for k, (panel, scale) in enumerate(((left, 1), (right, size))):
             if is_first:
                 panel.plot(places[k], self.empirical[k] / scale, label="data", **dots)
-                panel.axhline(1 - k, color="0.3", linewidth=0.8, linestyle=":")
+                panel.axhline(1 - k, linestyle=":", **GUIDE)
                 panel.set_xlabel(f"Distance r ({unit})")
             (line,) = panel.plot(self.distances / size, self.fitted[k] / scale, **line_kwargs)
             if self.envelope is not None:
@@ -215,11 +226,126 @@ def _envelope(model: PalmLikelihood, n_simulations: int, random_state: Any) -> n
             drawn = Patterns.within(sampler.draw(rng), region)
         except ValueError as error:
             raise ValueError(f"{error} Or set n_simulations=0, to draw no envelope.") from None
-        own = trend and trend.refitted(drawn)
-        sums = Neighbours(drawn, edges[-1], n_jobs=model.n_jobs, trend=own).sums()
+        refitted = trend and trend.refitted(drawn)
+        sums = Neighbours(drawn, edges[-1], n_jobs=model.n_jobs, trend=refitted).sums()
         samples.append(_statistics(edges, *sums.within(edges), drawn.d))
     ordered = np.sort(samples, axis=0)  # NaN last
     n_valid = np.maximum(np.isfinite(ordered).sum(axis=0), 1)
     # By rank, a further simulation falls beyond each limit with a chance of at most 2.5%.
     rank = np.maximum((n_valid + 1) // (_MIN_SIMULATIONS + 1), 1)
     return np.take_along_axis(ordered, np.array([rank - 1, n_valid - rank]), axis=0)
+
+
+@dataclass(eq=False, repr=False)
+class NeymanScottDisplay(CurveDisplay):
+    """The empirical and fitted pair correlation, on linear axes and on logarithmic ones.
+
+    Both are means over the same bins, so the fit is seen through the data's clock. The logarithmic
+    panel spreads out the lags on either side of the shift. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    linear, log : tuple of three ndarrays
+        For each panel: the middles of the bins, and the empirical and fitted values.
+    shift : float
+    streams : pair of labels
+    time_unit : "s" or None
+        With ``"s"``, the axes are drawn in the unit that reads best, from ns to days.
+
+    Attributes
+    ----------
+    lines_, axes_ : ndarray of shape (2,)
+    figure_ : matplotlib Figure
+        Set by `plot`.
+
+    Examples
+    --------
+    >>> from skpointproc import NBNSPGammaQMLE, simulate
+    >>> from skpointproc.plotting import NeymanScottDisplay
+    >>> events = simulate.neyman_scott(0.1, (2, 4), 1, 5000, shapes=(0.7, 0.8), random_state=0)
+    >>> gamma = NBNSPGammaQMLE(max_lag=1).fit(events)
+    >>> exponential = NBNSPGammaQMLE(max_lag=1, shapes=(1, 1), shift=0).fit(events)
+    >>> display = NeymanScottDisplay.from_estimator(gamma)
+    >>> NeymanScottDisplay.from_estimator(exponential, display.axes_).lines_[0].get_label()
+    'exponential'
+    """
+
+    linear: Histogram
+    log: Histogram
+    _: KW_ONLY
+    shift: float = 0.0
+    streams: tuple[Hashable, ...] = (0, 1)
+    time_unit: str | None = None
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Plot a fitted `NBNSPGammaQMLE` with the data of its fit.
+
+        Parameters
+        ----------
+        estimator : NBNSPGammaQMLE
+            Also a search or pipeline that ends in one.
+        ax : matplotlib Axes or a pair of them, optional
+            One Axes is divided in two. Pass the ``axes_`` of another display to add only the curve.
+        **line_kwargs
+            Passed to ``ax.plot``.
+
+        Returns
+        -------
+        NeymanScottDisplay
+        """
+        model = final_estimator(estimator, (NBNSPGammaQMLE,))
+        parameters, shift = model._in_ticks(model._tick), float(np.nan_to_num(model.shift_))
+        bins = {name: (part["edges"], part["counts"]) for name, part in model._histograms.items()}
+        panels = []
+        for edges, counts in (bins["even"], _joined(*bins["narrowing"], shift / model._tick)):
+            fitted = np.ones(counts.size) if parameters is None else mean_between(parameters, edges)
+            middles = (edges[:-1] + edges[1:]) / 2 * model._tick
+            panels.append((middles, counts / (model._by_chance * np.diff(edges)), fitted))
+        kind = "exponential" if (model.shapes_ == 1).all() else "gamma"
+        line_kwargs.setdefault("label", kind if model.amplitude_ else "no dependence")
+        display = cls(*panels, shift=shift, streams=model.streams_, time_unit=model.time_unit_)
+        return display.plot(ax, **line_kwargs)
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on ``ax``, or on a new figure; ``line_kwargs`` go to ``ax.plot``."""
+        self.axes_ = left, right = self._use_panels(ax, 1, 2)[0]
+        self.lines_ = np.empty(2, object)
+        unit, size = lag_unit(left, np.abs(self.linear[0]).max(), self.time_unit == "s")
+        if not left.lines:
+            right._skpointproc_centre = self.shift
+            self._draw_data(left, right, unit, size)
+        centres = (0.0, getattr(right, "_skpointproc_centre", self.shift))
+        for k, (lags, _, fitted) in enumerate((self.linear, self.log)):
+            distances = (lags - centres[k]) / size
+            (self.lines_[k],) = self.axes_[k].plot(distances, fitted, **line_kwargs)
+        left.legend(fontsize="small")
+        return self
+
+    def _draw_data(self, left: Any, right: Any, unit: str, size: float) -> None:
+        distances = (self.log[0] - self.shift) / size
+        dots = {"color": "0.35", "marker": ".", "markersize": 4, "linestyle": "", "label": "data"}
+        left.plot(self.linear[0] / size, self.linear[1], **dots)
+        right.plot(distances, np.where(self.log[1] > 0, self.log[1], np.nan), **dots)
+        nearest = np.sort(np.abs(distances))[min(1, distances.size - 1)] or 1.0
+        inner, outer = np.ceil(np.log10(nearest)), np.log10(max(np.abs(distances).max(), nearest))
+        stride = max(np.ceil((outer - inner) / 3), 1)
+        right.set_xscale("symlog", linthresh=10**inner, linscale=0.6)
+        ticks = 10 ** np.arange(max(np.floor(outer), inner), inner + stride - 1.5, -stride)
+        right.set_xticks(np.concatenate((-ticks, [0], ticks[::-1])))
+        first, second = map(label_of, self.streams)
+        left.set(xlabel=f"Lag of {second} after {first} ({unit})", ylabel="Cross-pair correlation")
+        less = f" {'+-'[self.shift > 0]} {abs(self.shift) / size:.3g}" if self.shift else ""
+        right.set(xlabel=f"Lag{less} ({unit})", ylabel="Cross-pair correlation", yscale="log")
+        for panel in (left, right):
+            panel.axhline(1, linestyle=":", **GUIDE)
+
+
+def _joined(edges: np.ndarray, counts: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """Without empty ranges, and with the sparse bins around the shift as one."""
+    running, distances = np.append(0, np.cumsum(counts)), np.abs(edges - shift)
+    from_shift = np.abs(running - np.interp(shift, edges, running))
+    inner = from_shift < min(_MIN_PAIRS, running[-1] / 25) / 2
+    kept = (distances >= distances[inner].max(initial=0)) & (np.diff(edges, prepend=-np.inf) > 0)
+    kept[0] = kept[edges.argmax()] = True
+    return edges[kept], np.diff(running[kept])

@@ -1,4 +1,4 @@
-"""What all Displays share: matplotlib, which is optional, units, labels and finding the model."""
+"""The bases of all Displays, for curves and for matrices, with their units and labels."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -8,12 +8,63 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import listing
 from .._compose import fitted_steps
+from .._storage import Versioned
 from ..events._clock import readable_unit
 from ..events._columns import as_labels
 
 # Beyond these numbers of streams, labels in the usual font, and then in any, do not fit.
 _MAX_LARGE, _MAX_LABELLED = 14, 40
 _LONG_UNITS = [("days", 86_400.0), ("h", 3600.0), ("min", 60.0)]
+# The style of a reference line, such as that of independence.
+GUIDE = {"color": "0.3", "linewidth": 0.8}
+
+
+class CurveDisplay(Versioned):
+    """Base of the Displays of curves, on one Axes or in panels."""
+
+    def _use_axes(self, ax: Any) -> Any:
+        """Set ``ax_`` and ``figure_``, from the given Axes or a new one."""
+        self.ax_ = get_axes(ax)
+        self.figure_ = self.ax_.figure
+        return self.ax_
+
+    def _use_panels(self, ax: Any, n_rows: int, n_columns: int) -> np.ndarray:
+        """Set ``figure_``, and return a grid of Axes in it."""
+        panels = _get_grid(ax, n_rows, n_columns)
+        self.figure_ = panels[0, 0].figure
+        return panels
+
+    @staticmethod
+    def _draw_curve(
+        ax: Any, x: np.ndarray, y: np.ndarray, band: Any, style: dict, **band_style: Any
+    ) -> Any:
+        """The line, over its ``band`` of lower and upper ends in the same colour if it has one."""
+        (line,) = ax.plot(x, y, **style)
+        if band is not None:
+            shade = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0} | band_style
+            ax.fill_between(x, *band, **shade)
+        return line
+
+
+class MatrixDisplay(Versioned):
+    """Base of the Displays of one signed value for each pair of streams."""
+
+    streams: Sequence[Hashable]
+
+    def _draw_matrix(self, ax: Any, values: np.ndarray, style: dict, **bar_style: Any) -> Any:
+        """Set ``image_``, ``ax_`` and ``figure_``; return the colour bar. NaN is drawn grey."""
+        self.ax_ = ax = get_axes(ax)
+        self.figure_ = ax.figure
+        self.image_ = ax.imshow(values, **{"cmap": "RdBu_r"} | style)
+        ax.set_facecolor("0.75")
+        # Of many streams only some are labelled.
+        places = range(0, len(self.streams), -(-len(self.streams) // _MAX_LABELLED))
+        labels = [literal(self.streams[k]) for k in places]
+        font = {"fontsize": "small" if len(labels) > _MAX_LARGE else None}
+        is_crowded = len(labels) * (max(map(len, labels)) + 1) > 50
+        ax.set_xticks(places, labels, rotation=90 if is_crowded else 0, **font)
+        ax.set_yticks(places, labels, **font)
+        return ax.figure.colorbar(self.image_, ax=ax, **bar_style)
 
 
 def get_axes(ax: Any) -> Any:
@@ -27,7 +78,7 @@ def get_axes(ax: Any) -> Any:
     return ax
 
 
-def get_grid(ax: Any, n_rows: int, n_columns: int) -> np.ndarray:
+def _get_grid(ax: Any, n_rows: int, n_columns: int) -> np.ndarray:
     """A grid of Axes: a new one, the given ones, or a subdivision of one given Axes."""
     if ax is None:
         size = (max(3.4 * n_columns**0.85 + 1, 6.4), max(2.4 * n_rows**0.85 + 1, 3.8))
@@ -58,11 +109,19 @@ def lag_unit(ax: Any, longest: float, in_seconds: bool, days: bool = True) -> tu
     return ax._skpointproc_unit
 
 
-def chosen_streams(known: tuple, streams: Any, most: float = np.inf) -> tuple[list[int], tuple]:
+def per_time(time_unit: str | None) -> str:
+    return "per s" if time_unit == "s" else "per unit of time"
+
+
+def chosen_streams(
+    known: tuple, streams: Any, max_streams: float = np.inf
+) -> tuple[list[int], tuple]:
     """The positions and labels of the streams to draw."""
     names = known if streams is None else as_labels(streams)
-    if len(names) > most:
-        raise ValueError(f"This display has room for {most} streams. Set streams= to pick some.")
+    if len(names) > max_streams:
+        raise ValueError(
+            f"This display has room for {max_streams} streams. Set streams= to pick some."
+        )
     if not names or not set(names) <= set(known):
         raise ValueError(f"streams must name some of {listing(known)}; got {streams!r}.")
     return [known.index(name) for name in names], names
@@ -75,16 +134,6 @@ def literal(label: Any) -> str:
 
 def label_of(stream: Hashable) -> str:
     return literal(stream) if isinstance(stream, str) else f"stream {literal(stream)}"
-
-
-def label_streams(ax: Any, streams: Sequence[Hashable]) -> None:
-    """On both axes of a matrix; of many streams only some."""
-    places = range(0, len(streams), -(-len(streams) // _MAX_LABELLED))
-    labels = [literal(streams[k]) for k in places]
-    font = {"fontsize": "small" if len(labels) > _MAX_LARGE else None}
-    is_crowded = len(labels) * (max(map(len, labels)) + 1) > 50
-    ax.set_xticks(places, labels, rotation=90 * is_crowded, **font)
-    ax.set_yticks(places, labels, **font)
 
 
 def final_estimator(estimator: Any, kinds: tuple[type, ...]) -> Any:
