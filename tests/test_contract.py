@@ -503,7 +503,7 @@ def test_other_splitters(case):
     for cv, options in ((TimeSeriesSplit(3), {}), (GroupKFold(4), {"groups": groups})):
         scores = cross_val_score(case.estimator, case.X, cv=cv, error_score="raise", **options)
         assert np.isfinite(scores).all()
-    with pytest.raises(ValueError, match="shatters time"):
+    with pytest.raises(ValueError, match="not contiguous in time"):
         cross_val_score(case.estimator, case.X, cv=KFold(shuffle=True, random_state=0))
 
 

@@ -32,7 +32,7 @@ def main() -> None:
         jobs = {f"spikeinterface, {w} us bins": partial(histograms, w) for w in (100, 1000)}
     for n_jobs in (1, 2):
         jobs[f"LeadLagNetwork, n_jobs={n_jobs}"] = partial(
-            LeadLagNetwork(estimator, n_jobs).fit, events
+            LeadLagNetwork(estimator, n_jobs=n_jobs).fit, events
         )
     race("100 streams", {name: Entry(job) for name, job in jobs.items()}, 1 if quick else 5)
 

@@ -43,18 +43,26 @@ def ball_volume(d: int) -> float:
     return math.pi ** (d / 2) / math.gamma(d / 2 + 1)
 
 
-def sobol_sequence(n: int, d: int) -> np.ndarray:
-    """The first ``n`` points of Sobol's sequence, moved to the middles of their cells."""
-    sequence = qmc.Sobol(d, scramble=False).random_base2((n - 1).bit_length())
-    return sequence[:n] + 0.5 / len(sequence)
+def kronecker_sequence(n: int, d: int) -> np.ndarray:
+    """``n`` points in the unit cube: the fractional parts of multiples of irrational numbers.
+
+    Unlike Sobol's sequence, any run of it is spread evenly. Stored trends are scored on it.
+    """
+    irrationals = np.sqrt([2, 1.25, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37])[:d] + 0.5
+    values = np.arange(n) * irrationals[:, None] + 0.5
+    return (values - np.floor(values)).T
 
 
 def sphere_sequence(n: int, d: int) -> np.ndarray:
     """``n`` unit vectors, of which any run is spread evenly over the sphere."""
     if d == 2:
-        angles = 2 * np.pi * sobol_sequence(n, 1)[:, 0]
+        angles = 2 * np.pi * kronecker_sequence(n, 2)[:, 1]
         return np.array([np.cos(angles), np.sin(angles)]).T
-    normal = ndtri(sobol_sequence(n, d))
+    return _to_sphere(kronecker_sequence(n + 1, d)[1:])
+
+
+def _to_sphere(uniform: np.ndarray) -> np.ndarray:
+    normal = ndtri(uniform)
     return normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
 
@@ -453,7 +461,7 @@ def _ray_directions(d: int, n_rays: int) -> np.ndarray:
         turn = np.pi * (1 + 5**0.5) * n_rays * steps
         ring = np.sqrt(1 - height**2)
         return np.array([ring * np.cos(turn), ring * np.sin(turn), height])
-    half = sphere_sequence(n_rays // 2, d).T
+    half = _to_sphere(qmc.Sobol(d, scramble=False).random(n_rays // 2) + 1 / n_rays).T
     return np.ascontiguousarray(np.hstack((half, -half)))
 
 

@@ -93,8 +93,10 @@ class Excess(NamedTuple):
         return self.pvalue < LEVEL
 
 
-def most_significant(candidates: Iterable[Excess]) -> Excess | None:
-    return min(candidates, key=lambda c: c.log_tail + math.log(c.n_tests), default=None)
+def most_significant(candidates: Iterable[Excess | None]) -> Excess | None:
+    return min(
+        filter(None, candidates), key=lambda c: c.log_tail + math.log(c.n_tests), default=None
+    )
 
 
 class DyadicGrid(NamedTuple):
@@ -204,6 +206,14 @@ class Scale(NamedTuple):
         ratios = two_sample_log_ratio(self.counts, flanks.max(axis=0), n_widths)
         return np.where(is_inside, ratios, -np.inf)
 
+    def strongest(self, log_ratios: np.ndarray) -> Excess | None:
+        """The interval with the largest of these ratios, if that is an excess."""
+        if not log_ratios.max(initial=0) > 0:
+            return None
+        k = log_ratios.argmax()
+        ends = int(self.low[k]), int(self.high[k])
+        return Excess(*ends, float(log_tail(log_ratios[k])), self.n_tests)
+
 
 def strongest_excess(
     scales: Iterable[Scale], log_ratios: Callable[[Scale], np.ndarray]
@@ -213,14 +223,7 @@ def strongest_excess(
     ``log_ratios`` states the null: ``lambda s: poisson_log_ratio(s.counts, density * s.width)``
     for a flat one, or ``lambda s: s.against_flanks(2)``. Divide by the dispersion of bursty pairs.
     """
-    candidates = []
-    for scale in scales:
-        ratios = log_ratios(scale)
-        if ratios.max(initial=0) > 0:
-            k = ratios.argmax()
-            ends = int(scale.low[k]), int(scale.high[k])
-            candidates.append(Excess(*ends, float(log_tail(ratios[k])), scale.n_tests))
-    return most_significant(candidates)
+    return most_significant(scale.strongest(log_ratios(scale)) for scale in scales)
 
 
 def dyadic_intervals(n_bins: int, max_bins: int | None = None) -> tuple[np.ndarray, ...]:

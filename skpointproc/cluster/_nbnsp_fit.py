@@ -17,7 +17,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks import warn
-from .._correlogram.table import Length, no_pairs, resolve_max_lag
+from .._core.lags import cell_for, tabulate_binned
+from .._core.walk import Walk
+from .._correlogram.table import N_CELLS, Length, no_pairs, resolve_max_lag
 from .._stats.composite import CompositeLikelihood, CompositeMaximum
 from .._stats.scan import Excess
 from ..events._views import NoPairsError, StreamPair
@@ -110,7 +112,7 @@ def search(
     may_move |= shift == "auto" and (fit is None or suggests_shift(fit))
     if may_move and isinstance(pairs, InnerPairs):
         n_jobs = pairs.n_jobs
-        peak = strongest_lags(pair, reach, n_jobs)
+        peak = strongest_lags(pair, reach, n_jobs, as_peak=True)
         pvalue = min(pvalue, excess_pvalue(pairs, peak))
         if pvalue < INDEPENDENCE_LEVEL:
             fewer = InnerPairs(pair, reach, N_RESAMPLED_BLOCKS, n_jobs)
@@ -218,13 +220,27 @@ def fit_fixed_shift(
 def fit_free_shift(
     pairs: InnerPairs, peak: Excess, shapes: tuple | None, fixed: NeymanScottFit | None
 ) -> NeymanScottFit:
-    """Start the shift at the peak and, if that ends below the ``fixed`` fit, at that fit too."""
-    unit = max((peak.high - peak.low + 1) // 4, 1)
-    gain, fit = _refine_shift(pairs, shapes, unit, peak.middle, None)
+    """Start the shift at the peak's median and, if that ends below the ``fixed`` fit, at that fit too."""
+    low, median, high = _quartiles(pairs, peak.low, peak.high)
+    gain, fit = _refine_shift(pairs, shapes, max((high - low) // 2, 1), median, None)
     if fixed is not None and gain < fixed.best.value - 1:
         other = _refine_shift(pairs, shapes, fit.sums.grid.unit, fixed.shift, fixed.best.parameters)
         gain, fit = max((gain, fit), other, key=lambda entry: entry[0])
     return fit
+
+
+def _quartiles(pairs: InnerPairs, low: int, high: int) -> list[int]:
+    """Of the lags from ``low`` to ``high``, on histograms that are refined until they differ."""
+    cell = cell_for(high - low, N_CELLS)
+    walk = Walk(pairs.walk.first, pairs.walk.second, low, high, pairs.n_jobs)
+    lags, counts = tabulate_binned([walk], cell)
+    if not lags.size:
+        return [low, (low + high) // 2, high]
+    ranks = counts.sum() * np.array([0.25, 0.5, 0.75])
+    quartiles = lags[counts.cumsum().searchsorted(ranks)].astype(int).tolist()
+    if cell > 1 and quartiles[2] - quartiles[0] <= cell:
+        return _quartiles(pairs, quartiles[0] - cell, quartiles[2] + cell)
+    return quartiles
 
 
 def _refine_shift(

@@ -13,7 +13,7 @@ from .._core.walk import Walk
 from .._correlogram.independence import scan_scales
 from .._correlogram.table import BlockedPair, Length, counts_between
 from .._stats.pvalues import quasi_poisson_pvalues
-from .._stats.scan import Excess, interval_sums, poisson_log_ratio, strongest_excess
+from .._stats.scan import Excess, interval_sums, most_significant, poisson_log_ratio
 from ..events._views import StreamPair
 from ._nbnsp_likelihood import (
     GAUSS_WEIGHTS,
@@ -35,13 +35,24 @@ TOLERATED_FACTOR = 2
 TOLERATED_SHARE = 0.1
 
 
-def strongest_lags(pair: StreamPair, reach: int, n_jobs: int | None) -> Excess:
-    """The multiscale scan's most significant interval against uniform lags; else the range."""
+def strongest_lags(
+    pair: StreamPair, reach: int, n_jobs: int | None, as_peak: bool = False
+) -> Excess:
+    """The multiscale scan's most significant interval against uniform lags; else the range.
+
+    ``as_peak`` prefers one that is significant against its flanks. A few ties cannot outrank that.
+    """
     blocked = BlockedPair.of(pair, Length.of_ticks(reach, pair.timescale), 0, n_jobs)
     density = blocked.lags.count(-reach, reach) / (2 * reach + 1)
     # The grid's ends are rounded inwards, so it is laid over a little more than the range.
     _, scales = scan_scales(blocked, 1.25 * max(reach, 1), MIN_PAIRS)
-    found = strongest_excess(scales, lambda s: poisson_log_ratio(s.counts, density * s.width))
+    of_uniform, of_flanks = [], []
+    for scale in scales:
+        of_uniform.append(scale.strongest(poisson_log_ratio(scale.counts, density * scale.width)))
+        of_flanks.append(scale.strongest(scale.against_flanks(2)) if as_peak else None)
+    found = most_significant(of_flanks)
+    if found is None or not found.is_significant:
+        found = most_significant(of_uniform)
     if found is None:
         return Excess(-reach, reach, 0.0, 1)
     low, high = sorted((blocked.sign * found.low, blocked.sign * found.high))

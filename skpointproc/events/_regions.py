@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_IRRATIONALS = np.sqrt([1.25, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37]) + 0.5
+from .._core.spatial import kronecker_sequence
+
 _FORMS = (
     "one (low, high) pair per dimension, such as [(0, 10), (0, 5)], a shapely polygon, or a list "
     "of either with one per pattern"
@@ -116,18 +117,15 @@ class Region:
         """A quasi-Monte Carlo rule with about ``n_nodes`` nodes in all windows together.
 
         In each box the nodes are evenly spaced on the first axis, and a Kronecker sequence on the
-        others: the fractional parts of multiples of irrationals. Those outside a polygon are
-        dropped. The score of a stored trend depends on these nodes.
+        others. Those outside a polygon are dropped.
         """
         # A thin polygon fills little of its box, and so needs more candidates.
         wanted = np.minimum(self.sides.prod(axis=1) / self.volumes.sum(), 16) * n_nodes
         counts = np.maximum(np.ceil(wanted - 1e-6), 16 * (self.volumes > 0)).astype(int)
         window = np.repeat(np.arange(counts.size), counts)
         ranks = np.arange(window.size) - np.repeat(counts.cumsum() - counts, counts)
-        points = np.empty((window.size, self.sides.shape[1]), order="F")
+        points = kronecker_sequence(window.size, self.sides.shape[1])
         points[:, 0] = (ranks + 0.5) / counts[window]
-        steps = _IRRATIONALS[: points.shape[1] - 1, None] * np.arange(window.size) + 0.5
-        points[:, 1:] = (steps - np.floor(steps)).T
         points *= self.sides[window]
         if self.polygons:
             inside = self.covers(points, window)

@@ -161,7 +161,7 @@ def _check_dead_time(lags: PairLags, pair: StreamPair, lag: float) -> Warning | 
     # The peak is the highest of the places where it might have been.
     if two_sample_log_ratio(at_peak, at_edge, 1) > critical_log_ratio(2 * MAX_DISPLACEMENT):
         return None
-    cause = "from min_lag" if gap < pair.min_lag else "as from a dead time"
+    cause = "from min_lag" if gap <= pair.min_lag else "as from a dead time"
     return ClockWarning(
         "The peak is at the edge of a gap in the lags within "
         f"{pair.timescale.format_ticks(max(gap, pair.min_lag))} of 0 ({cause}): the curve is as "
@@ -171,7 +171,7 @@ def _check_dead_time(lags: PairLags, pair: StreamPair, lag: float) -> Warning | 
 
 
 def _dead_time(lags: PairLags, pair: StreamPair, distance: float) -> int:
-    """The first candidate past a deficit at 0 that could displace a peak at ``distance``; or 0.
+    """The last lag of a deficit at 0 that could displace a peak at ``distance``; or 0.
 
     The valley between two peaks is a deficit too, so the candidates end where the lags are no
     longer rarer than between independent streams. Most fits stop at that first count.
@@ -194,7 +194,7 @@ def _dead_time(lags: PairLags, pair: StreamPair, distance: float) -> int:
     if found.n_bins:
         dispersion = _burst_dispersion(pair, int(found.distance))
         found = anomaly_at_zero(counts, edges, DEFICIT, max_distance=reach, dispersion=dispersion)
-    return int(edges[found.n_bins]) if found.n_bins else 0
+    return int(found.distance)
 
 
 def _burst_dispersion(pair: StreamPair, width: int) -> float:
@@ -230,6 +230,8 @@ def _check_duplicates(lags: PairLags, pair: StreamPair, edge: float) -> Warning 
 
     def beyond_the_spike(scale: Scale) -> np.ndarray:
         is_beyond = (scale.low > spike) | (scale.high < -spike)
+        # Far from 0, a narrow excess is two bursts that happen to meet.
+        is_beyond &= np.abs(scale.low) <= 16 * scale.width
         ratios = np.where(is_beyond, scale.against_flanks(2), 0)
         # The dispersion costs two walks, and can only lower a ratio.
         if ratios.max(initial=0) > critical_log_ratio(scale.n_tests):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -115,6 +116,10 @@ def lag_scorer(max_lag: Duration, loss: str = "nearest", *, trim: float = 0.025)
 class _PairLikelihoodScorer:
     max_lag: Duration
 
+    def __reduce__(self) -> tuple:
+        # A stored search then names the public function, and not this class.
+        return pair_likelihood_scorer, (self.max_lag,)
+
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
         model, X = _unwrapped(estimator, X, ("pair_correlation",))
         if hasattr(model, "_pair_gain"):
@@ -168,6 +173,9 @@ class _LagScorer:
     max_lag: Duration
     loss: str
     trim: float
+
+    def __reduce__(self) -> tuple:
+        return partial(lag_scorer, trim=self.trim), (self.max_lag, self.loss)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
         model, X = _unwrapped(estimator, X, ("lag_", "qvalues_"))

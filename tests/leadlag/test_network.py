@@ -54,7 +54,7 @@ def test_each_pair_is_as_if_fitted_alone(request, estimator, gridded, in_slabs):
     if in_slabs:
         request.getfixturevalue("small_budget")
     events = venues(gridded=gridded)
-    network, scores = LeadLagNetwork(estimator, 2).fit(events), []
+    network, scores = LeadLagNetwork(estimator, n_jobs=2).fit(events), []
     for (i, first), (j, second) in combinations(enumerate(events.stream_names), 2):
         alone = clone(estimator).set_params(streams=(first, second)).fit(events)
         assert network.lags_[i, j] == alone.lag_ == -network.lags_[j, i]

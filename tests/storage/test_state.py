@@ -1,6 +1,7 @@
 """What a pickle of today names and holds, and that no default reaches into an older one."""
 
 import copy
+import dataclasses
 import doctest
 import importlib
 import inspect
@@ -109,12 +110,14 @@ def class_level_defaults(item):
         f"{kind.__name__}.{name}"
         for kind in classes
         for name in vars(kind).keys() & getattr(item, "__dict__", {}).keys()
+        # The default of a dataclass's field is one of its constructor.
         if not hasattr(vars(kind)[name], "__get__")
+        and name not in getattr(kind, "__dataclass_fields__", ())
     }
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore:More than 20 figures")
 def test_a_new_pickle_names_only_public_classes_and_relies_on_no_class_attribute():
     items = {name: case[0] for name, case in release.fitted_cases().items()}
     classes = {kind for kind in public_objects() if inspect.isclass(kind)}
@@ -130,6 +133,14 @@ def test_a_new_pickle_names_only_public_classes_and_relies_on_no_class_attribute
 def test_an_old_pickle_is_stored_again_without_private_classes():
     cases = [format_1()["cases"].values(), map(opened, FORMAT_2)]
     assert private_paths([*map(list, cases)]) == set()
+
+
+def test_an_old_display_holds_every_field():
+    items = [format_1()["others"]["display"], *(opened(name)[0] for name in FORMAT_2)]
+    displays = [item for item in items if dataclasses.is_dataclass(item)]
+    assert len(displays) >= 15
+    for display in displays:
+        assert {f.name for f in dataclasses.fields(display) if f.init} <= vars(display).keys()
 
 
 def test_a_private_path_is_noticed():
