@@ -59,40 +59,68 @@ def test_every_peer_in_quick_mode(tmp_path):
         assert all(value >= theirs - slack for value in ours)
 
 
+NUMBER = r"([-+]?\d[\d.]*(?:e[-+]\d+)?)"
+# For each script, the figures that a few replicates already settle: the text before each, where #
+# skips a number, and its bounds.
+FIGURES = {
+    "papers/hawkes.py": [("250000 # ", 0.04, 0.2), ("fitted to a bump ", 1, 1)],
+    "papers/hawkes_real_rates.py": [
+        ("U-shaped.*?likelihood ", 0.7, 1),
+        ("U-shaped.*?likelihood # ", 0, 0.05),
+    ],
+    "papers/connectivity.py": [("fast drive ", 0, 0), ("0.3, bursty units ", 1, 1)],
+    "papers/etas.py": [(r"'start': 0.01} ", 250, 1000)],
+    "papers/neyman_scott.py": [("10000 mean ", 8.5, 11.5), ("10000 mean # ", 0.25, 0.35)],
+    "papers/palm.py": [("defaults ", -0.4, 0.4), ("1,000 points d=1: ", 0, 0)],
+    "papers/palm_trend.py": [("a trend ", 0, 0), ("trend alone, side 2.25 ", 1, 1)],
+    "papers/mark_models.py": [("Largest difference: ", 0, 4)],
+    "papers/mark_inference.py": [
+        ("shot noise # # ", 1, 1),
+        ("heavier tail # # ", 0.007, 0.013),
+    ],
+    "papers/marks.py": [("subsampling ", -0.02, 0.02), ("ACD beta # ", 0.83, 0.91)],
+    "papers/lead_lag_inference.py": [("ns_gamma_3 8000 ", 0, 2e-3), ("-100 us #% ", 100, 100)],
+    "papers/lead_lag_real_clocks.py": [("timer #% #% ", 0, 0), (" 0.3 ", 0, 0.03)],
+    "benchmarks/connectivity.py": [("Connectivity # # # ", 0, 0)],
+    "benchmarks/cores_and_start.py": [("and compiles ", 0, 0)],
+    "benchmarks/correlogram.py": [("cross_correlogram # # # ", 0, 0)],
+    "benchmarks/default_lag.py": [(r"KernelLeadLag\(\) # # # off by ", 0, 100)],
+    "benchmarks/hawkes_peers.py": [("alpha=100 # # # relative L2 error ", 0, 25)],
+    "benchmarks/hawkes_networks.py": [("fdr=0.05 # # # error #, F1 ", 0.85, 1)],
+    "benchmarks/memory.py": [(r"continuous 2e\+04 ", 0, 20)],
+    "benchmarks/palm.py": [("PalmLikelihood.*? scale ", -10, 10)],
+    "benchmarks/palm_trend.py": [("process of ", 100, 1000)],
+    "benchmarks/scaling.py": [("continuous clock.*?KernelLeadLag # s # GB # s ", 0, 1)],
+}
+
+
+@pytest.mark.parametrize("script", FIGURES)
+def test_the_figures_of_studies_and_benchmarks_in_quick_mode(tmp_path, script):
+    output = re.sub(" +", " ", run(script, tmp_path, "--quick"))
+    for before, low, high in FIGURES[script]:
+        found = re.search(before.replace("#", r"[-+\d.e]+") + NUMBER, output, re.DOTALL)
+        assert low <= float(found[1]) <= high, before
+
+
 @pytest.mark.parametrize(
-    ("script", "expected"),
+    ("script", "n_checks"),
     [
-        ("papers/hawkes.py", "fitted to a bump"),
-        ("papers/hawkes_real_rates.py", "U-shaped.*Expected pairs.*productivity"),
-        ("papers/connectivity.py", "Unconnected.*reciprocal.*Matthews"),
-        ("papers/etas.py", "a month of aftershocks.*Ridgecrest"),
-        ("papers/neyman_scott.py", "Table 4"),
-        ("papers/palm.py", "Share of Poisson patterns"),
-        ("papers/palm_trend.py", "Coverage.*rounded.*margin"),
-        ("benchmarks/palm_trend.py", "two covariates"),
-        ("papers/mark_models.py", r"isolated_pairs.*Largest difference: [0-3]\.\d "),
-        ("papers/mark_inference.py", "rotations.*Ljung-Box.*Brown-Resnick"),
-        ("papers/marks.py", "Table 3.3"),
-        ("papers/lead_lag_inference.py", "one broad peak"),
-        ("papers/lead_lag_real_clocks.py", "stimulus.*jitter.*best fixed"),
-        ("benchmarks/connectivity.py", "Connectivity.*edges"),
-        ("benchmarks/cores_and_start.py", "and compiles 0"),
-        ("benchmarks/correlogram.py", "its independence_test"),
-        ("benchmarks/default_lag.py", "on bursts"),
-        ("benchmarks/features.py", "equal: True"),
-        ("benchmarks/hawkes_peers.py", "simulate.hawkes"),
-        ("benchmarks/hawkes_networks.py", "fdr=0.05.*periodic.*ETAS"),
-        ("benchmarks/marks.py", "equal: True.*equal: True"),
-        ("benchmarks/memory.py", "continuous"),
-        ("benchmarks/network.py", "equal those of single fits: True"),
-        ("benchmarks/neyman_scott.py", "shift='auto'"),
-        ("benchmarks/palm.py", "beside the truth"),
-        ("benchmarks/reading.py", "(True.*){10}"),
-        ("benchmarks/scaling.py", "(CumulantHawkes.*){3}MergeTies"),
+        ("benchmarks/features.py", 1),
+        ("benchmarks/marks.py", 2),
+        ("benchmarks/network.py", 1),
+        ("benchmarks/reading.py", 10),
     ],
 )
-def test_studies_and_benchmarks_in_quick_mode(tmp_path, script, expected):
-    assert re.search(expected, run(script, tmp_path, "--quick"), re.DOTALL)
+def test_benchmarks_equal_their_baselines_in_quick_mode(tmp_path, script, n_checks):
+    output = run(script, tmp_path, "--quick")
+    assert (output.count("True"), output.count("False")) == (n_checks, 0)
+
+
+def test_the_neyman_scott_benchmark_reaches_the_likelihood_of_its_baseline(tmp_path):
+    output = run("benchmarks/neyman_scott.py", tmp_path, "--quick")
+    theirs, *ours = map(float, re.findall(r"quasi-likelihood (\S+)", output))
+    assert len(ours) == 2
+    assert min(ours) >= theirs - 1e-4
 
 
 def test_the_paper_study_in_quick_mode(tmp_path):

@@ -230,7 +230,7 @@ def dyadic_intervals(n_bins: int, max_bins: int | None = None) -> tuple[np.ndarr
     """The first bin, last bin and Bonferroni factor of each interval of 1, 2, 4, ... bins."""
     widths = 2 ** np.arange(min(max_bins or n_bins, n_bins).bit_length())
     parts = []
-    for width in widths:
+    for width in widths.tolist():
         # The last one ends on the last bin, so that every bin is searched at every scale.
         low = np.union1d(np.arange(0, n_bins - width, max(width // 2, 1)), n_bins - width)
         parts.append((low, low + width - 1, np.full(low.size, low.size * widths.size)))

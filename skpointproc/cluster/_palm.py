@@ -256,7 +256,7 @@ class PalmLikelihood(Versioned, BaseEstimator):
         if isinstance(family, Custom) or (is_clustered and not isinstance(family, Poisson)):
             fit = fit_clusters(family, sums, is_joint)
         if fit and fit.has_spike and rounding.explains_ties:
-            self._steps = rounding.steps
+            self._steps: np.ndarray | None = rounding.steps
             neighbours = self._neighbours(rounding.jittered, radius, self._edge, family, trend)
             sums = neighbours.sums()
             fit = fit_clusters(family, sums, is_joint)
@@ -290,7 +290,7 @@ class PalmLikelihood(Versioned, BaseEstimator):
         self._choice = {name: getattr(self, name) for name in ("model", "field_covariance", "nu")}
         self._choice["d"] = patterns.d
         self._edge = self.edge_correction
-        self._steps: np.ndarray | None = None  # of the grid, if points are to be jittered
+        self._steps = None  # of the grid, if points are to be jittered
         self._row_order = as_plain(row_order_of(patterns))
         self._n_patterns = len(patterns.region.low)
         self._columns = columns_of(X)

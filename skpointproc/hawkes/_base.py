@@ -328,7 +328,11 @@ class HawkesEstimator(EventEstimator, ABC):
             path = basis.path(process.all_levels, start, owner, start, end - start or 1e-300)
             options = tick, max(max_events - n_events, 1), rng, self.streams_, self.time_unit_
             events, whole = stationary_sample(
-                process, path.ends[-1], 0.0, *options, lambda _, path=path: path
+                process,
+                path.ends[-1],
+                0.0,
+                *options,
+                lambda _: path,  # noqa: B023
             )
             samples.append(events)
             n_events += whole.times.size

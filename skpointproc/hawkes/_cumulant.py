@@ -429,7 +429,9 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         warn_of_copies(timeline, names, is_tied)
         if is_tied:
             totals.pop("as_stamped", None)
-        versions = {key: timeline for key in ("as_stamped", "spread") if key in totals}
+        versions: dict[str, Timeline] = {
+            key: timeline for key in ("as_stamped", "spread") if key in totals
+        }
         if "spread" in versions and timeline.steps.size:
             versions["spread"], rule = settle_ties(timeline, totals["n_batches"])
             if timeline.steps.size > totals.get("largest", 0):

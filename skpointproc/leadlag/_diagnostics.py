@@ -182,7 +182,7 @@ def _dead_time(lags: PairLags, pair: StreamPair, distance: float) -> int:
         reach *= 2
     if reach == shortest:
         return 0
-    reach = min(reach, distance)
+    reach = min(reach, math.ceil(distance))
     edges = distance_edges(reach)
     counts = counts_by_distance(lags.tables(-edges[-1], edges[-1]), edges)
     # Ties are left out, since duplicates may fill that one lag of the gap.

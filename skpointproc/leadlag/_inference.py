@@ -240,7 +240,7 @@ def _maximiser_ends(blocked: BlockedPair, kernel: SmoothingKernel, level: float)
             margins += MAX_BIAS * peaks.widths
         else:
             margins += UNSEEN_BIAS * np.exp((MIN_SYMMETRY - symmetry) / 4) * peaks.widths
-        used = margins.argmin(keepdims=True)
+        used = np.array([margins.argmin()])
         # Half-samples are erratic on few pairs, so the posterior's interval is included.
         credible = choice.posterior.quantiles([(1 - level) / 2, (1 + level) / 2])
     if isinstance(choice.blocked, BinnedBlocks):

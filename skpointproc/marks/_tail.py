@@ -203,6 +203,7 @@ class MarkTailIndex(MarkCurveEstimator):
         ordered = _sorted_known(sizes)
         self._threshold, level = self._choose_threshold(ordered)
         _warn_of_atom(ordered, self._threshold)
+        limits: float | np.ndarray
         if self.threshold_scope == "global":
             self.threshold_ = limits = self._threshold
         else:
