@@ -5,7 +5,8 @@ Pairs are treated as a Poisson process on the lags, whose intensity is a curve t
     the sum over nodes of count x log curve  -  exposure x the integral of the curve.
 
 Pairs share events, so the Hessian alone understates the variance. Counts and exposures are
-therefore kept per block, and blocks are taken as independent.
+therefore kept per block, and blocks are taken as independent. A caller with a single block
+estimates the score's covariance itself.
 """
 
 from collections.abc import Callable

@@ -7,8 +7,8 @@ by Bonferroni's rule, so the many narrow intervals do not drown the few wide one
 "Optimal and fast detection of spatial clusters with scan statistics").
 
 `strongest_excess` scans the sorted lags of one pair of streams, down to a single tick.
-`scan_histograms` scans many histograms at once. Every check that the package makes unasked is a
-test at `LEVEL`, through `critical_z` or `critical_log_ratio`.
+`scan_histograms` scans many histograms at once. Most checks that the package makes unasked are
+tests at `LEVEL`, through `critical_z` or `critical_log_ratio`.
 """
 
 import math

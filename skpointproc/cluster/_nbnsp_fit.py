@@ -220,7 +220,7 @@ def fit_fixed_shift(
 def fit_free_shift(
     pairs: InnerPairs, peak: Excess, shapes: tuple | None, fixed: NeymanScottFit | None
 ) -> NeymanScottFit:
-    """Start the shift at the peak's median and, if that ends below the ``fixed`` fit, at that fit too."""
+    """Start the shift at the peak's median and, if that ends lower, at the ``fixed`` fit too."""
     low, median, high = _quartiles(pairs, peak.low, peak.high)
     gain, fit = _refine_shift(pairs, shapes, max((high - low) // 2, 1), median, None)
     if fixed is not None and gain < fixed.best.value - 1:

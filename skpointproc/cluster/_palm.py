@@ -64,8 +64,8 @@ from ._palm_variance import (
     criterion_penalty,
     params_covariance,
     penalty_fit,
-    simulated_scores,
-    subsampled_scores,
+    simulated_score_covariance,
+    subsampled_score_covariance,
 )
 
 _DISPLAY_BINS = 25
@@ -98,7 +98,8 @@ class PalmLikelihood(Versioned, BaseEstimator):
         defaults.
     radius : float, optional
         :math:`R`; a duration for `Events`. By default, and for any model, six scales of a Thomas
-        fit, but at most a quarter of the window's width.
+        fit, but at most a quarter of the window's width, and less if that would give over 1e8 pairs
+        and 200 a point.
     window : array-like of shape (d, 2), shapely polygon, GeoDataFrame, or a list, optional
         One ``(low, high)`` pair per dimension. A list has one window per replicated pattern. By
         default the bounding box of all points.
@@ -142,7 +143,8 @@ class PalmLikelihood(Versioned, BaseEstimator):
         :math:`\beta`, under ``"intercept"`` and the covariates' names. Their errors, in `summary`,
         allow for the fitted clustering.
     covariance_ : ndarray of shape (k, k)
-        Of ``params_``, in their order. It includes the error of the intensity.
+        Of ``params_``, in their order. It includes the error of the intensity. A vague prior, of
+        standard deviation 5 on the log scale, caps the error of what the data do not identify.
     log_likelihood_ : float
         The Palm likelihood above, also for ``"poisson"``.
     information_criterion_ : float
@@ -326,7 +328,7 @@ class PalmLikelihood(Versioned, BaseEstimator):
         self._store_trend(neighbours.trend)
 
         reference = penalty_fit(fit)
-        scores = subsampled_scores(reference, neighbours)
+        scores = subsampled_score_covariance(reference, neighbours)
         volume = patterns.region.volumes.sum()
         penalty, self.criterion_margin_ = criterion_penalty(reference, scores, volume)
         self._store_likelihood(fit.best.value, penalty, neighbours, fit.sums)
@@ -335,9 +337,9 @@ class PalmLikelihood(Versioned, BaseEstimator):
             sampler = self._sampler(patterns.region, patterns.origins)
             rng = make_generator(self.random_state)
             rounds = progress(range(self.n_simulations), self.verbose, "simulation")
-            scores = simulated_scores(fit, neighbours, sampler, rounds, rng)
+            scores = simulated_score_covariance(fit, neighbours, sampler, rounds, rng)
         elif reference is not fit:
-            scores = subsampled_scores(fit, neighbours)
+            scores = subsampled_score_covariance(fit, neighbours)
         covariance = params_covariance(fit, scores, self.intensity_)
         self.covariance_ = covariance[:-1, :-1]
         self._store_errors(np.diag(covariance), scores.df, neighbours, scores.trend)
@@ -507,7 +509,10 @@ class PalmLikelihood(Versioned, BaseEstimator):
         return family.k_function(params, parse_distances(r, "r", self._in_seconds()))
 
     def summary(self) -> pd.DataFrame:
-        """``params_``, the intensity and any trend; 95% intervals, of the log for positive ones."""
+        """``params_``, the intensity and any trend, with standard errors and 95% intervals.
+
+        The intervals are Student's, and on the log scale for positive parameters.
+        """
         check_is_fitted(self)
         estimates = self.params_ | {"intensity": self.intensity_}
         positive = set(estimates) - set(choose_family(**self._choice).signed)

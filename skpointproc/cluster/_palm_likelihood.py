@@ -128,7 +128,10 @@ def fit_clusters(family: Family, sums: ShellSums, is_joint: bool) -> PalmFit | N
 def maximise_likelihood(
     family: Family, sums: ShellSums, is_joint: bool = False, is_pilot: bool = False
 ) -> PalmFit:
-    """Newton's method from the best starts of a grid search; a pilot fit stops at 0.01."""
+    """Newton's method from the best starts of a grid search.
+
+    A pilot fit stops when the predicted gain in log-likelihood is below 0.01.
+    """
     curve = PalmCurve(family, sums)
     if isinstance(family, Custom):
         starts, lower, upper = _custom_starts(family, curve)
@@ -149,7 +152,7 @@ def maximise_likelihood(
         best = (interior or maxima)[0]
     if not is_pilot and family.smooth:
         best = likelihood.refine(best)
-    elif not is_pilot:  # at a kink the numerical Hessian is noisy, so keep to Fisher scoring
+    elif not is_pilot:  # at a kink the numerical Hessian is noisy, so keep to BHHH steps
         best = likelihood.maximise_from(best.parameters, 1e-8)
     return PalmFit(family, sums, likelihood, best, has_spike)
 
@@ -307,7 +310,8 @@ def _poisson_pvalue(sums: ShellSums, patterns: Patterns, min_radius: float = 0) 
         return 1.0
     in_whole_balls = n * patterns.intensity * ball_volume(d) * radii[tested] ** d
     share_inside = expected[tested] / in_whole_balls / sums.trend.values[0, 0]
-    squared_cv = np.clip(0.4 * (1 - share_inside), 0, 0.03 * d)  # a rough upper bound
+    # A heuristic bound on the squared coefficient of variation of the balls' parts in the window.
+    squared_cv = np.clip(0.4 * (1 - share_inside), 0, 0.03 * d)
     variance = mean + mean**2 * (squared_cv / n + sums.trend.variance)
     scale = np.maximum((mean + 3 * mean**2 / n) / variance, 1)
     poisson_mean = variance / scale**2

@@ -1,8 +1,8 @@
 """The sandwich covariance of a Palm fit, and the penalty of its information criterion.
 
 Pairs share points, so the covariance is Godambe's H^-1 V H^-1, with H minus the Hessian and V the
-covariance of the score. V comes from overlapping blocks of the window (`subsampled_scores`), or
-from a parametric bootstrap (`simulated_scores`).
+covariance of the score. V comes from overlapping blocks of the window
+(`subsampled_score_covariance`), or from a parametric bootstrap (`simulated_score_covariance`).
 
 An observed intensity is a plug-in estimate. Its estimating function, the relative excess of points,
 then takes the place of the last score.
@@ -55,7 +55,10 @@ def params_covariance(fit: PalmFit, scores: ScoreCovariance, intensity: float) -
 
 
 def _sandwich_covariance(fit: PalmFit, scores: ScoreCovariance) -> np.ndarray:
-    """H^-1 V H^-1, for the shape and the log of the intensity."""
+    """H^-1 V H^-1, for the shape and the log of the intensity.
+
+    A normal prior with `VAGUE_SD` caps the error of a parameter that the data do not identify.
+    """
     free = fit.likelihood.lower < fit.likelihood.upper
     top = fit.best.point
     # The plug-in's estimating function is scaled to the size of the score that it replaces.
@@ -89,11 +92,12 @@ def criterion_penalty(fit: PalmFit, scores: ScoreCovariance, volume: float) -> t
     penalty = 2 * fit.likelihood.effective_parameters(fit.best, _sandwich_covariance(fit, scores))
     margin = penalty / (fit.best.parameters.size - 1 + fit.is_joint)
     if not isinstance(fit.family, Custom):
+        # A heuristic: with few clusters the criterion is noisier than its penalty says.
         margin *= max(_MIN_CLUSTERS / (fit.params(1)["parent_intensity"] * volume), 1)
     return penalty, float(margin)
 
 
-def subsampled_scores(fit: PalmFit, neighbours: Neighbours) -> ScoreCovariance:
+def subsampled_score_covariance(fit: PalmFit, neighbours: Neighbours) -> ScoreCovariance:
     """V by spatial subsampling: the sum of the outer products of the blocks' centred scores.
 
     It is averaged over shifts of the blocks. The degrees of freedom are the effective number of
@@ -155,7 +159,7 @@ def _scores_by_cell(
     return scores + np.outer(to_intensity, first_step[0]), shares
 
 
-def simulated_scores(
+def simulated_score_covariance(
     fit: PalmFit,
     neighbours: Neighbours,
     sampler: Sampler,
@@ -244,7 +248,7 @@ class _BlockGrid:
 
 
 def _cell_width(sides: np.ndarray, filled: float, radius: float) -> float:
-    """A block's side is radius x (volume / radius^d)^(1 / (d + 2)), where the windows allow it.
+    """A quarter of a block's side, radius x (volume / radius^d)^(1 / (d + 2)) if there is room.
 
     Small blocks miss dependence and large ones are few; that rate balances bias and variance.
     ``filled`` is the windows' share of their bounding boxes, which have these ``sides``.

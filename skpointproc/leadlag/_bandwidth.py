@@ -4,10 +4,13 @@ The bandwidth is chosen to estimate the peak's location, not the curve. `automat
 five steps:
 
 1. `_bandwidth_path`: the maximiser of the kernel sum at each dyadic bandwidth, and the
-   quasi-Poisson dispersion of that sum from the scatter between blocks of time (batch means).
-2. `_admissible`: Lepski-type tests between bandwidths, which rule out those that oversmooth.
+   quasi-Poisson dispersion of its right half less its left, from blocks of time (batch means).
+2. `_admissible`: Lepski-type tests between bandwidths, which rule out those that oversmooth, and a
+   test of unimodality. Bandwidths that only resolve noise, or a flat top, are cut off too.
 3. `_peak_posterior`: the posterior of the mode, under a Markov Polya tree prior on the shape of
-   the peak. The bandwidth whose maximiser has the least posterior risk is chosen (a Bayes rule).
+   the peak. It is tempered by the dispersion, with kernel sums taken as binomial counts, and
+   computed by the forward algorithm. The bandwidth whose maximiser has the least posterior risk is
+   chosen (a Bayes rule).
 4. `least_variance_choice`: on a smooth, symmetric peak no bandwidth has a bias, and that of least
    variance in half-samples is chosen instead.
 5. `_exact_peak`: where many pairs made steps 1 to 4 work on histograms (`select_bandwidth`),
@@ -79,6 +82,48 @@ def automatic_peak(blocked: BlockedPair, kernel: SmoothingKernel) -> KernelPeak:
     if isinstance(choice.blocked, BinnedBlocks):
         peak = _exact_peak(choice.blocked, kernel, peak)
     return peak if blocked.sign > 0 else peak.mirrored()
+
+
+def select_bandwidth(
+    blocked: BlockedPair, kernel: SmoothingKernel, n_local_maxima: int = 0
+) -> "BandwidthChoice":
+    """`_least_risk_choice`, on a multiresolution histogram if the lags are too many to sort.
+
+    The histogram is refined around the peak until it resolves the top.
+    """
+    edge = blocked.max_lag.ticks
+    reach = math.ceil(edge + default_bandwidths(blocked.pair, blocked.max_lag, factor=2)[-1].ticks)
+    if isinstance(blocked, AccumulatedBlocks) or 2 * reach < MAX_EXACT / 8:
+        return _least_risk_choice(blocked, kernel, n_local_maxima)
+    n_pairs = blocked.lags.count(-reach, reach)
+    # Very short windows leave no bandwidth as wide as a cell.
+    if n_pairs <= MAX_EXACT or reach - edge < 8 * cell_for(2 * reach, N_CELLS):
+        return _least_risk_choice(blocked, kernel, n_local_maxima)
+
+    def choose(binned: BinnedBlocks) -> tuple[BandwidthChoice, list[Warning]]:
+        with noted_warnings() as notes:
+            return _least_risk_choice(binned, kernel, n_local_maxima), notes
+
+    binned = BinnedBlocks.within(blocked, reach)
+    if not binned.total.between(-edge, edge).lags.size:
+        raise no_pairs(blocked.pair, blocked.max_lag)
+    choice, notes = choose(binned)
+    sharp = _peak_within_a_cell(binned) if n_pairs <= MAX_SCAN_PAIRS else None
+    near = ZONE_CELLS * binned.zones[0].cell / 2
+    if sharp is not None and (choice.is_flat or abs(sharp - choice.lag) > near):
+        finer = binned.refined(sharp, ZONE_CELLS)
+        other, other_notes = choose(finer)
+        if abs(other.lag - sharp) < near:
+            binned = finer
+            choice, notes = other, other_notes
+    while binned.zones[-1].cell > 1 and not choice.is_flat:
+        if binned.finest_at(np.array([choice.lag]))[0] > binned.zones[-1].finest:
+            break  # the peak is at a scale that a coarser zone resolves
+        binned = binned.refined(choice.lag, ZONE_CELLS)
+        choice, notes = choose(binned)
+    for note in notes:
+        warn(str(note), type(note))
+    return choice
 
 
 class BandwidthChoice(NamedTuple):
@@ -250,7 +295,7 @@ def _after_last(flags: np.ndarray) -> int:
 
 # Step 2: tests between bandwidths
 
-# A top is flat if halving the bandwidth raises the curve by less than this share.
+# A heuristic: a top is flat if halving the bandwidth raises the curve by less than this share.
 MAX_FLAT_RISE = 0.02
 
 
@@ -483,48 +528,6 @@ ZONE_CELLS = 63
 # The scan for a peak that is too sharp and weak for the first histogram: its cells and pairs.
 MAX_SCAN_CELLS = 2**18
 MAX_SCAN_PAIRS = 10**8
-
-
-def select_bandwidth(
-    blocked: BlockedPair, kernel: SmoothingKernel, n_local_maxima: int = 0
-) -> BandwidthChoice:
-    """`_least_risk_choice`, on a multiresolution histogram if the lags are too many to sort.
-
-    The histogram is refined around the peak until it resolves the top.
-    """
-    edge = blocked.max_lag.ticks
-    reach = math.ceil(edge + default_bandwidths(blocked.pair, blocked.max_lag, factor=2)[-1].ticks)
-    if isinstance(blocked, AccumulatedBlocks) or 2 * reach < MAX_EXACT / 8:
-        return _least_risk_choice(blocked, kernel, n_local_maxima)
-    n_pairs = blocked.lags.count(-reach, reach)
-    # Very short windows leave no bandwidth as wide as a cell.
-    if n_pairs <= MAX_EXACT or reach - edge < 8 * cell_for(2 * reach, N_CELLS):
-        return _least_risk_choice(blocked, kernel, n_local_maxima)
-
-    def choose(binned: BinnedBlocks) -> tuple[BandwidthChoice, list[Warning]]:
-        with noted_warnings() as notes:
-            return _least_risk_choice(binned, kernel, n_local_maxima), notes
-
-    binned = BinnedBlocks.within(blocked, reach)
-    if not binned.total.between(-edge, edge).lags.size:
-        raise no_pairs(blocked.pair, blocked.max_lag)
-    choice, notes = choose(binned)
-    sharp = _peak_within_a_cell(binned) if n_pairs <= MAX_SCAN_PAIRS else None
-    near = ZONE_CELLS * binned.zones[0].cell / 2
-    if sharp is not None and (choice.is_flat or abs(sharp - choice.lag) > near):
-        finer = binned.refined(sharp, ZONE_CELLS)
-        other, other_notes = choose(finer)
-        if abs(other.lag - sharp) < near:
-            binned = finer
-            choice, notes = other, other_notes
-    while binned.zones[-1].cell > 1 and not choice.is_flat:
-        if binned.finest_at(np.array([choice.lag]))[0] > binned.zones[-1].finest:
-            break  # the peak is at a scale that a coarser zone resolves
-        binned = binned.refined(choice.lag, ZONE_CELLS)
-        choice, notes = choose(binned)
-    for note in notes:
-        warn(str(note), type(note))
-    return choice
 
 
 def _peak_within_a_cell(binned: BinnedBlocks) -> float | None:

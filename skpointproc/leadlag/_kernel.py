@@ -1,4 +1,4 @@
-"""The kernel lead-lag estimator: the mode of a kernel estimate of the cross-pair correlation.
+"""The kernel lead-lag estimator: the mode of the kernel-smoothed lags of two streams.
 
 ``fit`` is `LeadLagEstimator.fit` in `_base`. It turns X into two sorted streams of ticks, and calls
 `KernelLeadLag._maximise` below, which has one branch for each way to choose the bandwidth:
@@ -82,8 +82,8 @@ class KernelLeadLag(KernelSmoother):
     ----------
     lag_ : float
         The middle of the peak. Of several equal peaks the median one is taken, and of two median
-        ones the one nearer 0, so that swapping the streams negates the lag exactly. With
-        ``subtick``, the centre of that peak.
+        ones the one nearer 0, so that swapping the streams negates the lag exactly; 0 if they are
+        equally near. With ``subtick``, the centre of that peak.
     leader_ : label or None
         The stream that leads; None if the lag is 0.
     maximizers_ : ndarray of shape (k, 2)

@@ -203,7 +203,8 @@ def n_informative(
     """How many of the narrowest bandwidths have their maximum at the peak, rather than in noise.
 
     They end before the first whose maximum both has left the most significant peak and could be
-    noise. A bandwidth so wide that a weak, sharp peak drowns would overrule all that see it.
+    noise. A bandwidth so wide that a weak, sharp peak drowns would overrule all that see it. Warns
+    if no peak stands out.
     """
     widths = found.widths()
     strongest = int(log_ratios.argmax())

@@ -39,7 +39,7 @@ def test_blocks_hold_each_pair_once(windows):
 
 
 @given(lag_lists, st.sets(st.integers(-80, 80), min_size=1, max_size=12).map(sorted))
-def test_flank_sums(lags, points):
+def test_one_sided_sums(lags, points):
     widths = [64, 7, 1]
     found = one_sided_sums(table_of(lags), np.array(points, float), np.array(widths, float))
     for (side, sign), (i, u), (k, h) in product(*map(enumerate, ([-1, 1], points, widths))):
@@ -95,7 +95,7 @@ def test_contenders_have_the_same_peak(seed, bandwidth, edge):
     kernel = KERNELS["triangular"]
     kept = kernel.prune(lags, edge, bandwidth)
     assert kept.size < lags.size
-    peaks = [kernel.peak(table_of(own), -edge, edge, bandwidth) for own in (kept, lags)]
+    peaks = [kernel.peak(table_of(each), -edge, edge, bandwidth) for each in (kept, lags)]
     np.testing.assert_array_equal(peaks[0].pieces, peaks[1].pieces)
 
 
@@ -108,7 +108,7 @@ def test_the_merged_walk(rows):
         pairs = product(rows, repeat=2)
         expected = [y - x for (v, x, a), (w, y, b) in pairs if (v, a, b) == (w, i, j)]
         assert sorted(lags[i - 1][j]) == sorted(lag for lag in expected if abs(lag) <= 9)
-    own = merged.streams()[2]
-    assert list(zip(own.window_index(), own.ticks, strict=True)) == [
+    third = merged.streams()[2]
+    assert list(zip(third.window_index(), third.ticks, strict=True)) == [
         r[:2] for r in rows if r[2] == 2
     ]

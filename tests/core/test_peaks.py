@@ -17,12 +17,12 @@ widths = st.lists(st.integers(1, 300), min_size=1, max_size=3, unique=True).map(
 @pytest.mark.slow
 @settings(with_fixture, max_examples=120)
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("in_slabs", [False, True])
+@pytest.mark.parametrize("in_chunks", [False, True])
 @given(windows, widths, st.integers(1, 160))
-def test_maximizer_sets_are_exact(small_budget, kernel, in_slabs, windows, tenths, quarters):
+def test_maximizer_sets_are_exact(small_budget, kernel, in_chunks, windows, tenths, quarters):
     bandwidths, max_lag = [Fraction(h, 10) for h in tenths], Fraction(quarters, 4)
     pairs = PairLags(None, tuple(streams_of(windows)))
-    if not in_slabs:
+    if not in_chunks:
         pairs.budget = 10**6
         pairs.table = pairs.load(-100, 100)
     peaks = find_peaks(pairs, KERNELS[kernel], float(max_lag), [float(h) for h in bandwidths])

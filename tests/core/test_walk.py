@@ -41,7 +41,7 @@ def test_walk_equals_a_double_loop(eager_threads, n_jobs, windows, low, width, o
 
 @with_fixture
 @given(windows, st.integers(0, 60))
-def test_slabs_hold_each_lag_once_within_the_budget(small_budget, windows, reach):
+def test_chunks_hold_each_lag_once_within_the_budget(small_budget, windows, reach):
     pairs = PairLags.within(*streams_of(windows), reach)
     seen = Counter()
     for table in pairs.tables(-reach, reach):
@@ -59,7 +59,7 @@ def test_a_gridded_table_follows_the_ticks_not_the_pairs():
     assert table.weights.tolist() == [200**2 * (100 - abs(k)) for k in range(-3, 4)]
 
 
-def test_many_lags_are_counted_a_slab_at_a_time():
+def test_many_lags_are_counted_a_chunk_at_a_time():
     rng = np.random.default_rng(0)
     first, second = (np.sort(rng.integers(10**6, size=size)) for size in (300, 2000))
     lags = (second - first[:, None]).ravel()
