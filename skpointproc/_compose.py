@@ -17,6 +17,8 @@ from .exceptions import ClockWarning
 
 T = TypeVar("T")
 R = TypeVar("R")
+# The estimates that change their sign with the order of two streams.
+_SIGNED = {"lag", "mean_lag", "shift"}
 Extra = Callable[[Any], Mapping[str, Any]] | None
 
 
@@ -47,6 +49,7 @@ class Outcome(NamedTuple):
     """The estimates of one fit, or its error message, and the warnings (``notes``) that it gave.
 
     ``chosen`` are a search's best parameters, and ``pair`` the streams that give a lag its sign.
+    ``verdict`` is the p-value and the leader of a lag.
     """
 
     values: dict[str, Any]
@@ -55,11 +58,23 @@ class Outcome(NamedTuple):
     pair: tuple | None
     error: str
     notes: list[Warning]
+    verdict: dict[str, Any]
 
     @classmethod
     def failed(cls, error: Exception, notes: list[Warning]) -> "Outcome":
         message = " ".join(str(error).split())
-        return cls({}, {}, None, None, f"{type(error).__name__}: {message}", notes)
+        return cls({}, {}, None, None, f"{type(error).__name__}: {message}", notes, {})
+
+    def in_order(self, pair: tuple | None) -> "Outcome":
+        """With the signs of these two streams, if it has them the other way round."""
+        if pair is None or self.pair != pair[::-1]:
+            return self
+        values = dict(self.values)
+        for name in _SIGNED & values.keys():
+            for new, old in (("", ""), ("_lower", "_upper"), ("_upper", "_lower")):
+                if name + old in values:
+                    values[name + new] = 0.0 - self.values[name + old]
+        return self._replace(values=values, pair=pair)
 
 
 class Job(NamedTuple):
@@ -103,7 +118,10 @@ class Job(NamedTuple):
                 return Outcome.failed(error, notes)
         chosen = {f"param_{k}": v for s in searches for k, v in s.best_params_.items()}
         pair = getattr(model, "streams_", None) if hasattr(model, "lag_") else None
-        return Outcome(values, chosen, getattr(model, "time_unit_", None), pair, "", notes)
+        verdict = {}
+        if hasattr(model, "leader_"):
+            verdict = {"pvalue": model.pvalue_, "leader": model.leader_}
+        return Outcome(values, chosen, getattr(model, "time_unit_", None), pair, "", notes, verdict)
 
     def _values(self, model: Any) -> dict[str, Any]:
         """The estimates of a fitted model by name, and those of ``extra``."""
@@ -172,8 +190,8 @@ def warn_if_mixed(found: list[dict[str, Any]]) -> None:
         )
     if pairs[1:]:
         warn(
-            f"The lags are between different streams, or in different orders: {listing(pairs, 4)}. "
-            "Set streams= on the estimator, so that their signs agree.",
+            f"The lags are between different streams: {listing(pairs, 4)}. Set streams= on the "
+            "estimator, so that they compare.",
             UserWarning,
         )
 

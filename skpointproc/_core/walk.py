@@ -259,6 +259,15 @@ class Walk:
 
         return np.arange(first, last + 1.0) * cell, self._total(count)
 
+    def add_by_block(self, cuts: np.ndarray, low: int, cell: int, out: np.ndarray) -> None:
+        """Add to ``out[block, k]`` the lags from ``low + k * cell``; ``cell`` is a power of two."""
+
+        def count(block: int, rows: tuple[int, int]) -> None:
+            for pairs in self.calls(slice(*rows)):
+                _add_binned(*pairs, low, cell.bit_length() - 1, out[block])
+
+        run(count, enumerate(pairwise(cuts)), thread_count(self.n_jobs, self.n_pairs))
+
     def lags(self) -> np.ndarray:
         """The lag of every pair, unsorted."""
         out = np.empty(self.n_pairs)

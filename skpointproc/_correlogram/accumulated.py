@@ -124,8 +124,11 @@ class AccumulatedBlocks(BlockedPair):
     def counts_by_block(self, low: float, high: float) -> np.ndarray:
         return np.array(self.by_block(lambda table: table.weights.sum(), low, high))
 
-    def binned_by_block(self, low: int, high: int, cell: int) -> list[LagTable]:
-        return self.by_block(lambda table: table, low, high)
+    def cell_counts(self, low: int, cell: int, n_cells: int) -> np.ndarray:
+        def count(table: LagTable) -> np.ndarray:
+            return np.bincount(((table.lags - low) // cell).astype(int), table.weights, n_cells)
+
+        return np.array(self.by_block(count, low, low + n_cells * cell - 1))
 
     def shares(self) -> np.ndarray:
         return self.pair.totals["shares"]
@@ -133,12 +136,17 @@ class AccumulatedBlocks(BlockedPair):
     def require_events(self, what: str) -> NoReturn:
         raise _needs_events(what)
 
+    def has_long_windows(self) -> bool:
+        """Whether their ends thin out the pairs of a test by little beside their noise."""
+        n_pairs = sum(block["weights"].sum() for block in self.pair.totals["blocks"])
+        near, far = overlap(self.pair.lengths, np.array([0, max(2 * self.max_lag.ticks, 1)]))
+        return bool(far >= near / 2 and (1 - far / near) * math.sqrt(n_pairs) <= MAX_EDGE_BIAS)
+
     def circular(self) -> tuple[BlockedPair, float]:
         """Windows that are long beside the lags need no wrapping."""
         totals, reach = self.pair.totals, max(2 * self.max_lag.ticks, 1)
         table = merge_tables([LagTable(**block) for block in totals["blocks"]])
-        near, far = overlap(self.pair.lengths, np.array([0, reach]))
-        if far < near / 2 or (1 - far / near) * math.sqrt(table.weights.sum()) > MAX_EDGE_BIAS:
+        if not self.has_long_windows():
             raise _needs_events("A test or a list of peaks, in windows so short beside max_lag,")
         return replace(
             self, pair=replace(self.pair, totals=totals | {"table": as_plain(table)})

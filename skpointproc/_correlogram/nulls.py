@@ -10,12 +10,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import warn
 from .._core.all_pairs import MergedStreams
+from .._core.lags import TABLE_BUDGET
 from .._core.walk import Stream
 from ..events._views import NoPairsError, StreamPair, WindowLayout
 from ..events._windows import time_order
@@ -65,10 +67,16 @@ class Surrogates(ABC):
     def units(self) -> tuple[np.ndarray, np.ndarray]:
         """Offsets of independent parts of the first stream, and the pairings of each."""
 
+    @cached_property
+    def _kept_pairings(self) -> list[Stream]:
+        """They are read many times, and kept if they take no more room than a table of lags."""
+        is_small = self.sizes.max() * self.blocked.pair.counts[1] <= TABLE_BUDGET
+        return list(self.pairings()) if is_small else []
+
     def blocked_pairs(self) -> Iterator[BlockedPair]:
         """The first stream with each of the `pairings`, in the same blocks of time."""
         blocked = self.blocked
-        for second in self.pairings():
+        for second in self._kept_pairings or self.pairings():
             yield replace(
                 blocked, pair=replace(blocked.pair, second=second), given_cuts=blocked.cuts
             )
@@ -80,11 +88,24 @@ class Surrogates(ABC):
         sums = np.diff(np.append(0, np.cumsum(n_copies))[cuts])
         return total / (np.maximum(sums, 1) / np.maximum(np.diff(cuts), 1))[:, None]
 
+    def cell_counts(self, low: int, cell: int, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+        """`BlockedPair.cell_counts` of the data, and their mean over the surrogates."""
+        data, *others = (each.cell_counts(low, cell, n_cells) for each in self.blocked_pairs())
+        return data, self.mean_of_copies(np.sum(others, axis=0))
+
     def histograms(self, low: float, high: float) -> BlockHistograms:
         """As `BlockedPair.histograms`, with the mean of the surrogates as the expectation."""
         data, *others = (blocked.histograms(low, high) for blocked in self.blocked_pairs())
         total = sum((other.observed for other in others), data.expected)
         return data._replace(expected=self.mean_of_copies(total))
+
+
+# What gives the histograms of the lags, with or without an expectation to subtract.
+Source = BlockedPair | Surrogates
+
+
+def blocked_of(source: Source) -> BlockedPair:
+    return source.blocked if isinstance(source, Surrogates) else source
 
 
 class TrialAlignment(NamedTuple):
@@ -256,13 +277,14 @@ class TimerShifts(Surrogates):
         """``period`` is in ticks, and need not be whole."""
         blocked.require_events("Shifting by whole periods")
         pair = blocked.pair
-        # A shorter step would leave the peak itself within the search.
-        step = period * math.ceil(2 * blocked.max_lag.ticks / period)
+        # A step moves the peak itself out of the search, where the windows allow that.
+        n_periods = math.ceil(2 * blocked.max_lag.ticks / period)
+        step = period * max(min(n_periods, pair.typical_window() // (MIN_SHIFTS * period)), 1)
         n_shifts = min(MAX_SHIFTS, int(pair.typical_window() // step))
         if n_shifts < MIN_SHIFTS:
             raise NoPairsError(
                 f"Shifting by the period of {pair.timescale.format_ticks(period)} needs windows of "
-                f"at least {pair.timescale.format_ticks(MIN_SHIFTS * step)}. Lower max_lag or "
+                f"at least {pair.timescale.format_ticks(MIN_SHIFTS * step)}. Lower "
                 "period, or compare trials with 'realizations'."
             )
         lengths = np.rint(pair.lengths // period * period)

@@ -5,6 +5,7 @@ characteristic function of one stream's gaps, which keep their phase when that c
 """
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .._core.walk import Stream
 from .._stats.periodogram import folded_transform, fundamental, noise_level
 from .._stats.scan import LEVEL, critical_log_ratio, critical_z, poisson_log_ratio
 from ..events._clock import TimeScale, snap
-from ..events._views import StreamPair
+from ..events._views import StreamPair, is_periodic
 
 # Timers have round periods: these times a power of ten, in the unit of the stamps or in seconds.
 ROUND_PERIODS = np.array([1, 1.2, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6])
@@ -20,6 +21,10 @@ ROUND_PERIODS = np.array([1, 1.2, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6])
 MIN_CYCLES, MIN_EVENTS = 10, 50
 # The cost of the search: powers of ten, bins of a fold, and harmonics that are summed.
 MAX_FOLDS, MAX_BINS, MAX_HARMONICS = 7, 2**18, 4096
+# The events that are sampled from a stream, and the bins of the search for any other period.
+MAX_EVENTS, MAX_LINE_BINS = 2**16, 2**21
+# The periods that one search may find, and the multiple of one that may hold another.
+MAX_TIMERS, MAX_MULTIPLE = 4, 200
 # The gaps that are sampled from a stream, and the bins of their histogram.
 N_GAPS, N_GAP_BINS = 1024, 2**12
 # The mean cosine of the gaps' phases is the square of the share of stamps on the grid.
@@ -31,57 +36,74 @@ MIN_MULTIPLES = 5
 
 
 def shared_period(pair: StreamPair) -> float:
-    """A period in ticks whose phases both streams favour; 0 if there is none.
+    """A common multiple, in ticks, of all periods whose phases both streams favour; or 0.
 
-    Of several it is the longest, since shifts by it respect its divisors too.
+    A strictly periodic stream is the timer itself, and what follows it is no artefact.
     """
-    if min(pair.counts) < MIN_EVENTS:
+    if min(pair.counts) < MIN_EVENTS or is_periodic(pair.first) or is_periodic(pair.second):
         return 0.0
     # Without dithering, the clock's own grid would be a period that both streams share.
     rng = np.random.default_rng(0)
-    times = [
-        stream.ticks - pair.starts[0] + rng.random(stream.ticks.size)
-        for stream in (pair.first, pair.second)
-    ]
-    timer, rhythm = _round_period(pair, times), _any_period(pair, times)
-    if not (timer and rhythm):
-        return timer or rhythm
-    # A fold can also catch some multiple of a rhythm, which is then no round number.
-    digits = 10 ** (math.log10(pair.timescale.from_ticks(timer)) % 1)
-    is_round = np.isclose(digits, [*ROUND_PERIODS, 10]).any()
-    return timer if rhythm < 1.01 * timer and (is_round or rhythm > 0.99 * timer) else rhythm
+    streams = [_thinned(stream) for stream in (pair.first, pair.second)]
+    times = [stream.ticks - pair.starts[0] + rng.random(stream.ticks.size) for stream in streams]
+    window = int(pair.lengths.argmax())
+    in_longest = [times[k][slice(*streams[k].offsets[window : window + 2])] for k in (0, 1)]
+    timer = _round_period(pair, times)
+    period = _with_other_lines(in_longest, float(pair.lengths[window]), timer)
+    return period or _shared_grid(pair)
+
+
+def _thinned(stream: Stream) -> Stream:
+    """A systematic sample. A timer that so many events do not show leaves no peak either."""
+    step = -(-stream.ticks.size // MAX_EVENTS)
+    return Stream(stream.ticks[::step], -(-stream.offsets // step))
+
+
+def _common_multiple(period: float, other: float, tolerance: float) -> float:
+    """The least multiple of ``period`` that is one of ``other``, to this relative tolerance."""
+    if not period:
+        return other
+    multiples = np.arange(1, MAX_MULTIPLE + 1)
+    turns = multiples * period / other
+    is_whole = np.abs(turns - np.rint(turns)) <= tolerance * turns
+    return float(period * multiples[is_whole.argmax()])
 
 
 def _round_period(pair: StreamPair, times: list[np.ndarray]) -> float:
-    """Epoch folding at 6 times a power of ten, which has every round period as a harmonic."""
+    """Epoch folding at 6 times a power of ten, which has every round period as a harmonic.
+
+    Once a period is found its harmonics are blanked, and the search goes on for others.
+    """
     timescale = pair.timescale
     longest = timescale.from_ticks(pair.lengths.max())
-    n_bins = min(2 ** math.ceil(math.log2(16 * pair.n_events)), MAX_BINS)
+    n_bins = min(2 ** math.ceil(math.log2(16 * sum(map(len, times)))), MAX_BINS)
     cycles = np.outer(6 * 10.0 ** np.arange(1, 6), 1 / ROUND_PERIODS).ravel()
     top = math.floor(math.log10(longest / 12))
-    for power in range(top, top - MAX_FOLDS, -1):
-        fold = float(timescale.measure(6 * 10.0**power))
-        if period := _by_harmonic_sum(times, fold, cycles, n_bins):
-            # The fold's bins may hide the harmonics that tell this period from its divisors.
-            finer = _by_harmonic_sum(times, 12 * period, 12 * np.arange(1.0, 101), n_bins)
-            return float(snap(finer or period))
-    return 0.0
+    period = 0.0
+    for exponent in range(top, top - MAX_FOLDS, -1):
+        fold = float(timescale.measure(6 * 10.0**exponent))
+        is_visible = (cycles >= MIN_CYCLES) & (cycles <= min(n_bins / 8, fold / 3))
+        if not is_visible.any():
+            break
+        power = _shared_power(times, fold, n_bins)
+        for _ in range(MAX_TIMERS):
+            if period:
+                power[:: Fraction(fold / period).limit_denominator(MAX_MULTIPLE**2).numerator] = 1
+            found = _by_harmonic_sum(power, np.rint(cycles[is_visible]).astype(int))
+            if not found:
+                break
+            period = _common_multiple(period, float(snap(fold / found)), 1e-9)
+    return period
 
 
-def _by_harmonic_sum(
-    times: list[np.ndarray], fold: float, cycles: np.ndarray, n_bins: int
-) -> float:
-    """``fold`` over that number of ``cycles`` whose harmonics are most significant; 0 if none are.
+def _by_harmonic_sum(power: np.ndarray, cycles: np.ndarray) -> int:
+    """That number of ``cycles`` whose harmonics are most significant; 0 if none are.
 
     A narrow pulse spreads its power over many harmonics, so the first m are averaged, for every m
     (the H-test of de Jager, Raubenheimer and Swanepoel 1989). By Chernoff's bound, the mean of m
     unit exponentials exceeds x with a chance below exp(-m (x - 1 - log x)).
     """
-    is_visible = (cycles >= MIN_CYCLES) & (cycles <= min(n_bins / 8, fold / 3))
-    cycles = np.rint(cycles[is_visible]).astype(int)
-    if not cycles.size:
-        return 0.0
-    power, exponents = _shared_power(times, fold, n_bins), []
+    exponents = []
     for step in cycles:
         harmonics = power[step::step][:MAX_HARMONICS]
         m = np.arange(1, harmonics.size + 1)
@@ -89,27 +111,55 @@ def _by_harmonic_sum(
         exponents.append((m * (means - 1 - np.log(means))).max())
     # Sums of nearly as many harmonics are nearly the same test, so four per octave of m count.
     n_tests = MAX_FOLDS * cycles.size * 4 * math.log2(MAX_HARMONICS)
-    is_significant = max(exponents) > math.log(n_tests / LEVEL)
-    return fold / cycles[np.argmax(exponents)] if is_significant else 0.0
+    return int(cycles[np.argmax(exponents)]) if max(exponents) > math.log(n_tests / LEVEL) else 0
 
 
-def _any_period(pair: StreamPair, times: list[np.ndarray]) -> float:
-    """The period of the `fundamental` in the longest window, for one that is not round."""
-    window = int(pair.lengths.argmax())
-    times = [
-        all_times[slice(*stream.offsets[window : window + 2])]
-        for all_times, stream in zip(times, (pair.first, pair.second), strict=True)
-    ]
+def _with_other_lines(times: list[np.ndarray], length: float, period: float) -> float:
+    """A multiple of ``period``, if that is not 0, and of each `fundamental` that it leaves."""
     if min(map(len, times)) < MIN_EVENTS:
-        return 0.0
+        return period
     # Padding to twice the length keeps a line from falling between two frequencies.
-    fold = 2 * float(pair.lengths[window])
-    n_bins = min(2 ** math.ceil(math.log2(32 * sum(map(len, times)))), 8 * MAX_BINS)
-    power = _shared_power(times, fold, n_bins)[: int(fold / 3)]
-    power[: 8 * MIN_CYCLES] = 0
+    fold = 2 * length
+    n_bins = min(2 ** math.ceil(math.log2(32 * sum(map(len, times)))), MAX_LINE_BINS)
     # The noise level is itself estimated, and dependent streams share their largest ordinates.
-    line = fundamental(power / 1.5, line_width=4, level=LEVEL / 6)
-    return fold / line if line else 0.0
+    power = _shared_power(times, fold, n_bins)[: int(fold / 3)] / 1.5
+    power[: 8 * MIN_CYCLES] = 0
+    remaining = power.copy()
+    for _ in range(MAX_TIMERS):
+        if period:
+            harmonics = np.rint(np.arange(0, power.size, fold / period)).astype(int)
+            remaining[(harmonics[:, None] + np.arange(-6, 7)).clip(0, power.size - 1)] = 0
+        line = fundamental(remaining, line_width=4, level=LEVEL / 6)
+        if not line:
+            break
+        # What is left beside a strong line is its own side lobe.
+        if power[max(line - 64, 0) : line + 64].max() > 4 * power[line]:
+            remaining[max(line - 64, 0) : line + 64] = 0
+            continue
+        period = _common_multiple(period, fold / _refined_line(power, line), 1 / line)
+    return period
+
+
+def _refined_line(power: np.ndarray, line: int) -> float:
+    """The frequency from its harmonics, of which the k-th shows it k times as exactly."""
+    frequency = float(line)
+    for k in range(2, MAX_MULTIPLE):
+        begin = round(k * frequency) - 2
+        near = power[begin : begin + 5]
+        if near.max(initial=0) < critical_log_ratio(100):
+            break
+        frequency = (begin + int(near.argmax())) / k
+    return frequency
+
+
+def _shared_grid(pair: StreamPair) -> float:
+    """A step that both streams keep to, on clocks that drift too much to show a line; or 0."""
+    first = hidden_grid(pair.first, pair.timescale)
+    second = hidden_grid(pair.second, pair.timescale) if first else 0.0
+    if not second:
+        return 0.0
+    multiple = Fraction(first / second).limit_denominator(3)
+    return first * multiple.denominator if abs(first / second - multiple) <= 0.01 else 0.0
 
 
 def _shared_power(times: list[np.ndarray], fold: float, n_bins: int) -> np.ndarray:
@@ -129,8 +179,8 @@ def _shared_power(times: list[np.ndarray], fold: float, n_bins: int) -> np.ndarr
     return (smaller / np.maximum(winsorised, 0.5)).ravel()
 
 
-def hidden_grid(stream: Stream, timescale: TimeScale, smoothing: float) -> float:
-    """The longest step in ticks that many gaps are multiples of, if above ``smoothing``; or 0.
+def hidden_grid(stream: Stream, timescale: TimeScale) -> float:
+    """The longest step in ticks that many gaps are multiples of; or 0.
 
     Tried are the round steps, the gaps' common divisor, and the period that the short gaps show.
     """
@@ -149,7 +199,7 @@ def hidden_grid(stream: Stream, timescale: TimeScale, smoothing: float) -> float
     step = _near_multiples(gaps, round_steps[np.abs(round_steps - step) < 0.01 * step]) or step
     if not step and timescale.gridded:
         step = _exact_multiples(gaps, steps)
-    return step if step > smoothing else 0.0
+    return step
 
 
 def _period_of_gaps(gaps: np.ndarray) -> float:

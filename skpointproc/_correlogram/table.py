@@ -32,7 +32,7 @@ from .._core.runtime import run, thread_count
 from .._core.walk import Stream, Walk
 from .._stats.blocks import cut_blocks
 from ..events._clock import TimeScale
-from ..events._views import NoPairsError, StreamPair
+from ..events._views import NoPairsError, StreamPair, overlap
 
 T = TypeVar("T")
 
@@ -155,22 +155,31 @@ class BlockedPair:
         """Of the lags between ``low`` and ``high``, in whole cells, with an expectation of 0."""
         cell = cell_for(high - low, N_CELLS)
         lags = cell * np.arange(math.floor(low / cell), math.ceil(high / cell) + 1.0)
-        ends = int(lags[0]) - cell // 2, int(lags[-1]) + (cell - 1) // 2
-        counts = np.zeros((self.n_blocks, lags.size))
-        for row, (binned, weights) in zip(counts, self.binned_by_block(*ends, cell), strict=True):
-            row += np.bincount(((binned - ends[0]) // cell).astype(int), weights, lags.size)
+        counts = self.cell_counts(int(lags[0]) - cell // 2, cell, lags.size).astype(float)
         return BlockHistograms(lags, counts, np.zeros(counts.shape), cell)
 
+    def cell_counts(self, low: int, cell: int, n_cells: int) -> np.ndarray:
+        """Pairs [block, k] with the lags from ``low + k * cell``; ``cell`` is a power of two."""
+        walks = self.lags.walks(low, low + n_cells * cell - 1)
+        check_pairs(sum(walk.n_pairs for walk in walks), MAX_COUNTED_PAIRS, "max_lag")
+        counts = np.zeros((self.n_blocks, n_cells), np.int64)
+        for walk in walks:
+            walk.add_by_block(self.cuts, low, cell, counts)
+        return counts
+
     def binned_by_block(self, low: int, high: int, cell: int) -> list[LagTable]:
-        """Each block's lags, which may have been moved to the nearest multiple of ``cell``."""
+        """Each block's lags, moved to the nearest multiple of ``cell``."""
         walks = self.lags.walks(low, high)
-        n_pairs = sum(walk.n_pairs for walk in walks)
-        check_pairs(n_pairs, MAX_COUNTED_PAIRS, "max_lag")
 
         def table_of(begin: int, end: int) -> LagTable:
             return tabulate_binned((walk.part(begin, end) for walk in walks), cell)
 
-        return run(table_of, pairwise(self.cuts), thread_count(self.n_jobs, n_pairs))
+        threads = thread_count(self.n_jobs, sum(walk.n_pairs for walk in walks))
+        return run(table_of, pairwise(self.cuts), threads)
+
+    def within(self, max_lag: float) -> "BlockedPair":
+        """With another range of the search, in ticks."""
+        return replace(self, max_lag=Length.of_ticks(max_lag, self.pair.timescale))
 
     def shares(self) -> np.ndarray:
         """n1 n2 / T of each block: its expected pairs per tick of lag, for independent streams."""
@@ -192,6 +201,10 @@ class BlockedPair:
         """
         pair = self.pair
         reach = max(min(2 * self.max_lag.ticks, pair.typical_window() / 2), 1)
+        near, far = overlap(pair.lengths, np.array([0, reach]))
+        by_chance = 2 * reach * near * pair.rate_product()
+        if pair.n_events > MAX_EXACT and (1 - far / near) * math.sqrt(by_chance) < 0.5:
+            return self, reach  # the ends thin out these pairs by far less than their noise
         periods = np.ceil(pair.start_fractions + pair.lengths).astype(np.int64) - 1
         streams = []
         for stream, turns in ((pair.first, [0]), (pair.second, [-1, 0, 1])):

@@ -100,11 +100,21 @@ def most_significant(candidates: Iterable[Excess | None]) -> Excess | None:
 
 
 class DyadicGrid(NamedTuple):
-    """The finest of ``n_levels`` scales has ``n_side`` cells of ``width`` ticks on each side."""
+    """The finest of ``n_levels`` scales has ``n_side`` cells of ``width`` ticks on each side.
+
+    ``is_binned`` says that the lags are counted in those cells, and not sorted.
+    """
 
     width: float
     n_side: int
     n_levels: int
+    is_binned: bool = False
+
+    @classmethod
+    def of_cells(cls, reach: float, cell: int) -> "DyadicGrid":
+        """Within ``reach`` of 0, down to cells of a given width."""
+        halvings = max(math.floor(math.log2(2 * reach / WIDEST_CELLS / cell)), 0)
+        return cls(cell, int(reach // cell) >> halvings << halvings, halvings + 1, True)
 
     @classmethod
     def over(cls, reach: float, finest: float = 0) -> "DyadicGrid":

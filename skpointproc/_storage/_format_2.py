@@ -64,41 +64,73 @@ def _events(state: State) -> State:
     return {"_fields": {}, "_is_diurnally_adjusted": False} | state | {"_clock": clock}
 
 
-# The words by which the notes of a network's pairs named their findings.
-_FINDINGS = {
-    "end of the search": "end_of_search",
-    "far coarser than the": "unequal_clocks",
-    "coarser than their resolution": "hidden_grid",
-    "edge of a hole": "dead_time",
-    "equal stamps": "duplicates",
+# No test was stored, and its null is still to be found.
+_NO_VERDICT = {
+    "pvalue": math.nan,
+    "sign": 0,
+    "null": "auto",
+    "period": 0.0,
+    "clock_error": 0.0,
+    "is_at_the_end": False,
+    "is_confounded": False,
 }
 
 
+def _lag_options(options: State) -> State:
+    plain = {"min_lag": 0.0, "adjusted_for": None, "subtick": False}
+    return {name: options.get(name, value) for name, value in plain.items()}
+
+
 def _lead_lag(state: State) -> State:
+    """A fit keeps its leader, which was the sign of its lag, and has no p-value."""
     if "_data" not in state:
         return state
-    options = {"min_lag": 0.0, "adjusted_for": None, "subtick": False} | state["_data"]["options"]
-    options.pop("is_format_1", None)
-    return state | {"_data": state["_data"] | {"options": options}}
+    data = state["_data"]
+    options = _lag_options(data["options"])
+    if "_curve" in state:
+        smoothing = state["_curve"]["bandwidth"]
+    else:
+        smoothing = state["bin_width_"] * data["max_lag"]["ticks"] / data["max_lag"]["value"]
+    verdict = _NO_VERDICT | {"null": options["adjusted_for"] or "auto"}
+    data = data | {"options": options, "smoothing": smoothing, "verdict": verdict}
+    return state | {"_data": data, "pvalue_": math.nan}
+
+
+def _kernel_lead_lag(state: State) -> State:
+    if "_curve" not in state:
+        return state
+    selected = {"bandwidth": state["bandwidth_"], "max_lag": state["max_lag_"]}
+    selected |= {"min_lag": state["min_lag"], "intensity": state["_curve"]["intensity"]}
+    return state | {"selected_params_": selected}
+
+
+def _lead_lag_display(state: State) -> State:
+    """Its title went by the sign of the lag."""
+    return state | {"leader": int(state["lag"] < 0) if state["lag"] else None}
+
+
+def _neyman_scott(state: State) -> State:
+    if "amplitude_" not in state:
+        return state
+    values = [state["amplitude_"], *state["shapes_"], *state["rates_"]]
+    selected = {"max_lag": state["max_lag_"], "shift": np.nan_to_num(state["shift_"]).item()}
+    return state | {"_values": np.array(values), "selected_params_": selected}
 
 
 def _network(state: State) -> State:
     if "_data" not in state:
         return state
-    data = state["_data"]
+    data = dict(state["_data"])
+    options = data.pop("options")
     # The delays are computed from the pairs. Those of format 1 rest on the plain maximisers.
-    refinement = -1.0 if data["options"].get("is_format_1") else 1.5
-    if data["options"].get("subtick"):
+    refinement = -1.0 if options.get("is_format_1") else 1.5
+    if options.get("subtick"):
         refinement = np.inf
     untested = np.full(len(data["pair_fits"]), np.nan) if data["null"] is None else None
-    fits = [
-        {"subtick": 0.0}
-        | fit
-        | {"findings": tuple(name for words, name in _FINDINGS.items() if words in fit["note"])}
-        for fit in data["pair_fits"]
-    ]
+    added = {"options": _lag_options(options), "verdict": _NO_VERDICT}
+    fits = [{"subtick": 0.0, "smoothing": fit["finest"]} | fit | added for fit in data["pair_fits"]]
     data = {"pvalues": untested} | data | {"max_refinement": refinement, "pair_fits": fits}
-    return _lead_lag(state | {"_data": data, "_cache": {}})
+    return state | {"_data": data, "_cache": {}}
 
 
 def _palm(state: State) -> State:
@@ -200,7 +232,10 @@ def _tail_index(state: State) -> State:
 _STEPS = {
     "Events": _events,
     "LeadLagEstimator": _lead_lag,
+    "KernelLeadLag": _kernel_lead_lag,
     "LeadLagNetwork": _network,
+    "LeadLagDisplay": _lead_lag_display,
+    "NBNSPGammaQMLE": _neyman_scott,
     "PalmLikelihood": _palm,
     "HawkesEstimator": _hawkes,
     "ParametricHawkes": _parametric_hawkes,

@@ -85,7 +85,8 @@ class NBNSPGammaQMLE(IncrementalEstimator):
     ----------
     amplitude_ : float
         :math:`a`, a time: the product of both streams' triggered shares over the rate of triggers.
-        If no dependence stands out it is 0, the delays are NaN, and a warning says so.
+        If no dependence stands out it is 0, the delays are NaN, and a warning says so. Any
+        estimate that a misfit or a bound leaves without meaning is NaN too, with a warning.
     shapes_, rates_ : ndarray of shape (2,)
         Of the first and second stream's delay. Its mean is shape over rate.
     shift_ : float
@@ -102,10 +103,13 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         Twice its negative, plus twice the effective number of parameters. Lower is better, on the
         same data and with the same ``max_lag``.
     independence_pvalue_ : float
-        That pairs are nowhere more frequent than by chance. Delays are fitted below 0.01.
+        As `KernelLeadLag`'s ``pvalue_``, so a shared daily pattern, timer or stimulus does not
+        count. Delays are fitted up to 0.01.
     intensities_ : ndarray of shape (2,)
         :math:`\lambda`, in events per unit of time.
     max_lag_ : float
+    selected_params_ : dict
+        The ``max_lag`` and ``shift`` that refit the same curve.
     streams_ : tuple
         The labels of the first and second stream.
     windows_ : ndarray of shape (n_windows, 2)
@@ -218,10 +222,19 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         moved = float(pair.timescale.from_ticks(result.parameters[5]))
         self.shift_ = moved if result.moved else shift.value
         self.lag_ = self.mean_lag_ = math.nan
-        if self.amplitude_:
-            first, second = self._law().means()
+        if self.amplitude_ and "lag" not in result.unknown:
             self.lag_ = self.shift_ + self._law().mode()
+        if self.amplitude_ and "mean_lag" not in result.unknown:
+            first, second = self._law().means()
             self.mean_lag_ = float(self.shift_ + second - first)
+        if "amplitude" in result.unknown:
+            self.amplitude_ = math.nan
+        is_unknown = [f"delay {k}" in result.unknown for k in (0, 1)]
+        self.rates_ = np.where(is_unknown, np.nan, self.rates_)
+        if shapes is None:
+            self.shapes_ = np.where(is_unknown, np.nan, self.shapes_)
+        fixed_shift = np.nan_to_num(self.shift_).item()
+        self.selected_params_ = {"max_lag": max_lag.value, "shift": fixed_shift}
         self.max_lag_ = max_lag.value
         self.streams_ = pair.names
 
@@ -238,7 +251,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         if not self.amplitude_:
             return np.ones(lags.shape)
         log_density, _ = self._law().log_density(lags.ravel() - self.shift_)
-        return 1 + self.amplitude_ * np.exp(log_density).reshape(lags.shape)
+        return 1 + self._values[0] * np.exp(log_density).reshape(lags.shape)
 
     def predict(self, X: Any) -> np.ndarray:
         """How many of the other stream's events within ``max_lag_`` share each event's trigger.
@@ -299,7 +312,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         -------
         statistic, pvalue : float
             The difference in standard errors, positive if the first stream is the faster. Without
-            dependence they are 0 and 1.
+            dependence they are 0 and 1, and NaN where what they compare is.
 
         Notes
         -----
@@ -313,6 +326,8 @@ class NBNSPGammaQMLE(IncrementalEstimator):
             raise ValueError("The shapes are fixed, so there is nothing to test. Set shapes=None.")
         if not self.amplitude_:
             return LeadLagTestResult(0.0, 1.0)
+        if np.isnan(self.shapes_ if hypothesis == "equal_shapes" else self.mean_lag_).any():
+            return LeadLagTestResult(math.nan, math.nan)
         if hypothesis == "equal_shapes":
             ratio = math.log(self.shapes_[1] / self.shapes_[0])
             statistic = ratio / self._error(np.array([0, -1, 1, 0, 0, 0]))
@@ -335,10 +350,11 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         variances = np.diag(self.covariance_)
         errors = [*np.sqrt(np.where(variances > 0, variances, np.nan)), np.nan, np.nan]
         if self.amplitude_:
-            slopes = jacobian(lambda logs: law_of(logs).mode(), np.log(values[:5]), 0.01)
+            slopes = jacobian(lambda logs: law_of(logs).mode(), np.log(self._values), 0.01)
             errors[-2] = self._error(np.append(slopes, 1))
             errors[-1] = self._error(_mean_lag_slopes(*self._law().means()))
         estimates |= {"lag": self.lag_, "mean_lag": self.mean_lag_}
+        errors = np.where(np.isnan([*estimates.values()]), np.nan, errors).tolist()
         positive = [name for name in names if name != "shift"]
         critical = stdtrit(self._n_blocks - 1, 0.975)
         table = summary_frame(estimates, errors, positive, critical)
@@ -383,14 +399,14 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         length, tick = self._sample_times(duration, resolution)
         options = {"resolution": tick, "max_events": max_events, "random_state": random_state}
         if self.amplitude_:
-            triggers = shares.prod() / self.amplitude_
+            triggers = shares.prod() / self._values[0]
             options |= {
-                "shapes": self.shapes_,
+                "shapes": self._values[1:3],
                 "shift": self.shift_,
                 "noise": (1 - shares) * self.intensities_,
             }
             offspring = shares * self.intensities_ / triggers
-            events = simulate.neyman_scott(triggers, offspring, self.rates_, length, **options)
+            events = simulate.neyman_scott(triggers, offspring, self._values[3:], length, **options)
         else:
             events = simulate.poisson(self.intensities_, length, **options)
         streams = {name: events.select(k).times for k, name in enumerate(self.streams_)}
@@ -412,6 +428,8 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         self.amplitude_ = float(values[0])
         self.rates_ = values[3:]
         self.shapes_ = values[1:3] if shapes is None else np.array(shapes)
+        # The curve keeps all its parameters, also those that are reported as NaN.
+        self._values = np.array([self.amplitude_, *self.shapes_, *self.rates_])
         scale = np.append(np.ones(5), tick)
         # Of the logs of the positive parameters, and of the shift.
         self._log_covariance = result.covariance * np.outer(scale, scale)
@@ -438,7 +456,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         return np.ones(edges.size - 1) if parameters is None else mean_between(parameters, edges)
 
     def _law(self) -> BilateralGamma:
-        return BilateralGamma(*self.shapes_, *self.rates_)
+        return BilateralGamma(*self._values[1:])
 
     def _error(self, slopes: np.ndarray) -> float:
         """The delta method's standard error of an estimate with these slopes."""
@@ -449,8 +467,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         """The parameters as the likelihood takes them; None without dependence."""
         if not self.amplitude_:
             return None
-        values = np.array([self.amplitude_, *self.shapes_, *self.rates_])
-        return np.append(np.log(values / tick**_DIMENSIONS), self.shift_ / tick)
+        return np.append(np.log(self._values / tick**_DIMENSIONS), self.shift_ / tick)
 
     def _read(self, X: Any) -> tuple[SortedEvents, StreamPair, int, np.ndarray | None]:
         check_is_fitted(self)

@@ -1,6 +1,7 @@
 """From two streams to a Neyman-Scott fit. `search` takes these steps:
 
-1. A quasi-Poisson test of an excess of pairs near the shift. Without one no delays are fitted.
+1. The scan test of dependence, under the null that the data call for. Without dependence no delays
+   are fitted. The sums of `partial_fit` get a quasi-Poisson test near the shift instead.
 2. `fit_fixed_shift`: Newton's method, from the best two-sided exponential curve.
 3. For ``shift="auto"``, tests of the fit cell by cell. If they reject it, `fit_free_shift` starts
    the shift at the multiscale scan's strongest excess, and Vuong's (1989) test, "Likelihood ratio
@@ -19,11 +20,11 @@ from sklearn.exceptions import ConvergenceWarning
 from .._checks import warn
 from .._core.lags import cell_for, tabulate_binned
 from .._core.walk import Walk
-from .._correlogram.table import N_CELLS, Length, no_pairs, resolve_max_lag
+from .._correlogram.independence import DEPENDENCE_LEVEL, Dependence, scan_for_dependence
+from .._correlogram.table import N_CELLS, BlockedPair, Length, no_pairs, resolve_max_lag
 from .._stats.composite import CompositeLikelihood, CompositeMaximum
-from .._stats.scan import Excess
+from .._stats.scan import LEVEL, Excess
 from ..events._views import NoPairsError, StreamPair
-from ..models._bilateral_gamma import SHAPE_RANGE
 from ._nbnsp_likelihood import (
     MAX_OFFSET,
     InnerPairs,
@@ -35,7 +36,6 @@ from ._nbnsp_likelihood import (
     likelihood_of,
 )
 from ._nbnsp_tests import (
-    excess_pvalue,
     independence_pvalue,
     is_denser_elsewhere,
     strongest_lags,
@@ -49,7 +49,9 @@ N_RESAMPLED_BLOCKS = 31
 # The default max_lag is this many times the far end of the strongest excess, and this many ticks.
 PEAK_WIDTHS = 10
 MIN_TICKS = 30
-INDEPENDENCE_LEVEL = 0.01
+EVERY_ESTIMATE = frozenset({"amplitude", "delay 0", "delay 1", "lag", "mean_lag"})
+# Streams that look independent within max_lag are also scanned on this multiple of it.
+WIDER_SCAN = 8
 # shift="auto" leaves 0 for a gain in likelihood of this many standard errors.
 VUONG_Z = 2
 # With shapes that sum to at most this, the curve has a pole or a corner at the shift.
@@ -62,7 +64,8 @@ MIN_PEAK_PAIRS = 5
 class NeymanScottResult(NamedTuple):
     """In ticks: the logs of the amplitude, shapes and rates, and then the shift.
 
-    Without dependence the amplitude is 0, and what it would multiply is NaN.
+    Without dependence the amplitude is 0, and what it would multiply is NaN. ``unknown`` are
+    those of `EVERY_ESTIMATE` that a misfit or a bound leaves without meaning.
     """
 
     pairs: PairSums
@@ -72,6 +75,7 @@ class NeymanScottResult(NamedTuple):
     n_effective: float
     pvalue: float
     moved: bool
+    unknown: frozenset[str] = frozenset()
 
 
 def choose_max_lag(max_lag: Any, pair: StreamPair, shift: float, n_jobs: int | None) -> Length:
@@ -102,40 +106,55 @@ def search(
         raise no_pairs(pair, max_lag)
     fixed = 0.0 if isinstance(shift, str) else shift
     sums = pairs.sums(round(fixed))
-    pvalue = independence_pvalue(sums, pairs.exposures)
-    fit = None
-    if pvalue < INDEPENDENCE_LEVEL:
-        fit = fit_fixed_shift(pairs, sums, shapes, fixed - round(fixed))
+    dependence = None
+    if isinstance(pairs, InnerPairs):
+        dependence = _scan(pair, max_lag, pairs.n_jobs)
+        pvalue = dependence.pvalue
+    else:
+        pvalue = independence_pvalue(sums, pairs.exposures)
+    if pvalue > DEPENDENCE_LEVEL:
+        warn(
+            f"No dependence between the streams stands out of the noise (p = {pvalue:.2g}), so the "
+            "amplitude is 0 and the delays are undefined. If they react more slowly, raise max_lag."
+        )
+        is_moved = shift == "estimate"
+        parameters = np.array([-np.inf, *[np.nan] * 4, np.nan if is_moved else fixed])
+        return NeymanScottResult(pairs, parameters, np.full((6, 6), np.nan), 0, 0, pvalue, is_moved)
 
-    is_misplaced = shift == "auto" and fit is not None and is_denser_elsewhere(fit)
-    may_move = shift == "estimate" or is_misplaced
-    may_move |= shift == "auto" and (fit is None or suggests_shift(fit))
+    fit = fit_fixed_shift(pairs, sums, shapes, fixed - round(fixed))
+    is_misplaced = shift == "auto" and is_denser_elsewhere(fit)
+    may_move = shift == "estimate" or is_misplaced or (shift == "auto" and suggests_shift(fit))
+    result = None
     if may_move and isinstance(pairs, InnerPairs):
-        n_jobs = pairs.n_jobs
-        peak = strongest_lags(pair, reach, n_jobs, as_peak=True)
-        pvalue = min(pvalue, excess_pvalue(pairs, peak))
-        if pvalue < INDEPENDENCE_LEVEL:
-            fewer = InnerPairs(pair, reach, N_RESAMPLED_BLOCKS, n_jobs)
-            moved = fit_free_shift(fewer, peak, shapes, fit)
-            gains = gains_by_block(pairs, moved.best.parameters, moved.shift)
-            margin = 0 if is_misplaced else VUONG_Z
-            if shift == "estimate" or fit is None or _is_better(gains, fit, margin):
-                return _result(fewer, moved, gains.sum(), pvalue, pair)
-    if fit is not None:
-        if is_misplaced:
-            warn(
-                "Pairs are significantly denser elsewhere than at the fitted peak, so lag_ is not "
-                "the data's peak. Read that from KernelLeadLag."
-            )
-        return _result(pairs, fit, fit.best.value, pvalue, pair)
-    warn(
-        f"No dependence between the streams stands out of the noise (p = {pvalue:.2g}), so the "
-        "amplitude is 0 and the delays are undefined. If they react more slowly, raise max_lag."
-    )
-    parameters = np.array([-np.inf, *[np.nan] * 4, np.nan if shift == "estimate" else fixed])
-    return NeymanScottResult(
-        pairs, parameters, np.full((6, 6), np.nan), 0.0, 0.0, pvalue, shift == "estimate"
-    )
+        peak = strongest_lags(pair, reach, pairs.n_jobs, as_peak=True)
+        fewer = InnerPairs(pair, reach, N_RESAMPLED_BLOCKS, pairs.n_jobs)
+        moved = fit_free_shift(fewer, peak, shapes, fit)
+        gains = gains_by_block(pairs, moved.best.parameters, moved.shift)
+        if shift == "estimate" or _is_better(gains, fit, 0 if is_misplaced else VUONG_Z):
+            result = _result(fewer, moved, gains.sum(), pvalue, pair)
+            is_misplaced = False
+    result = result or _result(pairs, fit, fit.best.value, pvalue, pair)
+    if is_misplaced:
+        warn("Pairs are significantly denser elsewhere than at the fitted peak. Use KernelLeadLag.")
+        return result._replace(unknown=EVERY_ESTIMATE)
+    if dependence and dependence.surrogates:
+        warn(
+            "The streams share a timer or a stimulus beside their dependence. The curve cannot "
+            "tell the two apart, so its parameters are NaN. Use KernelLeadLag."
+        )
+        return result._replace(unknown=EVERY_ESTIMATE)
+    return result
+
+
+def _scan(pair: StreamPair, max_lag: Length, n_jobs: int | None) -> Dependence:
+    """The lead-lag estimators' test. A peak that is wider than the range gets a wider one."""
+    blocked = BlockedPair.of(pair, max_lag, 0, n_jobs)
+    dependence = scan_for_dependence(blocked, "auto")
+    reach = min(WIDER_SCAN * max_lag.ticks, pair.typical_window() / 100)
+    if dependence.pvalue <= DEPENDENCE_LEVEL or dependence.surrogates or reach <= max_lag.ticks:
+        return dependence
+    wider = scan_for_dependence(blocked.within(reach), "auto")
+    return wider if wider.pvalue < LEVEL else dependence
 
 
 def _is_better(gains: np.ndarray, other: NeymanScottFit, margin: float) -> bool:
@@ -149,7 +168,7 @@ def _result(
 ) -> NeymanScottResult:
     composite, best = fit.composite, fit.best
     moved = bool(composite.lower[5] < composite.upper[5])
-    _warn_of_limits(fit, pair.names)
+    unknown = _at_limits(fit, pair.names)
     # On a smooth peak the shift is a regular parameter, and refits would drift along a ridge.
     is_sharp = np.exp(best.parameters[1:3]).sum() <= MAX_SHARP_SHAPES
     smooth = composite.sandwich(best)
@@ -158,14 +177,17 @@ def _result(
     scale = np.append(np.ones(5), fit.sums.grid.unit)
     parameters = np.append(best.parameters[:5], fit.shift)
     covariance = covariance * np.outer(scale, scale)
-    _warn_of_miss(pairs, parameters, pair)
-    return NeymanScottResult(pairs, parameters, covariance, gain, n_effective, pvalue, moved)
+    if _misses_the_data(pairs, parameters, pair):
+        unknown = EVERY_ESTIMATE - {"lag"}
+    return NeymanScottResult(
+        pairs, parameters, covariance, gain, n_effective, pvalue, moved, unknown
+    )
 
 
-def _warn_of_miss(pairs: PairSums, parameters: np.ndarray, pair: StreamPair) -> None:
+def _misses_the_data(pairs: PairSums, parameters: np.ndarray, pair: StreamPair) -> bool:
     miss, show = worst_miss(pairs, parameters), pair.timescale.format_ticks
     if miss is None:
-        return
+        return False
     # Over a long range the tails decide the shapes, and the peak comes out too sharp.
     shorter = max(5 * abs(parameters[5] + law_of(parameters).mode()), 2 * MIN_TICKS)
     is_usable = 2 * shorter < pairs.reach and (pair.timescale.rounded or parameters[5])
@@ -173,12 +195,14 @@ def _warn_of_miss(pairs: PairSums, parameters: np.ndarray, pair: StreamPair) -> 
     warn(
         f"The fitted curve misses the data: it expects {miss.expected:,.0f} pairs at lags from "
         f"{show(miss.low)} to {show(miss.high)}, and there are {miss.n_pairs:,.0f}. So its "
-        f"amplitude, shapes and rates describe them poorly. Try a shorter max_lag{example} with "
+        f"amplitude, shapes and rates are NaN. Try a shorter max_lag{example} with "
         "free shapes and shift. For several peaks or a trough, use KernelLeadLag."
     )
+    return True
 
 
-def _warn_of_limits(fit: NeymanScottFit, names: tuple) -> None:
+def _at_limits(fit: NeymanScottFit, names: tuple) -> frozenset[str]:
+    """The estimates that mean nothing, since a parameter ended on its bound. A warning says why."""
     low, high = fit.composite.at_bounds(fit.best)
     if not fit.best.converged:
         warn(
@@ -186,23 +210,26 @@ def _warn_of_limits(fit: NeymanScottFit, names: tuple) -> None:
             "determined. Fix shapes or shift.",
             ConvergenceWarning,
         )
+    unknown: set[str] = set()
     for k, name in enumerate(names):
-        if low[1 + k] or high[3 + k]:
-            warn(
-                f"The delay of stream {name!r} is too short to show, so its shape and rate are at "
-                "their limits and mean nothing. Read lag_ and mean_lag_, and leave shift free if "
-                "the streams' clocks may differ."
-            )
-        elif high[1 + k]:
-            warn(
-                f"The shape of stream {name!r} is at its limit of {SHAPE_RANGE[1]:g}: that delay "
-                "is nearly constant, like a shift. Read lag_ and mean_lag_, or fix shapes."
-            )
         if low[3 + k]:
-            warn(
-                f"The delay of stream {name!r} hardly decays within max_lag, so its rate is at its "
-                "limit and mean_lag_ means little. Raise max_lag, or lower it if the rates drift."
-            )
+            unknown |= {"amplitude", "mean_lag"}
+            cause = "hardly decays within max_lag"
+            remedy = "Nor is mean_lag_ known. Raise max_lag, or lower it if the rates drift."
+        elif low[1 + k] or high[3 + k]:
+            cause = "is too short to show"
+            remedy = "Read lag_ and mean_lag_, and leave shift free if the clocks may differ."
+        elif high[1 + k]:
+            cause = "is nearly constant, like a shift"
+            remedy = "Read lag_ and mean_lag_, or fix shapes."
+        else:
+            continue
+        unknown.add(f"delay {k}")
+        warn(
+            f"The delay of stream {name!r} {cause}, so its shape and rate end at their limits and "
+            f"are NaN. {remedy}"
+        )
+    return frozenset(unknown)
 
 
 # Maximising the likelihood
@@ -218,12 +245,12 @@ def fit_fixed_shift(
 
 
 def fit_free_shift(
-    pairs: InnerPairs, peak: Excess, shapes: tuple | None, fixed: NeymanScottFit | None
+    pairs: InnerPairs, peak: Excess, shapes: tuple | None, fixed: NeymanScottFit
 ) -> NeymanScottFit:
     """Start the shift at the peak's median and, if that ends lower, at the ``fixed`` fit too."""
     low, median, high = _quartiles(pairs, peak.low, peak.high)
     gain, fit = _refine_shift(pairs, shapes, max((high - low) // 2, 1), median, None)
-    if fixed is not None and gain < fixed.best.value - 1:
+    if gain < fixed.best.value - 1:
         other = _refine_shift(pairs, shapes, fit.sums.grid.unit, fixed.shift, fixed.best.parameters)
         gain, fit = max((gain, fit), other, key=lambda entry: entry[0])
     return fit

@@ -8,16 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.lags import TABLE_BUDGET
 from .._core.log_quadrature import NEAR, ORDER
-from .._core.walk import Walk
 from .._correlogram.independence import scan_scales
-from .._correlogram.table import BlockedPair, Length, counts_between
+from .._correlogram.table import BlockedPair, Length
 from .._stats.pvalues import quasi_poisson_pvalues
 from .._stats.scan import Excess, interval_sums, most_significant, poisson_log_ratio
 from ..events._views import StreamPair
 from ._nbnsp_likelihood import (
     GAUSS_WEIGHTS,
-    InnerPairs,
     LagMoments,
     NeymanScottFit,
     PairSums,
@@ -45,7 +44,7 @@ def strongest_lags(
     blocked = BlockedPair.of(pair, Length.of_ticks(reach, pair.timescale), 0, n_jobs)
     density = blocked.lags.count(-reach, reach) / (2 * reach + 1)
     # The grid's ends are rounded inwards, so it is laid over a little more than the range.
-    _, scales = scan_scales(blocked, 1.25 * max(reach, 1), MIN_PAIRS)
+    _, scales = scan_scales(blocked, 1.25 * max(reach, 1), MIN_PAIRS, TABLE_BUDGET)
     of_uniform, of_flanks = [], []
     for scale in scales:
         of_uniform.append(scale.strongest(poisson_log_ratio(scale.counts, density * scale.width)))
@@ -57,15 +56,6 @@ def strongest_lags(
         return Excess(-reach, reach, 0.0, 1)
     low, high = sorted((blocked.sign * found.low, blocked.sign * found.high))
     return found._replace(low=max(low, -reach), high=min(high, reach))
-
-
-def excess_pvalue(pairs: InnerPairs, peak: Excess) -> float:
-    """The p-value of the `strongest_lags` that allows for bursts, by Bonferroni's correction."""
-    walk = Walk(pairs.walk.first, pairs.walk.second, peak.low, peak.high, pairs.n_jobs)
-    counts = counts_between([walk], pairs.rows)
-    expected = pairs.exposures * (peak.high - peak.low + 1)
-    (pvalue,) = quasi_poisson_pvalues(counts[:, None], expected[:, None])
-    return float(min(pvalue * peak.n_tests, 1))
 
 
 def _central_intervals(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, logsumexp
 
-from .._checks import noted_warnings, warn
 from .._core.lags import PairLags, cell_for, tabulate_binned
 from .._core.polya_tree import one_sided_sums, polya_tree_likelihood
 from .._core.smoothing import (
@@ -53,7 +52,6 @@ from .._stats.scan import (
     two_sample_log_ratio,
 )
 from ..events._views import StreamPair
-from ._diagnostics import spike_at_zero
 from ._maximisers import (
     POISSON_VARIANCE,
     STRONG_LOG_RATIO,
@@ -67,11 +65,15 @@ from ._maximisers import (
     penalised_log_ratios,
     without_sparse_peaks,
 )
+from ._verdict import spike_at_zero
 
 # Risks or variances within this share of each other count as equal.
 TOLERANCE = 0.04
 # Fewer pairs than this in a peak cannot show the shape of its top.
 MIN_SHAPE_PAIRS = 200
+# A wide peak is judged on the first of these multiples of max_lag that has at most so many pairs.
+WIDER_RANGES = (16, 4)
+MAX_WIDER_PAIRS = 5 * 10**7
 
 
 def automatic_peak(blocked: BlockedPair, kernel: SmoothingKernel) -> KernelPeak:
@@ -79,12 +81,37 @@ def automatic_peak(blocked: BlockedPair, kernel: SmoothingKernel) -> KernelPeak:
     choice = select_bandwidth(blocked, kernel)
     position = least_variance_choice(choice, kernel)
     peak = choice.path.found.choose(choice.chosen if position is None else position)
-    if isinstance(choice.blocked, BinnedBlocks):
+    if choice.blocked.max_lag != blocked.max_lag:
+        widths = [peak.bandwidth]
+        peak = find_candidates(
+            blocked.pair, kernel, blocked.max_lag, widths, blocked.n_jobs
+        ).choose(0)
+    elif isinstance(choice.blocked, BinnedBlocks):
         peak = _exact_peak(choice.blocked, kernel, peak)
     return peak if blocked.sign > 0 else peak.mirrored()
 
 
 def select_bandwidth(
+    blocked: BlockedPair, kernel: SmoothingKernel, n_local_maxima: int = 0
+) -> "BandwidthChoice":
+    """Steps 1 to 3, on a range that holds the whole peak.
+
+    Where the widest kernels lie within the peak they cannot see that its sides differ, and would
+    take the middle of a slow tail for its top. The choice is then made on a wider range.
+    """
+    choice = _on_enough_cells(blocked, kernel, n_local_maxima)
+    is_wide = choice.path.matched <= 1 and choice.path.log_ratio >= STRONG_LOG_RATIO
+    if not is_wide or isinstance(blocked, AccumulatedBlocks):
+        return choice
+    for reach in blocked.max_lag.ticks * np.array(WIDER_RANGES):
+        is_long = 20 * reach <= blocked.pair.typical_window()
+        if is_long and blocked.lags.count(-reach, reach) <= MAX_WIDER_PAIRS:
+            wider = _on_enough_cells(blocked.within(reach), kernel, n_local_maxima)
+            return wider if abs(wider.lag) < blocked.max_lag.ticks else choice
+    return choice
+
+
+def _on_enough_cells(
     blocked: BlockedPair, kernel: SmoothingKernel, n_local_maxima: int = 0
 ) -> "BandwidthChoice":
     """`_least_risk_choice`, on a multiresolution histogram if the lags are too many to sort.
@@ -100,29 +127,23 @@ def select_bandwidth(
     if n_pairs <= MAX_EXACT or reach - edge < 8 * cell_for(2 * reach, N_CELLS):
         return _least_risk_choice(blocked, kernel, n_local_maxima)
 
-    def choose(binned: BinnedBlocks) -> tuple[BandwidthChoice, list[Warning]]:
-        with noted_warnings() as notes:
-            return _least_risk_choice(binned, kernel, n_local_maxima), notes
-
     binned = BinnedBlocks.within(blocked, reach)
     if not binned.total.between(-edge, edge).lags.size:
         raise no_pairs(blocked.pair, blocked.max_lag)
-    choice, notes = choose(binned)
+    choice = _least_risk_choice(binned, kernel, n_local_maxima)
     sharp = _peak_within_a_cell(binned) if n_pairs <= MAX_SCAN_PAIRS else None
     near = ZONE_CELLS * binned.zones[0].cell / 2
     if sharp is not None and (choice.is_flat or abs(sharp - choice.lag) > near):
         finer = binned.refined(sharp, ZONE_CELLS)
-        other, other_notes = choose(finer)
+        other = _least_risk_choice(finer, kernel, n_local_maxima)
         if abs(other.lag - sharp) < near:
             binned = finer
-            choice, notes = other, other_notes
+            choice = other
     while binned.zones[-1].cell > 1 and not choice.is_flat:
         if binned.finest_at(np.array([choice.lag]))[0] > binned.zones[-1].finest:
             break  # the peak is at a scale that a coarser zone resolves
         binned = binned.refined(choice.lag, ZONE_CELLS)
-        choice, notes = choose(binned)
-    for note in notes:
-        warn(str(note), type(note))
+        choice = _least_risk_choice(binned, kernel, n_local_maxima)
     return choice
 
 
@@ -177,7 +198,8 @@ class BandwidthPath(NamedTuple):
     ``widths`` and ``dispersion``, the variance of a kernel sum over Poisson's, go on below the last
     lag. ``sums[b, j, k]`` is block b's sum at ``lags[j]`` and ``widths[k]``. ``is_replicated`` says
     that several blocks show the peak. Bandwidths before ``first_informative`` lose it in noise.
-    That at ``matched`` gives the most significant peak, and so matches the peak's width.
+    That at ``matched`` gives the most significant peak, with this penalised ``log_ratio``, and so
+    matches the peak's width.
     """
 
     found: Candidates
@@ -188,6 +210,7 @@ class BandwidthPath(NamedTuple):
     is_replicated: np.ndarray
     first_informative: int
     matched: int
+    log_ratio: float
 
     @property
     def heights(self) -> np.ndarray:
@@ -231,9 +254,9 @@ def _bandwidth_path(
         sides[:, :, :size, :size].sum(axis=1),
         np.pad(dispersion[:size], (0, widths.size - size), "edge"),
         is_replicated[:size],
-        first_informative=size
-        - n_informative(ascending, ascending_ratios, pair.timescale, max_lag),
+        first_informative=size - n_informative(ascending, ascending_ratios),
         matched=size - 1 - int(ascending_ratios.argmax()),
+        log_ratio=float(ascending_ratios.max()),
     )
 
 

@@ -20,29 +20,35 @@ from .._checks import check_choice, check_level, check_n_jobs, check_positive, n
 from .._core.lags import LagTable, PairLags, concatenate_tables
 from .._core.smoothing import KERNELS, SmoothingKernel, merge_intervals
 from .._core.walk import Stream
-from .._correlogram.accumulated import AccumulatedPair, add_lags, blocked_pair_of
+from .._correlogram.accumulated import AccumulatedBlocks, AccumulatedPair, add_lags, blocked_pair_of
+from .._correlogram.independence import DEPENDENCE_LEVEL, Dependence, scan_for_dependence
 from .._correlogram.nulls import NULLS
 from .._correlogram.table import BlockedPair, Length, resolve_max_lag, search_edge
 from .._incremental import IncrementalEstimator, Totals
-from .._stats.results import Z_95, LeadLagTestResult, summary_frame
+from .._stats.results import LeadLagTestResult, summary_frame
 from .._storage import as_plain, from_plain
 from ..events._clock import Duration, TimeScale
 from ..events._views import SortedEvents, StreamPair, WindowLayout, as_sorted, choose_pair
 from ..exceptions import ClockWarning
-from ._diagnostics import Findings, StampGrids, check_lag, issue
-from ._inference import FittedLag, LagOptions
+from ._inference import FittedLag, LagOptions, Verdict
 from ._maximisers import central_lag
+from ._verdict import hiding_lags, widened
 
 # The nearest-range loss looks at no fewer held-out pairs.
 MIN_PAIRS = 5
 
 
 class Maximum(NamedTuple):
-    """In ticks: the intervals of maximisers, shape (k, 2), the end of the search, and its lags."""
+    """In ticks: the intervals of maximisers, shape (k, 2), the end of the search, and the
+    smoothing.
+
+    ``adjusted_for`` is as in `LagOptions`.
+    """
 
     pieces: np.ndarray
     edge: float
-    lags: PairLags
+    smoothing: float
+    adjusted_for: str | None = None
 
 
 class LeadLagEstimator(IncrementalEstimator):
@@ -69,18 +75,15 @@ class LeadLagEstimator(IncrementalEstimator):
         self._check_parameters()
         events = as_sorted(X)
         pair = StreamPair.of(events, choose_pair(events, self.streams))
-        issue(self._fit_pair(pair))
+        self._fit_pair(pair, self._null())
         # The streams are kept, so that intervals and tests cost nothing until they are asked for.
         self._data |= as_plain({"layout": events.layout, "streams": [pair.first, pair.second]})
         self._data["origin"] = events.clock.phase * float(events.clock.notation.scale)
         self._record_layout(events)
         return self
 
-    def _fit_pair(self, pair: StreamPair, stamps: StreamPair | None = None) -> Findings:
-        """Maximise, check the maximiser, refine it if that is asked for, and store the results.
-
-        ``stamps`` are those by which the clocks are judged, if ``pair`` holds only sums.
-        """
+    def _fit_pair(self, pair: StreamPair, null: str | None) -> None:
+        """Test, maximise, judge the maximiser, and store the results. None tests nothing."""
         pair.require_events()
         timescale = pair.timescale
         max_lag = resolve_max_lag(self.max_lag, pair)
@@ -90,34 +93,85 @@ class LeadLagEstimator(IncrementalEstimator):
                 f"min_lag leaves no lag up to max_lag={timescale.format(max_lag.value)}. "
                 "Lower min_lag, or raise max_lag."
             )
-        pair = replace(pair, min_lag=options.min_lag)
         widths = self._given_widths(timescale)
         finest = widths[0].ticks if widths else 0.0
 
-        pieces, edge, searched = self._maximise(pair, max_lag, widths)
+        def analyse(min_lag: float, max_lag: Length, may_widen: bool) -> tuple[Dependence, Maximum]:
+            kept = replace(pair, min_lag=min_lag)
+            blocked = blocked_pair_of(kept, max_lag, finest, self.n_jobs)
+            dependence = self._test(blocked, null)
+            if null and may_widen:
+                dependence = widened(dependence, null)
+            return dependence, self._maximise(kept, dependence, widths)
+
+        with noted_warnings() as notes:
+            dependence, maximum = analyse(options.min_lag, max_lag, self.max_lag is None)
+            blocked = dependence.blocked
+            if null and self._finds_min_lag() and not isinstance(pair, AccumulatedPair):
+                lag = blocked.sign * central_lag(maximum.pieces)
+                if min_lag := hiding_lags(dependence, lag, maximum.smoothing):
+                    notes.clear()
+                    options = options._replace(min_lag=min_lag)
+                    dependence, maximum = analyse(min_lag, blocked.max_lag, False)
+        for note in notes:
+            warn(str(note), type(note))
+
+        blocked = dependence.blocked
+        max_lag = blocked.max_lag
+        pieces, edge, smoothing, adjusted_for = maximum
+        options = options._replace(adjusted_for=adjusted_for)
         lag = peak = central_lag(pieces)
-        grids = StampGrids.of(stamps or pair, finest)
-        findings = check_lag(pair, peak, edge, grids, pair.lags(), searched)
+        fitted = FittedLag(blocked, self._kernel(), peak, options, smoothing, dependence.period)
+        verdict = fitted.verdict(dependence, edge) if null else Verdict()
+        if verdict.is_at_the_end:
+            warn(
+                f"The peak lies at or near the end of the search, {timescale.format_ticks(edge)}, "
+                "so the true lag may be larger and no leader is named. Raise max_lag."
+            )
         if options.subtick:
-            blocked = blocked_pair_of(pair, max_lag, finest, self.n_jobs)
-            fitted = FittedLag(blocked, self._kernel(), peak, options)
-            findings |= fitted.check_second_mode()
             lag = fitted.centre().lag
+            verdict = verdict._replace(sign=verdict.sign if verdict.sign * lag > 0 else 0)
 
         self.lag_ = float(lag_values(np.clip(lag, -edge, edge), max_lag, timescale))
-        self.leader_ = None if lag == 0 else pair.names[int(lag < 0)]
+        self.pvalue_ = verdict.pvalue
+        self.leader_ = pair.names[int(verdict.sign < 0)] if verdict.sign else None
         self.maximizers_ = lag_values(pieces, max_lag, timescale)
         self.max_lag_ = max_lag.value
         self.lag_rounding_ = 0.0
         self.streams_ = pair.names
         self._data: dict[str, Any] = as_plain(
-            {"max_lag": max_lag, "finest": finest, "lag": peak, "options": options, "origin": 0.0}
+            {
+                "max_lag": max_lag,
+                "finest": finest,
+                "lag": peak,
+                "smoothing": smoothing,
+                "options": options,
+                "verdict": verdict,
+                "origin": 0.0,
+            }
         )
-        return findings
+        self._store_selection(timescale, options)
+
+    def _test(self, blocked: BlockedPair, null: str | None) -> Dependence:
+        """`scan_for_dependence`, once there is a pair; without a null, no excess."""
+        edge = blocked.max_lag.ticks
+        if null is None or not blocked.lags.count(-edge, edge):
+            return Dependence(blocked, "shifts", 0.0, None, None)
+        return scan_for_dependence(blocked, null)
 
     @abstractmethod
-    def _maximise(self, pair: StreamPair, max_lag: Length, widths: list[Length]) -> Maximum:
+    def _maximise(self, pair: StreamPair, dependence: Dependence, widths: list[Length]) -> Maximum:
         """Find the peak, and set the subclass's attributes. ``widths`` are `_given_widths`."""
+
+    def _null(self) -> str:
+        """That of the verdict: one of `NULLS`, or "auto"."""
+        return "auto"
+
+    def _finds_min_lag(self) -> bool:
+        return False
+
+    def _store_selection(self, timescale: TimeScale, options: LagOptions) -> None:
+        """Set ``selected_params_``, if a parameter can be "auto"."""
 
     @abstractmethod
     def _given_widths(self, timescale: TimeScale) -> list[Length]:
@@ -180,7 +234,7 @@ class LeadLagEstimator(IncrementalEstimator):
         check_is_fitted(self)
         refuse_sample_weight(sample_weight)
         events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
-        pair = self._pair_of(events, self.streams_)
+        pair = replace(StreamPair.of(events, self.streams_), min_lag=self._min_lag_on(events))
         return held_out_score(pair, self.maximizers_, self.max_lag_, self.trim, self.n_jobs)
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
@@ -192,8 +246,9 @@ class LeadLagEstimator(IncrementalEstimator):
         bandwidth or bin width is looked for. With ``subtick=True`` it is instead Student's interval
         for the centre of the peak, and may be far shorter than a tick.
 
-        It presumes that there is a peak: see `independence_test`. Data too few to be cut into
-        eight blocks give the whole search range. A second peak is spanned if it is about as high,
+        It agrees with the verdict: it holds 0 if there is no leader, and otherwise stays on the
+        leader's side. Streams that are not dependent, and data too few to be cut into
+        eight blocks, give the whole search range. A second peak is spanned if it is about as high,
         but not if it has too few pairs to show that.
 
         Parameters
@@ -214,11 +269,13 @@ class LeadLagEstimator(IncrementalEstimator):
         (True, True)
         """
         fitted = self._fitted_lag()
-        low, high = interval_values(fitted, check_level(level)).tolist()
+        ends = fitted.interval_under(Verdict(**self._data["verdict"]), check_level(level))
+        blocked = fitted.blocked
+        low, high = lag_values(np.array(ends), blocked.max_lag, blocked.pair.timescale).tolist()
         return low, high
 
     def independence_test(
-        self, null: str = "shifts", period: Duration | None = None
+        self, null: str = "auto", period: Duration | None = None
     ) -> LeadLagTestResult:
         """Test that no lag within ``max_lag_`` is commoner than between independent streams.
 
@@ -227,12 +284,10 @@ class LeadLagEstimator(IncrementalEstimator):
         for all the intervals searched. It uses no random numbers, and errs on the large side. A
         trough never counts as an excess.
 
-        A warning says when a significant peak also comes of a shared timer or stimulus, when the
-        null implies another peak than ``lag_``, and when there is a trough but no peak.
-
         Parameters
         ----------
-        null : {"shifts", "realizations", "timer"}, default="shifts"
+        null : {"auto", "shifts", "realizations", "timer"}, default="auto"
+            ``"auto"`` is the null of ``pvalue_``; after `partial_fit` it can only be shifts.
             ``"shifts"`` compares each block of time with itself at other lags, up to twice
             ``max_lag_``. Each stream may be bursty, and both may follow one pattern that is slow
             beside ``max_lag_``. ``"realizations"`` compares each trial with its first stream paired
@@ -258,21 +313,28 @@ class LeadLagEstimator(IncrementalEstimator):
         >>> KernelLeadLag(max_lag=1).fit(events).independence_test().pvalue < 1e-6
         True
         """
-        check_choice(null, "null", NULLS)
-        fitted = self._fitted_lag()
-        ticks = _period_in_ticks(period, null, fitted.blocked.pair.timescale)
-        result, findings = fitted.test(null, ticks)
-        issue(findings)
-        return result
+        check_choice(null, "null", ("auto", *NULLS))
+        blocked = self._fitted_lag().blocked
+        ticks = _period_in_ticks(period, null, blocked.pair.timescale)
+        if null == "auto":
+            null, ticks = (self._data["verdict"][key] for key in ("null", "period"))
+        return scan_for_dependence(blocked, null, ticks).result()
 
     def summary(self) -> pd.DataFrame:
         """The lag as a table of ``estimate``, ``std_error``, ``lower`` and ``upper``.
 
-        The ends are those of `confidence_interval` at 95%. The lag is not normally distributed:
-        ``std_error`` is that of a normal estimate whose interval is as long.
+        The ends are those of `confidence_interval` at 95%. A maximiser is not normally
+        distributed, so ``std_error`` is NaN unless ``subtick=True``. The table's ``attrs`` hold
+        ``pvalue`` and ``leader``.
         """
-        ends = self.confidence_interval()
-        return interval_frame(self._estimates(), np.array([ends]))
+        lower, upper = self.confidence_interval()
+        fitted = self._fitted_lag()
+        error = np.nan
+        if fitted.options.subtick and not self.pvalue_ > DEPENDENCE_LEVEL:
+            error = float(fitted.blocked.pair.timescale.from_ticks(fitted.centre().std_error))
+        table = summary_frame(self._estimates(), error).assign(lower=lower, upper=upper)
+        table.attrs = {"pvalue": self.pvalue_, "leader": self.leader_}
+        return table
 
     def _estimates(self) -> dict[str, float]:
         """Those of `summary`, without the cost of an interval."""
@@ -291,11 +353,12 @@ class LeadLagEstimator(IncrementalEstimator):
             pair = StreamPair.within(layout, self.streams_, first, second)
         pair = replace(pair, min_lag=options.min_lag)
         blocked = blocked_pair_of(pair, Length(**data["max_lag"]), data["finest"], self.n_jobs)
-        return FittedLag(blocked, self._kernel(), data["lag"], options)
+        period = data["verdict"]["period"]
+        return FittedLag(blocked, self._kernel(), data["lag"], options, data["smoothing"], period)
 
-    def _pair_of(self, events: SortedEvents, names: tuple) -> StreamPair:
-        pair = StreamPair.of(events, names)
-        return replace(pair, min_lag=self._options(pair.timescale).min_lag)
+    def _min_lag_on(self, events: SortedEvents) -> float:
+        """The fit's ``min_lag``, in the ticks of other data."""
+        return 0.0
 
     # partial_fit
 
@@ -307,7 +370,9 @@ class LeadLagEstimator(IncrementalEstimator):
         return choose_pair(events, self.streams, may_be_absent=True)
 
     def _add_batch(self, totals: Totals | None, events: SortedEvents, names: tuple) -> Totals:
-        pair = self._pair_of(events, names)
+        pair = replace(
+            StreamPair.of(events, names), min_lag=self._options(events.timescale).min_lag
+        )
         max_lag = resolve_max_lag(self.max_lag, pair)
         with noted_warnings():  # the fit gives them
             widths = self._given_widths(pair.timescale)
@@ -315,9 +380,17 @@ class LeadLagEstimator(IncrementalEstimator):
         reach = max_lag.ticks + max([max_lag.ticks, *(width.ticks for width in widths)]) + 2
         return add_lags(totals, BlockedPair(pair, 1, max_lag, 0, self.n_jobs), reach)
 
+    def _can_test(self, pair: AccumulatedPair) -> bool:
+        if not all(pair.counts):
+            return False
+        max_lag = resolve_max_lag(self.max_lag, pair)
+        return AccumulatedBlocks(pair, 1, max_lag, 0, self.n_jobs).has_long_windows()
+
     def _fit_totals(self, totals: Totals, events: SortedEvents, names: tuple) -> None:
         pair = AccumulatedPair.of_totals(totals, names, 0)
-        issue(self._fit_pair(pair, stamps=StreamPair.of(events, names)))
+        # Sums cannot be checked for a timer or a stimulus, so only a stated null gives a verdict.
+        is_stated = self._null() == "shifts" and self._can_test(pair)
+        self._fit_pair(pair, "shifts" if is_stated else None)
         self._data["totals"] = totals
         self.lag_rounding_ = float(pair.timescale.from_ticks(totals["rounding"]))
         if self.lag_rounding_ > getattr(self, "bandwidth_", np.inf) / 10:
@@ -333,18 +406,6 @@ def lag_values(ticks: Any, max_lag: Length, timescale: TimeScale) -> np.ndarray:
     """Lags in the unit of results, with the ends of the search at exactly ``max_lag``."""
     at_edge = np.abs(ticks) == max_lag.ticks
     return np.where(at_edge, np.sign(ticks) * max_lag.value, timescale.from_ticks(ticks))
-
-
-def interval_values(fitted: FittedLag, level: float) -> np.ndarray:
-    """Both ends of a lag's interval, in the unit of results."""
-    blocked = fitted.blocked
-    return lag_values(np.array(fitted.interval(level)), blocked.max_lag, blocked.pair.timescale)
-
-
-def interval_frame(lags: dict[str, float], ends: np.ndarray) -> pd.DataFrame:
-    """The summary of lags whose 95% intervals are the rows of ``ends``."""
-    lower, upper = ends.T
-    return summary_frame(lags, (upper - lower) / (2 * Z_95)).assign(lower=lower, upper=upper)
 
 
 def _period_in_ticks(period: Duration | None, null: str, timescale: TimeScale) -> float:

@@ -14,21 +14,23 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice, check_level, check_positive, warn
-from .._core.lags import LagTable, PairLags
+from .._checks import check_choice, check_level, check_positive, noted_warnings
+from .._core.lags import TABLE_BUDGET, LagTable, PairLags
 from .._core.multiscale import BlockDistributions, log_tail_probability
 from .._core.smoothing import KERNELS, SmoothingKernel
 from .._correlogram.independence import scan_scales
 from .._correlogram.nulls import NULLS, Surrogates, surrogates_for
 from .._correlogram.pair_correlation import PairCorrelation, local_rate_product, ratio
 from .._correlogram.table import BlockedPair, Length
+from .._stats.pvalues import quasi_poisson_pvalues
 from .._stats.scan import scan_pvalue
 from ..events._clock import Duration, TimeScale, parse_lags
-from ..events._views import StreamPair, overlap
+from ..events._views import StreamPair
 from ._base import LeadLagEstimator
-from ._maximisers import STRONG_LOG_RATIO, KernelPeak, central_lag
+from ._inference import FittedLag
+from ._maximisers import PSEUDO_COUNT, STRONG_LOG_RATIO, KernelPeak
 
-INTENSITIES = ("constant", "local", *NULLS[1:])
+INTENSITIES = ("auto", "constant", "local", "windows", *NULLS[1:])
 # In units of max_lag. The peak's own pairs then add little to the product of the rates.
 LOCAL_SPAN = 20
 
@@ -52,8 +54,6 @@ class KernelSmoother(LeadLagEstimator):
             "min_lag": pair.min_lag,
             "intensity": intensity,
         }
-        if intensity_kind(intensity) not in NULLS:
-            self._warn_of_short_windows(pair, max_lag, central_lag(peak.pieces))
 
     def _kernel(self) -> SmoothingKernel:
         return KERNELS[self._curve["kernel"]]
@@ -137,8 +137,8 @@ class KernelSmoother(LeadLagEstimator):
 
         Peaks of all widths are looked for, from the clock's resolution (or a fixed bandwidth)
         upwards, and each is measured on a curve that is smoothed to suit it. Ripples on a broad
-        peak do not count. Windows are treated as for `independence_test`, so a peak beyond half a
-        typical window is not found.
+        peak do not count, nor do those of a timer or stimulus that the fit has found. Windows are
+        treated as for `independence_test`, so a peak beyond half a typical window is not found.
 
         Parameters
         ----------
@@ -162,15 +162,22 @@ class KernelSmoother(LeadLagEstimator):
         >>> KernelLeadLag(max_lag=20).fit([first, second]).peaks()["lag"].round().tolist()
         [5.0, -8.0]
         """
-        blocked = self._fitted_lag().blocked
+        fitted = self._fitted_lag()
+        blocked = fitted.blocked
         pair = blocked.pair if blocked.sign > 0 else blocked.pair.swapped()
         curve = replace(self._fitted_curve(), pairs=pair.lags(None, self.n_jobs))
         alpha = check_positive(alpha, "alpha", at_most=0.5)
-        found = _significant_peaks(blocked, alpha, curve, self._data["lag"])
+        found = _significant_peaks(blocked, self._confound(fitted), alpha, curve, fitted.peak)
         frame = pd.DataFrame(found, columns=SignificantPeak._fields, dtype=float)
         for name in ("lag", "width", "bandwidth"):
             frame[name] = pair.timescale.from_ticks(frame[name]) + 0.0
         return frame.sort_values("height", ascending=False, kind="stable", ignore_index=True)
+
+    def _confound(self, fitted: FittedLag) -> Surrogates | None:
+        """The surrogates of the verdict's null."""
+        with noted_warnings():  # the fit has given them
+            null = fitted.options.adjusted_for or self._data["verdict"]["null"]
+            return surrogates_for(fitted.blocked, null, fitted.period)
 
     def _curve_on_cells(self, edges: np.ndarray, timescale: TimeScale) -> np.ndarray:
         """Between edges in the ticks of other data; 1 beyond the lags that were fitted."""
@@ -197,12 +204,13 @@ class KernelSmoother(LeadLagEstimator):
     def _curve_for(self, intensity: Duration) -> tuple[PairCorrelation, Surrogates | None]:
         """The curve, and the surrogates that give its expectation if any do."""
         curve = self._fitted_curve()
-        if intensity_kind(intensity) == "constant":
+        if intensity_kind(intensity) in ("auto", "constant"):
             intensity = self._curve["intensity"]
-        if (kind := intensity_kind(intensity)) == "constant":
+        if (kind := intensity_kind(intensity)) in ("constant", "windows"):
             return curve, None
         if kind in NULLS:
-            return curve, surrogates_for(self._fitted_lag().blocked, kind)
+            fitted = self._fitted_lag()
+            return curve, surrogates_for(fitted.blocked, kind, fitted.period)
         pair = self._fitted_lag().blocked.pair
         span = local_span(intensity, pair.timescale, self.max_lag_)
         return replace(curve, rate_product=local_rate_product(pair, span)), None
@@ -218,25 +226,6 @@ class KernelSmoother(LeadLagEstimator):
             stored["timescale"]["rounded"],
             stored["min_lag"],
         )
-
-    def _warn_of_short_windows(self, pair: StreamPair, max_lag: Length, lag: float) -> None:
-        """The sum that is maximised fades with the overlap, which can hide a weak, distant peak."""
-        near, far = overlap(pair.lengths, np.array([0, max_lag.ticks]))
-        if far > 0.9 * near or pair.n_events < 100:
-            return
-        bandwidth = self._curve["bandwidth"]
-        # Past half a window the corrected curve is mostly noise.
-        points = np.linspace(-1, 1, 1001) * min(max_lag.ticks, pair.lengths.max() / 2)
-        curve = np.nan_to_num(self._fitted_curve()(points))
-        highest = points[curve.argmax()]
-        height = self._fitted_curve()(np.array([lag]))[0]
-        if abs(highest - lag) > 2 * bandwidth and curve.max() > 1.1 * height:
-            warn(
-                "The windows are short beside max_lag, which favours lags near 0: after edge "
-                f"correction the curve is higher at "
-                f"{pair.timescale.format_ticks(highest)} than at lag_. Look at "
-                "pair_correlation, and use longer windows or a smaller max_lag."
-            )
 
 
 def intensity_kind(intensity: Duration) -> str:
@@ -312,13 +301,20 @@ class SignificantPeak(NamedTuple):
 
 
 def _significant_peaks(
-    blocked: BlockedPair, alpha: float, curve: PairCorrelation, lag: float
+    blocked: BlockedPair,
+    confound: Surrogates | None,
+    alpha: float,
+    curve: PairCorrelation,
+    lag: float,
 ) -> list[SignificantPeak]:
     """One for each minimal significant range. ``curve`` and ``lag`` are the fit's."""
     circular, reach = blocked.circular()
     candidates = _scan_against_flanks(circular, reach, alpha)
     tested = zip(candidates, _exact_pvalues(circular, candidates), strict=True)
     pvalues = {interval: pvalue for interval, pvalue in tested if pvalue <= alpha}
+    if confound and pvalues:
+        beyond = zip(pvalues.items(), _pvalues_beyond(confound, list(pvalues)), strict=True)
+        pvalues = {each: max(p, other) for (each, p), other in beyond if other <= alpha}
     significant = sorted(pvalues, key=lambda interval: (interval.reach, -interval.log_ratio))
     modes: list[FlankedInterval] = []
     for interval in significant:
@@ -340,6 +336,9 @@ def _significant_peaks(
             top, *_ = _measure_peak(blocked, strongest, bounds, wider)
         if left <= lag <= right:
             top = lag
+        if confound:
+            sums = replace(curve, bandwidth=bandwidth).by_block_against(confound, np.array([top]))
+            height = ratio(*(part.sum(axis=0) for part in sums))[0]
         pvalue = min(pvalues[interval] for interval in same)
         peaks.append(SignificantPeak(top, height, right - left, pvalue, bandwidth))
     return peaks
@@ -347,7 +346,7 @@ def _significant_peaks(
 
 def _scan_against_flanks(blocked: BlockedPair, reach: float, alpha: float) -> list[FlankedInterval]:
     """The intervals that might be significant for Poisson counts, and exceed their neighbours."""
-    _, scales = scan_scales(blocked, reach, MIN_PAIRS)
+    _, scales = scan_scales(blocked, reach, MIN_PAIRS, TABLE_BUDGET)
     found = []
     for level, scale in enumerate(scales):
         n_tests = scale.n_tests * len(FLANKS)
@@ -394,6 +393,20 @@ def _exact_pvalues(blocked: BlockedPair, intervals: list[FlankedInterval]) -> li
         )
         pvalues.append(scan_pvalue(tail, interval.n_tests))
     return pvalues
+
+
+def _pvalues_beyond(confound: Surrogates, intervals: list[FlankedInterval]) -> np.ndarray:
+    """Quasi-Poisson p-values of the pairs in each interval against those of the surrogates."""
+    ends = np.array([[each.low - 0.5, each.low - 0.5 + each.width] for each in intervals]).T
+
+    def counts(table: LagTable) -> np.ndarray:
+        return np.diff(table.cumulative(ends, spread=False), axis=0)[0]
+
+    observed, *others = (
+        np.array(each.by_block(counts, ends.min(), ends.max())) for each in confound.blocked_pairs()
+    )
+    expected = confound.mean_of_copies(np.sum(others, axis=0)) + PSEUDO_COUNT / len(observed)
+    return quasi_poisson_pvalues(observed, expected) * [each.n_tests for each in intervals]
 
 
 def _peak_bandwidth(

@@ -14,6 +14,7 @@ from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.smoothing import KERNELS
 from .._core.walk import Stream, Walk
 from .._correlogram.accumulated import AccumulatedPair
+from .._correlogram.independence import DEPENDENCE_LEVEL, Dependence
 from .._correlogram.table import Length, no_pairs
 from .._incremental import Totals
 from ..events._clock import Duration, TimeScale, bins_per_side, snap
@@ -54,8 +55,9 @@ class DSEstimator(LeadLagEstimator):
 
     Attributes
     ----------
-    lag_, leader_, maximizers_, max_lag_, lag_rounding_, streams_, windows_, time_unit_
-        As for `KernelLeadLag`. Each tied lag is a peak of its own.
+    lag_, pvalue_, leader_, maximizers_, max_lag_, lag_rounding_, streams_, windows_, time_unit_
+        As for `KernelLeadLag`. Each tied lag is a peak of its own. The lag allows for no confound,
+        and there is no leader if it is only that of a confound.
     bin_width_ : float
         The width used.
     lags_ : ndarray of shape (n_lags,)
@@ -103,20 +105,22 @@ class DSEstimator(LeadLagEstimator):
         self.trim = trim
         self.n_jobs = n_jobs
 
-    def _maximise(self, pair: StreamPair, max_lag: Length, widths: list[Length]) -> Maximum:
+    def _maximise(self, pair: StreamPair, dependence: Dependence, widths: list[Length]) -> Maximum:
+        max_lag = dependence.blocked.max_lag
         if widths:
             activity = Activity.of(widths[0], self._buckets(pair, widths[0], max_lag.value))
         else:
             activity = self._default_activity(pair, max_lag)
         if not activity.raw.any():
             raise no_pairs(pair, max_lag)
-        _warn_of_weak_maxima(activity)
+        if dependence.excess is None or dependence.pvalue <= DEPENDENCE_LEVEL:
+            _warn_of_weak_maxima(activity)
         self.bin_width_ = activity.width.value
         self.raw_activity_ = activity.raw
         self.relative_activity_ = activity.relative
         self.lags_ = pair.timescale.from_ticks(activity.lags)
         best = activity.lags[activity.best]
-        return Maximum(np.column_stack((best, best)), activity.lags[-1], pair.lags())
+        return Maximum(np.column_stack((best, best)), activity.lags[-1], activity.width.ticks)
 
     def _buckets(self, pair: StreamPair, width: Length, max_lag: float) -> np.ndarray:
         if isinstance(pair, AccumulatedPair):

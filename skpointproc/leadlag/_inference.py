@@ -1,4 +1,4 @@
-"""The interval and the test of one fitted lag, for an estimator and for each pair of a network.
+"""The interval and the verdict of one fitted lag, for an estimator and for each pair of a network.
 
 The interval of a maximiser is that of balanced half-samples. A half of the blocks of time differs
 from the whole about as the whole does from the truth, so a quantile of those deviations, scaled to
@@ -6,11 +6,11 @@ the level, is the margin for noise. Smoothing moves the peak of a skewed curve b
 which is added unless the peak is shown to be symmetric. The bandwidth with the least margin gives
 the interval. A centre below the tick is an M-estimate, and has Student's interval (`_subtick`).
 
-The test is the multiscale scan of `_correlogram.independence`. Lengths are in ticks, and lags in
-the caller's order of the streams.
+The verdict joins the scan of `_correlogram.independence` and the direction of `_verdict`. Lengths
+are in ticks, and lags in the caller's order of the streams.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,46 +20,60 @@ from scipy.special import ndtri, stdtrit
 
 from .._checks import noted_warnings
 from .._core.smoothing import SmoothingKernel
-from .._correlogram.accumulated import AccumulatedBlocks
-from .._correlogram.independence import reproduces, scan_against_shifts, scan_against_surrogates
-from .._correlogram.nulls import MIN_TRIALS, Surrogates, TimerShifts, Trials, surrogates_for
-from .._correlogram.periods import shared_period
+from .._correlogram.independence import DEPENDENCE_LEVEL, Dependence
+from .._correlogram.nulls import Source, blocked_of, surrogates_for
 from .._correlogram.table import MIN_BLOCKS, BinnedBlocks, BlockedPair
-from .._stats.results import LeadLagTestResult
-from .._stats.scan import Excess
-from ..exceptions import ClockWarning, ModelWarning
 from ._bandwidth import least_variance_choice, select_bandwidth
-from ._diagnostics import Findings
 from ._maximisers import MIN_LOG_RATIO, HalfSamplePeaks, adjusted_peak, half_sample_peaks
-from ._subtick import LagEstimate, Source, centre_of, choose_scale, second_mode, with_cuts
-
-# A test this significant is checked for causes other than a lead.
-CHECKED_LEVEL = 0.05
-# The z-score from which a trough is reported. The lowest of many correlated scores is meant.
-TROUGH_Z = 5
+from ._subtick import LagEstimate, centre_of, choose_scale, second_mode, with_cuts
+from ._verdict import direction_of, is_at_the_end
 
 
 class LagOptions(NamedTuple):
-    """How a lag was fitted. ``adjusted_for`` is the null whose surrogates gave its expectation."""
+    """How a lag was fitted.
+
+    ``adjusted_for`` is what gave its expectation: "realizations", "timer" or "windows".
+    """
 
     min_lag: float = 0.0
     adjusted_for: str | None = None
     subtick: bool = False
 
 
+class Verdict(NamedTuple):
+    """The test of dependence under a ``null``, and the ``sign`` of any lead; NaN without a test.
+
+    ``is_confounded`` says that the lag is only that of the timer or stimulus.
+    """
+
+    pvalue: float = math.nan
+    sign: int = 0
+    null: str = "auto"
+    period: float = 0.0
+    clock_error: float = 0.0
+    is_at_the_end: bool = False
+    is_confounded: bool = False
+
+
 @dataclass(frozen=True)
 class FittedLag:
-    """The maximiser ``peak``, with the lags by block of time from which it came."""
+    """The maximiser ``peak``, with the lags by block of time from which it came.
+
+    ``smoothing`` is its bandwidth or bin width, and ``period`` that of a timer if it is known.
+    """
 
     blocked: BlockedPair
     kernel: SmoothingKernel
     peak: float
     options: LagOptions
+    smoothing: float
+    period: float = 0.0
 
     @cached_property
     def source(self) -> Source:
         with noted_warnings():  # the fit has given them
-            return surrogates_for(self.blocked, self.options.adjusted_for) or self.blocked
+            surrogates = surrogates_for(self.blocked, self.options.adjusted_for, self.period)
+        return surrogates or self.blocked
 
     @cached_property
     def scale(self) -> float:
@@ -82,109 +96,55 @@ class FittedLag:
         distance = abs(self.second_mode - centre.lag)
         return centre._replace(extra_error=max(centre.extra_error, distance / 1.5))
 
-    def check_second_mode(self) -> Findings:
-        if self.second_mode is None:
-            return {}
-        show = self.blocked.pair.timescale.format_ticks
-        warning = ModelWarning(
-            f"The curve is about as high at {show(self.second_mode)} as at its peak, "
-            f"{show(self.peak)}, so the lag means little and its error spans both. See peaks(), "
-            "which lists each peak that is real."
-        )
-        return {"second_mode": warning}
-
     def interval(self, level: float) -> tuple[float, float]:
         """Within the search, and all of it where the data cannot place the peak."""
         edge = self.blocked.max_lag.ticks
         if self.options.subtick:
             ends = np.array(self.centre().interval(level))
         else:
-            if isinstance(self.source, Surrogates):
-                ends = _adjusted_ends(self.source, self.kernel, level)
+            if self.options.adjusted_for:
+                ends = _adjusted_ends(self.source, self.kernel, level, self.smoothing)
             else:
                 ends = _maximiser_ends(self.blocked, self.kernel, level)
             # A rounded clock moves each lag by less than a tick, and may move all of them alike.
             ends = np.append(self.blocked.sign * ends, [self.peak - 1, self.peak + 1])
         return float(max(ends.min(), -edge)), float(min(ends.max(), edge))
 
-    def test(self, null: str, period: float = 0) -> tuple[LeadLagTestResult, Findings]:
-        """The result, and what speaks against reading it as a lead. A ``period`` of 0 is sought."""
-        surrogates = surrogates_for(self.blocked, null, period)
-        if surrogates:
-            scan = scan_against_surrogates(surrogates)
-        else:
-            scan = scan_against_shifts(self.blocked)
-        result = scan.result()
-        if scan.excess is None or result.pvalue > CHECKED_LEVEL:
-            return result, self._check_trough(scan.deficit.z)
-        if null == "shifts":
-            return result, self._check_common_causes(scan.excess)
-        if surrogates and null != self.options.adjusted_for:
-            return result, self._check_adjusted_peak(surrogates, null)
-        return result, {}
-
-    def _check_trough(self, z: float) -> Findings:
-        if z <= TROUGH_Z or self.options.min_lag:
-            return {}
-        warning = ModelWarning(
-            "Pairs are significantly rarer than by chance at some lags: a trough, as from "
-            "inhibition or a dead time. The test looks only for an excess and finds none, so lag_ "
-            "means nothing. See the trough in confidence_band, or test it with Connectivity."
+    def interval_under(self, verdict: Verdict, level: float) -> tuple[float, float]:
+        """`interval`, which holds 0 if there is no leader, and stays on the side of any leader."""
+        edge = self.blocked.max_lag.ticks
+        if verdict.pvalue > DEPENDENCE_LEVEL:
+            return -edge, edge
+        low, high = self.interval(level)
+        if math.isnan(verdict.pvalue):
+            return low, high
+        low = max(min(low, self.peak - verdict.clock_error) if verdict.clock_error else low, -edge)
+        high = min(
+            max(high, self.peak + verdict.clock_error) if verdict.clock_error else high, edge
         )
-        return {"trough": warning}
+        if self.options.subtick and not verdict.is_confounded:
+            return low, high
+        if verdict.sign > 0:
+            return max(low, min(self.peak - 1, 0.0)), high
+        if verdict.sign < 0:
+            return low, min(high, max(self.peak + 1, 0.0))
+        return min(low, 0.0), max(high, 0.0)
 
-    def _check_common_causes(self, excess: Excess) -> Findings:
-        """Whether shifts by a period, or else pairings of other trials, reproduce the excess."""
-        blocked = self.blocked
-        pair = blocked.pair
-        if isinstance(blocked, AccumulatedBlocks):
-            return {}
-        intervals = [(excess.low, excess.high)]
-        peak = blocked.sign * self.peak
-        if not excess.low <= peak <= excess.high:  # the lag is on another peak
-            half = (excess.high - excess.low + 1) / 2
-            intervals.append((peak - half, peak + half))
-
-        def is_cause(make: Callable[[], Surrogates]) -> bool:
-            with noted_warnings():
-                try:
-                    surrogates = make()
-                except ValueError:  # these data have no such surrogates
-                    return False
-            return any(reproduces(surrogates, *ends) for ends in intervals)
-
-        period = shared_period(pair)
-        if period and is_cause(lambda: TimerShifts.of(blocked, period)):
-            timer = ClockWarning(
-                "Both streams favour some phases of a period of "
-                f"{pair.timescale.format_ticks(period)}, as under a shared timer or rhythm. That "
-                "gives unrelated streams a peak too, so this p-value shows no lead. Test with "
-                "null='timer', and fit KernelLeadLag(intensity='timer')."
-            )
-            return {"timer": timer}
-        if pair.lengths.size >= MIN_TRIALS and is_cause(lambda: Trials.of(blocked)):
-            stimulus = ModelWarning(
-                "The peak is there between different trials too, as when both streams respond to "
-                "one stimulus, so this p-value shows no lead. Test with null='realizations', and "
-                "fit KernelLeadLag(intensity='realizations')."
-            )
-            return {"stimulus": stimulus}
-        return {}
-
-    def _check_adjusted_peak(self, surrogates: Surrogates, null: str) -> Findings:
-        """Whether the excess over the surrogates peaks a bandwidth away, or half that across 0."""
-        adjusted = adjusted_peak(surrogates, self.kernel)
-        lag = self.blocked.sign * adjusted.lag
-        allowed = adjusted.bandwidth / 2 if lag * self.peak < 0 else adjusted.bandwidth
-        if abs(lag - self.peak) <= allowed:
-            return {}
-        show = self.blocked.pair.timescale.format_ticks
-        warning = ModelWarning(
-            f"Beyond what null={null!r} explains, the peak is at {show(lag)}, not at lag_, "
-            f"{show(self.peak)}. The p-value is for the former: fit "
-            f"KernelLeadLag(intensity={null!r})."
-        )
-        return {"adjusted_peak": warning}
+    def verdict(self, dependence: Dependence, edge: float) -> Verdict:
+        """Given the test, and the last lag that was searched."""
+        blocked = dependence.blocked
+        lag = blocked.sign * self.peak
+        verdict = Verdict(dependence.pvalue, null=dependence.null, period=dependence.period)
+        if dependence.pvalue > DEPENDENCE_LEVEL:
+            return verdict
+        if is_at_the_end(blocked, lag, edge):
+            return verdict._replace(is_at_the_end=True)
+        if dependence.surrogates and self.options.adjusted_for != dependence.null:
+            beyond = adjusted_peak(dependence.surrogates, self.kernel, 0)
+            if abs(beyond.lag - lag) > max(beyond.bandwidth, self.smoothing):
+                return verdict._replace(is_confounded=True)
+        sign, clock_error = direction_of(dependence, lag, self.smoothing)
+        return verdict._replace(sign=blocked.sign * sign, clock_error=clock_error)
 
 
 # The interval of a maximiser. Its ends are the extremes of these functions' results, which are in
@@ -255,12 +215,15 @@ def _drifts(peaks: HalfSamplePeaks, start: int) -> bool:
     return bool((np.abs(np.diff(peaks.lags)) > MAX_DRIFT * errors + 1)[max(start - 1, 0) :].any())
 
 
-def _adjusted_ends(surrogates: Surrogates, kernel: SmoothingKernel, level: float) -> np.ndarray:
-    """At the adjusted peak's bandwidth, and at half of it, whose bias is smaller."""
-    peak = adjusted_peak(surrogates, kernel)
-    n_blocks = surrogates.blocked.n_blocks
+def _adjusted_ends(
+    source: Source, kernel: SmoothingKernel, level: float, used: float
+) -> np.ndarray:
+    """At the most significant bandwidth, and at half of it or the one ``used``, with less bias."""
+    peak = adjusted_peak(source, kernel, blocked_of(source).finest)
+    n_blocks = blocked_of(source).n_blocks
     if n_blocks < MIN_BLOCKS or peak.log_ratio < MIN_LOG_RATIO:
         return EVERY_LAG
-    peaks = peak.half_sample_peaks(kernel, np.array([max(peak.bandwidth / 2, 1), peak.bandwidth]))
+    narrow = max(min(peak.bandwidth / 2, used), 2 * peak.histograms.cell - 1)
+    peaks = peak.half_sample_peaks(kernel, np.array([narrow, peak.bandwidth]))
     margins = np.maximum(_noise_margins(peaks, n_blocks, level), peak.histograms.cell)
     return np.append(peaks.lags - margins, peaks.lags + margins)

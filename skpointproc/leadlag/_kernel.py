@@ -7,29 +7,32 @@
     "lepski"    `_maximisers.lepski_choice`: Lepski's rule
     a duration  `_maximisers.find_candidates`: the exact maximisers, by a sweep over the sorted lags
 
-Under a timer or stimulus, `_maximisers.adjusted_peak` takes their place. The base class then checks
-the maximiser (`_diagnostics`), and with ``subtick`` refines it by an M-estimate (`_subtick`).
+Before that, the base class tests for dependence and so finds any timer or stimulus, under which
+`_maximisers.adjusted_peak` moves the lag. It then judges the direction (`_verdict`), and with
+``subtick`` refines it by an M-estimate (`_subtick`).
 """
 
 import math
 
 import numpy as np
 
-from .._checks import check_choice, check_flag, is_number, warn
+from .._checks import check_choice, check_flag, is_number
 from .._core.smoothing import KERNELS, SmoothingKernel
-from .._correlogram.accumulated import blocked_pair_of
-from .._correlogram.nulls import NULLS, surrogates_for
-from .._correlogram.table import Length, no_pairs
+from .._correlogram.accumulated import AccumulatedBlocks
+from .._correlogram.independence import DEPENDENCE_LEVEL, Dependence, explains
+from .._correlogram.nulls import NULLS, Source, Surrogates, blocked_of
+from .._correlogram.table import Length
 from ..events._clock import Duration, TimeScale
-from ..events._views import StreamPair
+from ..events._views import SortedEvents, StreamPair, overlap
 from ._bandwidth import automatic_peak
 from ._base import Maximum
 from ._curve import KernelSmoother, intensity_kind, local_span
 from ._inference import LagOptions
 from ._maximisers import (
-    MIN_LOG_RATIO,
+    CELLS_PER_BANDWIDTH,
     KernelPeak,
     adjusted_peak,
+    central_lag,
     find_candidates,
     lepski_choice,
     resolve_bandwidths,
@@ -56,7 +59,8 @@ class KernelLeadLag(KernelSmoother):
         of `LepskiCV` with its defaults: faster, and about half as accurate.
     max_lag : duration, optional
         The search range :math:`r`. By default five mean gaps (the geometric mean over the two
-        streams), and at most a quarter of a typical window.
+        streams), and at most a quarter of a typical window. It is then widened, up to 16 times, if
+        the only significant peak lies at or beyond its end.
     kernel : {"triangular", "uniform"}, default="triangular"
     streams : pair of labels, optional
         The first and second stream. Needed when X has more than two.
@@ -64,15 +68,17 @@ class KernelLeadLag(KernelSmoother):
         The share of held-out lags that `score` looks at.
     n_jobs : int, optional
         Threads. The result does not depend on it.
-    min_lag : duration, optional
+    min_lag : duration, None or "auto", default="auto"
         Pairs whose lag is nearer 0 than this are left out of every result, such as events that
-        were recorded in both streams, or the lags within a dead time.
-    intensity : "constant", "local", duration, "realizations" or "timer", default="constant"
-        What is expected without a lead, as in `pair_correlation`. With ``"realizations"`` (a common
-        stimulus) or ``"timer"`` (a shared period), the lag is where the sum most exceeds that
-        expectation, by Poisson deviance, to a thirty-second of the bandwidth. A rule for the
-        bandwidth then takes the one at which the excess is most significant. The other values scale
-        the curve, and leave the lag as it is.
+        were recorded in both streams, or the lags within a dead time. ``"auto"`` leaves out such an
+        artefact where it hides a significant peak on one side of 0.
+    intensity : str or duration, default="auto"
+        What is expected without a lead. With ``"realizations"`` (a common stimulus), ``"timer"``
+        (shared periods or a coarse grid) or ``"windows"`` (their overlap, which falls with the
+        lag), the lag is where the sum most exceeds that expectation, to a thirty-second of the
+        bandwidth. ``"constant"`` is the formula above. ``"local"`` or a duration only scales the
+        curve, as in `pair_correlation`. ``"auto"`` takes the first two where surrogate data show a
+        significant peak, and ``"windows"`` where that moves the lag.
     subtick : bool, default=False
         Give the centre of the peak, to a fraction of the clock's tick: a mean of the lags around
         the maximiser, under smooth weights that reach at least a fixed ``bandwidth``. On a skewed
@@ -84,8 +90,14 @@ class KernelLeadLag(KernelSmoother):
         The middle of the peak. Of several equal peaks the median one is taken, and of two median
         ones the one nearer 0, so that swapping the streams negates the lag exactly; 0 if they are
         equally near. With ``subtick``, the centre of that peak.
+    pvalue_ : float
+        Of `independence_test`, under the null that ``intensity`` states or finds.
     leader_ : label or None
-        The stream that leads; None if the lag is 0.
+        The verdict. None unless ``pvalue_`` is at most 0.01 and the peak has significantly more
+        pairs than its mirror image about 0. It may be set where ``lag_`` is 0, for a lead of less
+        than a tick.
+    selected_params_ : dict
+        The ``bandwidth``, ``max_lag``, ``min_lag`` and ``intensity`` that refit the same lag.
     maximizers_ : ndarray of shape (k, 2)
         The closed intervals, often single points, on which the maximum is reached.
     bandwidth_, max_lag_ : float
@@ -107,11 +119,12 @@ class KernelLeadLag(KernelSmoother):
 
     Notes
     -----
-    `partial_fit` needs a fixed ``max_lag`` and a constant ``intensity``. Its lag and curve are
-    exactly those of one fit while at most 4,194,304 distinct lags lie within twice ``max_lag``.
+    `partial_fit` needs a fixed ``max_lag``, and fits a constant ``intensity``. Its lag and curve
+    are exactly those of one fit while at most 4,194,304 distinct lags lie within twice ``max_lag``.
     Beyond that, as on a continuous clock, each lag may move by ``lag_rounding_``, under two
     millionths of ``max_lag``. The automatic bandwidth rests on blocks of time, and may differ as it
-    would on other blocks.
+    would on other blocks. Sums cannot be checked for a timer, a stimulus or duplicates, so
+    ``pvalue_`` is NaN and ``leader_`` None unless ``intensity="constant"`` is stated.
 
     References
     ----------
@@ -136,8 +149,8 @@ class KernelLeadLag(KernelSmoother):
         streams: tuple | None = None,
         trim: float = 0.025,
         n_jobs: int | None = None,
-        min_lag: Duration | None = None,
-        intensity: Duration = "constant",
+        min_lag: Duration | None = "auto",
+        intensity: Duration = "auto",
         subtick: bool = False,
     ) -> None:
         self.bandwidth = bandwidth
@@ -150,43 +163,57 @@ class KernelLeadLag(KernelSmoother):
         self.intensity = intensity
         self.subtick = subtick
 
-    def _maximise(self, pair: StreamPair, max_lag: Length, widths: list[Length]) -> Maximum:
+    def _maximise(self, pair: StreamPair, dependence: Dependence, widths: list[Length]) -> Maximum:
         kernel = KERNELS[check_choice(self.kernel, "kernel", KERNELS)]
+        blocked = dependence.blocked
+        max_lag = blocked.max_lag
         kind = intensity_kind(self.intensity)
         if kind == "local":
             local_span(self.intensity, pair.timescale, max_lag.value)  # refuses one that is short
-        if kind in NULLS and (adjusted := self._adjusted_peak(pair, kernel, max_lag, widths)):
-            peak = adjusted
-        elif self._rule() == "auto":
-            peak = automatic_peak(blocked_pair_of(pair, max_lag, 0.0, self.n_jobs), kernel)
+        if self._rule() == "auto":
+            peak = automatic_peak(blocked, kernel)
         else:
             candidates = find_candidates(pair, kernel, max_lag, widths, self.n_jobs)
             peak = candidates.choose(
                 0 if widths else lepski_choice(candidates, None, pair.n_events)
             )
-        self._store_curve(pair, max_lag, peak, self.intensity)
-        return Maximum(peak.pieces, max_lag.ticks, peak.pairs)
 
-    def _adjusted_peak(
-        self, pair: StreamPair, kernel: SmoothingKernel, max_lag: Length, widths: list[Length]
-    ) -> KernelPeak | None:
-        """The peak beyond what trials or a timer explain; None if there is no timer."""
-        blocked = blocked_pair_of(pair, max_lag, widths[0].ticks if widths else 0.0, self.n_jobs)
-        if not blocked.lags.count(-max_lag.ticks, max_lag.ticks):
-            raise no_pairs(pair, max_lag)
-        surrogates = surrogates_for(blocked, intensity_kind(self.intensity))
-        if surrogates is None:
-            return None
-        peak = adjusted_peak(surrogates, kernel)
-        if peak.log_ratio < MIN_LOG_RATIO:
-            warn(
-                f"No peak stands out from what intensity={self.intensity!r} explains, so the lag "
-                "means little. If the lag may be longer, raise max_lag; otherwise the streams may "
-                "share no more than that."
-            )
-        bandwidth = widths[0] if widths else Length.of_ticks(peak.bandwidth, pair.timescale)
-        pieces = np.full((1, 2), blocked.sign * peak.lag + 0.0)
-        return KernelPeak(bandwidth, pieces, pair.lags(None, self.n_jobs))
+        adjusted_for = None
+        if dependence.surrogates and kind in ("auto", dependence.null):
+            adjusted_for = dependence.null
+            peak = _adjusted(dependence.surrogates, kernel, peak, bool(widths))
+        elif kind == "windows" or (kind == "auto" and _has_short_windows(dependence)):
+            corrected = _adjusted(blocked, kernel, peak, bool(widths))
+            moved = abs(central_lag(corrected.pieces) - central_lag(peak.pieces))
+            if kind == "windows" or moved > max(peak.bandwidth.ticks / CELLS_PER_BANDWIDTH, 1):
+                adjusted_for = "windows"
+                peak = corrected
+        if adjusted_for:  # the table may not reach as far as this bandwidth does
+            peak = peak._replace(pairs=pair.lags(None, self.n_jobs))
+        intensity = adjusted_for or ("constant" if kind in ("auto", *NULLS) else self.intensity)
+        self._store_curve(pair, max_lag, peak, intensity)
+        return Maximum(peak.pieces, max_lag.ticks, peak.bandwidth.ticks, adjusted_for)
+
+    def _null(self) -> str:
+        kind = intensity_kind(self.intensity)
+        return kind if kind in ("auto", *NULLS) else "shifts"
+
+    def _finds_min_lag(self) -> bool:
+        return isinstance(self.min_lag, str) and self.min_lag == "auto"
+
+    def _store_selection(self, timescale: TimeScale, options: LagOptions) -> None:
+        min_lag = self.min_lag
+        if self._finds_min_lag():
+            min_lag = float(timescale.from_ticks(options.min_lag)) or None
+        self.selected_params_ = {
+            "bandwidth": self.bandwidth_,
+            "max_lag": self.max_lag_,
+            "min_lag": min_lag,
+            "intensity": self._curve["intensity"],
+        }
+
+    def _min_lag_on(self, events: SortedEvents) -> float:
+        return _min_lag_in_ticks(self.selected_params_["min_lag"], events.timescale)
 
     def _rule(self) -> str | None:
         """None for a fixed bandwidth."""
@@ -204,18 +231,47 @@ class KernelLeadLag(KernelSmoother):
         check_flag(self.subtick, "subtick")
 
     def _must_be_fixed(self) -> str:
-        if self.max_lag is not None and intensity_kind(self.intensity) != "constant":
+        if self.max_lag is not None and intensity_kind(self.intensity) not in ("auto", "constant"):
             return "intensity='constant'"
         return super()._must_be_fixed()
 
     def _options(self, timescale: TimeScale) -> LagOptions:
-        kind = intensity_kind(self.intensity)
-        min_lag = 0
-        if not (self.min_lag is None or (is_number(self.min_lag) and self.min_lag == 0)):
-            ticks = timescale.to_ticks(timescale.parse(self.min_lag, "min_lag"))
-            # Any positive value leaves out the ties; a tick written with three digits is a tick.
-            min_lag = max(math.ceil(ticks - 0.02), 1)
-        return LagOptions(float(min_lag), kind if kind in NULLS else None, bool(self.subtick))
+        min_lag = _min_lag_in_ticks(None if self._finds_min_lag() else self.min_lag, timescale)
+        return LagOptions(min_lag, None, bool(self.subtick))
 
     def _given_widths(self, timescale: TimeScale) -> list[Length]:
         return [] if self._rule() else resolve_bandwidths([self.bandwidth], "bandwidth", timescale)
+
+
+def _min_lag_in_ticks(min_lag: Duration | None, timescale: TimeScale) -> float:
+    if min_lag is None or (is_number(min_lag) and min_lag == 0):
+        return 0.0
+    ticks = timescale.to_ticks(timescale.parse(min_lag, "min_lag"))
+    # Any positive value leaves out the ties; a tick written with three digits is a tick.
+    return float(max(math.ceil(ticks - 0.02), 1))
+
+
+def _has_short_windows(dependence: Dependence) -> bool:
+    """Whether there is a peak, and the overlap of the windows falls by 2% within the search."""
+    blocked = dependence.blocked
+    near, far = overlap(blocked.pair.lengths, np.array([0, blocked.max_lag.ticks]))
+    is_complete = not isinstance(blocked, AccumulatedBlocks)
+    return is_complete and dependence.pvalue <= DEPENDENCE_LEVEL and far < 0.98 * near
+
+
+def _adjusted(
+    source: Source, kernel: SmoothingKernel, plain: KernelPeak, is_fixed: bool
+) -> KernelPeak:
+    """The `adjusted_peak`, at the bandwidth of the plain one if that is the same peak."""
+    blocked = blocked_of(source)
+    bandwidth = plain.bandwidth
+    if not is_fixed:
+        strongest = adjusted_peak(source, kernel)
+        lag = blocked.sign * central_lag(plain.pieces)
+        ends = lag - bandwidth.ticks, lag + bandwidth.ticks
+        if abs(strongest.lag - lag) > 2 * strongest.bandwidth or (
+            isinstance(source, Surrogates) and explains(source, *ends)
+        ):
+            bandwidth = Length.of_ticks(strongest.bandwidth, blocked.pair.timescale)
+    lag = blocked.sign * adjusted_peak(source, kernel, bandwidth.ticks).lag + 0.0
+    return KernelPeak(bandwidth, np.full((1, 2), lag), plain.pairs)

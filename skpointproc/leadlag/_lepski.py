@@ -12,6 +12,7 @@ from .._checks import check_choice, check_count, check_positive
 from .._core.lags import PairLags
 from .._core.smoothing import KERNELS, SmoothingKernel, find_peaks
 from .._core.walk import Stream
+from .._correlogram.independence import Dependence
 from .._correlogram.table import Length
 from ..events._clock import Duration, TimeScale
 from ..events._views import StreamPair
@@ -52,7 +53,10 @@ class LepskiCV(KernelSmoother):
 
     Attributes
     ----------
-    lag_, leader_, maximizers_, bandwidth_, max_lag_, lag_rounding_, streams_, windows_, time_unit_
+    lag_, pvalue_, leader_, maximizers_, bandwidth_, max_lag_
+        As for `KernelLeadLag`. The lag allows for no confound, and there is no leader if it is only
+        that of a confound.
+    lag_rounding_, streams_, windows_, time_unit_
         As for `KernelLeadLag`.
     bandwidths_ : ndarray of shape (n_bandwidths,)
         The grid, ascending.
@@ -107,7 +111,8 @@ class LepskiCV(KernelSmoother):
         self.trim = trim
         self.n_jobs = n_jobs
 
-    def _maximise(self, pair: StreamPair, max_lag: Length, widths: list[Length]) -> Maximum:
+    def _maximise(self, pair: StreamPair, dependence: Dependence, widths: list[Length]) -> Maximum:
+        max_lag = dependence.blocked.max_lag
         kernel = KERNELS[check_choice(self.kernel, "kernel", KERNELS)]
         check_choice(self.criterion, "criterion", ("lepski", "nearest", "mse"))
         check_count(self.cv, "cv", at_least=2, at_most=1000)
@@ -130,7 +135,7 @@ class LepskiCV(KernelSmoother):
         self.lag_path_ = lag_values(candidates.lags(), max_lag, pair.timescale)
         peak = candidates.choose(chosen)
         self._store_curve(pair, max_lag, peak, "constant")
-        return Maximum(peak.pieces, max_lag.ticks, peak.pairs)
+        return Maximum(peak.pieces, max_lag.ticks, peak.bandwidth.ticks)
 
     def _given_widths(self, timescale: TimeScale) -> list[Length]:
         if self.bandwidths is None:

@@ -5,8 +5,8 @@
   non-synchronously observed point processes", section 4.1).
 - `half_sample_peaks` repeats the search in balanced halves of the blocks of time (McCarthy 1969,
   "Pseudo-replication: half samples"), which shows the noise in a maximiser.
-- `adjusted_peak` maximises the Poisson likelihood ratio of S_h(u) against its mean over surrogate
-  data, for streams that share a timer or a stimulus.
+- `adjusted_peak` maximises the excess of S_h(u) over its expectation, for streams that share a
+  timer or a stimulus, and for windows that are short beside the lags.
 
 All lengths are in ticks.
 """
@@ -20,7 +20,7 @@ import numpy as np
 from .._checks import warn
 from .._core.lags import LagTable, PairLags
 from .._core.smoothing import Peak, SmoothingKernel, find_peaks
-from .._correlogram.nulls import Surrogates
+from .._correlogram.nulls import Source, Surrogates, blocked_of
 from .._correlogram.pair_correlation import ratio, smoothed_overlap
 from .._correlogram.table import N_BLOCKS, BlockedPair, BlockHistograms, Length, no_pairs
 from .._stats.errors import half_sample_signs
@@ -118,13 +118,14 @@ def find_candidates(
         return found
     found = without_sparse_peaks(found, kernel)
     log_ratios = penalised_log_ratios(found, pair, kernel, max_lag)
-    return found.part(slice(n_informative(found, log_ratios, pair.timescale, max_lag)))
+    return found.part(slice(n_informative(found, log_ratios)))
 
 
 def lepski_choice(candidates: Candidates, threshold: float | None, n_events: int) -> int:
     """The smallest h whose maximisers lie within A h' of those of every h' >= h.
 
-    A is ``threshold``, by default log log of the number of events and at least 1.
+    A is ``threshold``, by default log log of the number of events and at least 1. Where no
+    bandwidth has its maximisers so close together, the widest is taken.
     """
     if threshold is None:
         threshold = math.log(math.log(max(n_events, math.e**math.e)))
@@ -134,10 +135,6 @@ def lepski_choice(candidates: Candidates, threshold: float | None, n_events: int
     for k in range(allowed.size):
         if (np.maximum(highs[k] - lows[k:], highs[k:] - lows[k]) <= allowed[k:]).all():
             return k
-    warn(
-        "No bandwidth gives a single peak: even the widest has equal maxima far apart. It is used, "
-        "but the lag means little. Use more data, wider bandwidths or a smaller max_lag."
-    )
     return allowed.size - 1
 
 
@@ -197,24 +194,15 @@ def penalised_log_ratios(
     return poisson_log_ratio(weights, expected).clip(min=0) / dispersion - np.log(n_places)
 
 
-def n_informative(
-    found: Candidates, log_ratios: np.ndarray, timescale: TimeScale, max_lag: Length
-) -> int:
+def n_informative(found: Candidates, log_ratios: np.ndarray) -> int:
     """How many of the narrowest bandwidths have their maximum at the peak, rather than in noise.
 
     They end before the first whose maximum both has left the most significant peak and could be
-    noise. A bandwidth so wide that a weak, sharp peak drowns would overrule all that see it. Warns
-    if no peak stands out.
+    noise. A bandwidth so wide that a weak, sharp peak drowns would overrule all that see it.
     """
     widths = found.widths()
     strongest = int(log_ratios.argmax())
     lag = central_lag(found.peaks[strongest].pieces)
-    if log_ratios[strongest] < MIN_LOG_RATIO:
-        warn(
-            f"No peak within max_lag={timescale.format(max_lag.value)} stands out from noise, so "
-            "the lag means little. If the lag may be longer, raise max_lag; otherwise the streams "
-            "may be unrelated, or the data too few."
-        )
     stop = strongest + 1
     while stop < widths.size and (
         log_ratios[stop] >= STRONG_LOG_RATIO
@@ -290,7 +278,7 @@ def _half_sample_weights(n_blocks: int) -> np.ndarray:
 class AdjustedPeak(NamedTuple):
     """In the canonical order of the streams, with its penalised log-likelihood ratio.
 
-    It was found among ``points``, on these ``histograms``.
+    It was found among ``points``, on these ``histograms`` of windows of these ``lengths``.
     """
 
     lag: float
@@ -298,40 +286,48 @@ class AdjustedPeak(NamedTuple):
     log_ratio: float
     histograms: BlockHistograms
     points: np.ndarray
+    lengths: np.ndarray
 
     def half_sample_peaks(self, kernel: SmoothingKernel, widths: np.ndarray) -> HalfSamplePeaks:
-        """As the function of that name; the surrogates have already corrected for the edges."""
+        """As the function of that name; these are already corrected for the edges."""
         weights = _half_sample_weights(len(self.histograms.observed))
         weights = np.vstack((np.ones(weights.shape[1]), weights))
         rows = []
         for width in widths:
             sums = weights @ _sums_by_block(self.histograms, kernel, self.points, width)
-            rows.append(self.points[_log_ratios(*sums).argmax(axis=1)])
+            exposures = smoothed_overlap(self.lengths, self.points, kernel, width)
+            rows.append(self.points[_highest_excess(*sums, exposures)])
         peaks = np.array(rows)
         return HalfSamplePeaks(widths, peaks[:, 0], peaks[:, 1:], peaks[:, 0])
 
 
-def adjusted_peak(surrogates: Surrogates, kernel: SmoothingKernel) -> AdjustedPeak:
-    """The lag at which the kernel sum most exceeds that of the surrogates, by Poisson deviance.
+def adjusted_peak(source: Source, kernel: SmoothingKernel, fixed: float = 0) -> AdjustedPeak:
+    """The lag at which the kernel sum most exceeds its expectation, per unit of overlap.
 
-    A plain ratio would peak wherever few pairs are expected. The bandwidth is the caller's, or
-    else the dyadic one whose peak is most significant.
+    The expectation is the mean over surrogates, or else follows the overlap of the windows. The
+    bandwidth is ``fixed``, or else the dyadic one whose peak is most significant.
     """
-    blocked = surrogates.blocked
+    blocked = blocked_of(source)
     edge = blocked.max_lag.ticks
-    fixed = blocked.finest
     widest = fixed or max(min(edge, blocked.pair.lengths.max()) / 4, 1)
     low, high = -edge, edge
+    shares = None
     while True:
-        histograms = surrogates.histograms(low - widest, high + widest)
-        points = histograms.lags[(histograms.lags >= low) & (histograms.lags <= high)]
+        histograms = source.histograms(low - widest, high + widest)
         cell = histograms.cell
+        exposures = cell * overlap(blocked.pair.lengths, histograms.lags)
+        exposures *= np.abs(histograms.lags) >= blocked.pair.min_lag
+        if not isinstance(source, Surrogates):
+            if shares is None:
+                shares = histograms.observed.sum(axis=1) / exposures.sum()
+            histograms = histograms._replace(expected=np.outer(shares, exposures))
+        points = histograms.lags[(histograms.lags >= low) & (histograms.lags <= high)]
         narrowest = 2 * cell if cell > 1 else 1
         if fixed:
             widths = np.array([max(fixed, narrowest)])
         else:
             widths = narrowest * 2.0 ** np.arange(int(np.log2(max(widest / narrowest, 1))) + 1)
-        peaks = [_adjusted_peak_at(histograms, kernel, points, width, edge) for width in widths]
+        peaks = [_adjusted_peak_at(blocked, histograms, kernel, points, width) for width in widths]
         best = max(peaks, key=lambda peak: peak.log_ratio)
         if cell == 1 or best.bandwidth >= CELLS_PER_BANDWIDTH * cell:
             return best
@@ -341,25 +337,40 @@ def adjusted_peak(surrogates: Surrogates, kernel: SmoothingKernel) -> AdjustedPe
 
 
 def _adjusted_peak_at(
+    blocked: BlockedPair,
     histograms: BlockHistograms,
     kernel: SmoothingKernel,
     points: np.ndarray,
     width: float,
-    edge: float,
 ) -> AdjustedPeak:
     """At one bandwidth. The ratio is penalised as in `penalised_log_ratios`."""
     pooled = histograms._replace(
         observed=histograms.observed.sum(axis=0, keepdims=True),
         expected=histograms.expected.sum(axis=0, keepdims=True),
     )
-    ratios = _log_ratios(*_sums_by_block(pooled, kernel, points, width)[:, 0])
-    top = int(ratios.argmax())
+    sums = _sums_by_block(pooled, kernel, points, width)[:, 0]
+    lengths = blocked.pair.lengths
+    top = int(_highest_excess(*sums, smoothed_overlap(lengths, points, kernel, width)))
     # Two bursts that happen to meet give a high sum in one block only.
     observed, expected = _sums_by_block(histograms, kernel, points[[top]], width)[:, :, 0]
     variance = observed.size * (observed - expected).var()
     dispersion = max(variance / (POISSON_VARIANCE * observed.sum() + 1), 1)
-    log_ratio = ratios[top] / dispersion - np.log(max(2 * edge / width, 1))
-    return AdjustedPeak(float(points[top]), float(width), float(log_ratio), histograms, points)
+    n_places = max(2 * blocked.max_lag.ticks / width, 1)
+    log_ratio = _log_ratios(*sums[:, top]) / dispersion - np.log(n_places)
+    lag = float(points[top])
+    return AdjustedPeak(lag, float(width), float(log_ratio), histograms, points, lengths)
+
+
+def _highest_excess(observed: np.ndarray, expected: np.ndarray, exposures: np.ndarray) -> Any:
+    """Where (observed - expected) / exposure is largest along the last axis.
+
+    Only sums with half the largest Poisson log-likelihood ratio compete. The others are noise,
+    which is large where many pairs are expected or the exposure is small.
+    """
+    ratios = _log_ratios(observed, expected)
+    top = ratios.max(axis=-1, keepdims=True)
+    excess = (observed - expected) / np.maximum(exposures, 1e-9)
+    return np.where(ratios >= np.minimum(top / 2, top), excess, -np.inf).argmax(axis=-1)
 
 
 def _log_ratios(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations, compress
 from typing import Any, Self
 
@@ -18,33 +18,34 @@ from .._base import EventEstimator, atomic, refuse_sample_weight
 from .._checks import check_choice, check_n_jobs, check_positive, listing, noted_warnings, warn
 from .._core import lags as lag_tables
 from .._core.all_pairs import MergedStreams
-from .._core.lags import LagTable, PairLags, sorted_table
+from .._core.lags import PairLags, sorted_table
 from .._core.runtime import run
 from .._core.smoothing import KERNELS
 from .._core.walk import Stream
 from .._correlogram.all_pairs import merged_streams
-from .._correlogram.nulls import NULLS, TrialAlignment
-from .._correlogram.periods import hidden_grid
+from .._correlogram.nulls import MIN_TRIALS, NULLS, TrialAlignment
+from .._correlogram.periods import shared_period
 from .._correlogram.table import Length, resolve_max_lag
 from .._progress import check_verbose, progress
 from .._stats.pvalues import qvalues
+from .._stats.results import summary_frame
+from .._stats.scan import critical_log_ratio, poisson_log_ratio
 from .._storage import as_plain
 from ..events._views import NO_TIME, NoPairsError, StreamPair, as_sorted
 from ..exceptions import ClockWarning
-from ._base import LeadLagEstimator, held_out_score, interval_frame, interval_values, lag_values
-from ._diagnostics import StampGrids, check_lag, stamp_step
-from ._inference import LagOptions
+from ._base import LeadLagEstimator, held_out_score, lag_values
+from ._curve import intensity_kind
+from ._inference import LagOptions, Verdict
 from ._kernel import KernelLeadLag
 from ._maximisers import central_lag
-from ._ranking import MAX_REFINEMENT, PairFit, PairTests, all_pairs, pair_matrix, warn_of_pairs
+from ._ranking import MAX_REFINEMENT, PairFit, PairTests, all_pairs, pair_matrix
+from ._verdict import artefact_at
 
 MAX_STREAMS = 5000
 # Each pass over the merged events serves this share of the streams.
 N_PASSES = 12
 # The attributes that need the tests.
 _TESTED = ("pvalues_", "qvalues_", "significant_", "delays_", "delays_se_", "ranks_", "ranking_")
-# The findings that `fit` warns of. Others matter only for significant pairs, or only as notes.
-_CLOCK_FINDINGS = {"no_pairs", "unequal_clocks", "hidden_grid", "duplicates"}
 
 
 class LeadLagNetwork(EventEstimator):
@@ -57,8 +58,8 @@ class LeadLagNetwork(EventEstimator):
     .. math:: \hat d = \arg\min_d \sum_{i < j} |\theta_{ij} - (d_j - d_i)|.
 
     Matrices are indexed ``[first, second]``, and **a positive lag means that the first stream
-    leads**. Units are as for `KernelLeadLag`. `fit` finds only the lags: the tests run once, when
-    something that needs them is first read.
+    leads**. Units are as for `KernelLeadLag`. What `fit` does not need of the tests, and the
+    ranking, run once, when first read.
 
     Parameters
     ----------
@@ -67,9 +68,9 @@ class LeadLagNetwork(EventEstimator):
         `KernelLeadLag` with a fixed bandwidth as well fits all pairs in one walk, far faster.
     streams : list of labels, optional
         The streams to use, in order. By default all.
-    null : {"shifts", "realizations", "timer", None}, default="shifts"
-        As for `KernelLeadLag.independence_test`. With None nothing is tested, and every lag
-        counts as significant.
+    null : {"auto", "shifts", "realizations", "timer", None}, default="auto"
+        As for `KernelLeadLag.independence_test`; ``"auto"`` leaves it to the estimator. With None
+        `fit` tests nothing, and every lag counts as significant.
     fdr : float, default=0.05
         The false discovery rate among the significant pairs, by Benjamini and Hochberg's rule.
     n_jobs : int, optional
@@ -92,11 +93,12 @@ class LeadLagNetwork(EventEstimator):
     delays_se_ : ndarray of shape (d,)
         Their standard errors, which allow for lags that do not add up; 0 for the leader.
     ranks_ : ndarray of shape (d,)
-        From 1 for the leader; equal for streams that the data cannot order at the 5% level, and
+        From 1 for the leader; equal for streams that the verdicts do not put in order, and
         NaN without a delay.
     ranking_ : tuple
-        The labels by ascending delay, from leader to follower. Those without one come last. A
-        warning names the streams whose order means nothing: tied, or not joined by any lags.
+        The labels by ascending delay, from leader to follower. Those without one come last. It is
+        empty if no pair has a leader. A warning names the streams whose order means nothing: tied,
+        or not joined by any lags.
     windows_, time_unit_
         As for `KernelLeadLag`.
 
@@ -128,7 +130,7 @@ class LeadLagNetwork(EventEstimator):
         estimator: LeadLagEstimator | None = None,
         *,
         streams: Any = None,
-        null: str | None = "shifts",
+        null: str | None = "auto",
         fdr: float = 0.05,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -178,12 +180,17 @@ class LeadLagNetwork(EventEstimator):
         if self.null == "realizations":
             TrialAlignment.checked(pairs[0])
 
-        fits = _fit_pairs(estimator, pairs, merged, streams, self.n_jobs, self.verbose)
-        if all(np.isnan(fit.lag) for fit in fits):
+        null = estimator._null() if self.null == "auto" else self.null
+        fits = _fit_pairs(estimator, null, pairs, merged, streams, self.n_jobs, self.verbose)
+        missing = [k for k, fit in enumerate(fits) if np.isnan(fit.lag)]
+        if len(missing) == len(fits):
             raise ValueError(f"No two streams have a lag. {fits[0].note}")
-        is_doubtful = [not _CLOCK_FINDINGS.isdisjoint(fit.findings) for fit in fits]
-        trouble = "have no lag, or one that their clocks may have made"
-        warn_of_pairs(fits, names, is_doubtful, trouble, ClockWarning)
+        if missing:
+            warn(
+                f"{len(missing)} of {len(fits)} pairs have no lag; see the notes in to_frame(). "
+                f"For {listing(pairs[missing[0]].names)}: {fits[missing[0]].note}",
+                ClockWarning,
+            )
 
         lags = [lag_values(fit.lag, fit.max_lag, layout.timescale) + fit.subtick for fit in fits]
         options = estimator._options(layout.timescale)
@@ -191,11 +198,10 @@ class LeadLagNetwork(EventEstimator):
         self.lags_ = pair_matrix(np.array(lags), len(names), mirror=-1, diagonal=0)
         self._data: dict[str, Any] = {
             **as_plain({"layout": layout, "streams": streams, "pair_fits": fits}),
-            "options": as_plain(options),
             "max_refinement": math.inf if options.subtick else MAX_REFINEMENT,
             "kernel": getattr(estimator, "kernel", "triangular"),
             "trim": estimator.trim,
-            "null": self.null,
+            "null": null,
             "fdr": self.fdr,
             # Those that are known without running the tests.
             "pvalues": np.full(len(fits), np.nan) if self.null is None else None,
@@ -243,6 +249,8 @@ class LeadLagNetwork(EventEstimator):
     @property
     def ranking_(self) -> tuple:
         tests = self._tests()
+        if not tests.signs.any():
+            return ()
         group = tests.groups
         is_ranked = ~np.isnan(self.delays_)
         # One stream without a delay comes last by convention; two have no order between them.
@@ -264,9 +272,8 @@ class LeadLagNetwork(EventEstimator):
             ``first``, ``second``, ``lag``, ``leader``, ``pvalue``, ``qvalue``, ``significant`` and
             ``note``, which holds any warnings of that pair. A significant pair also has its
             ``subtick_lag`` with a ``std_error`` and the 95% interval from ``lower`` to ``upper``.
-            ``distinguishable`` says that this excludes 0, and ``tied`` that both streams have the
-            same rank. ``leader`` follows the sign of ``lag`` or, where that is 0, of a
-            distinguishable lead; otherwise it is None.
+            ``leader`` is the estimator's verdict on a significant pair, and ``distinguishable``
+            says that there is one. ``tied`` says that there is none, and both have one rank.
         """
         tests = self._tests()
         pairs = list(combinations(self.streams_, 2))
@@ -276,9 +283,8 @@ class LeadLagNetwork(EventEstimator):
             if estimate:
                 row[:] = estimate.lag, estimate.std_error, *estimate.interval(0.95)
         centres, errors, lower, upper = tests.layout.timescale.from_ticks(refined.T)
-        is_distinct = (lower > 0) | (upper < 0)
-        leads = np.where((lags == 0) & is_distinct, centres, lags)
-        leaders = [p[int(u < 0)] if abs(u) > 0 else None for p, u in zip(pairs, leads, strict=True)]
+        signs = tests.signs
+        leaders = [p[int(s < 0)] if s else None for p, s in zip(pairs, signs, strict=True)]
         return pd.DataFrame(
             {
                 "first": [first for first, _ in pairs],
@@ -288,21 +294,28 @@ class LeadLagNetwork(EventEstimator):
                 "pvalue": tests.pvalues,
                 "qvalue": qvalues(tests.pvalues),
                 "significant": tests.significant,
-                "note": tests.notes,
+                "note": [fit.note for fit in tests.fits],
                 "subtick_lag": centres,
                 "std_error": errors,
                 "lower": lower,
                 "upper": upper,
-                "distinguishable": is_distinct,
+                "distinguishable": signs != 0,
                 "tied": tests.ties,
             }
         )
 
     def summary(self) -> pd.DataFrame:
-        """The rows of `KernelLeadLag.summary`, one for each pair, named ``lag[first, second]``."""
-        ends, _ = self._tests().over_pairs(lambda fitted: (interval_values(fitted, 0.95), {}))
-        ends = [np.full(2, np.nan) if row is None else row for row in ends]
-        return interval_frame(self._estimates(), np.array(ends))
+        """A row for each pair, named ``lag[first, second]``, with the interval of `to_frame`.
+
+        The estimate is ``subtick_lag``. A pair that is not significant has ``lag``, and no
+        interval.
+        """
+        pairs = self.to_frame()
+        estimates = dict(
+            zip(self._estimates(), pairs["subtick_lag"].fillna(pairs["lag"]), strict=True)
+        )
+        columns = {name: pairs[name].to_numpy() for name in ("std_error", "lower", "upper")}
+        return summary_frame(estimates).assign(**columns)
 
     def _estimates(self) -> dict[str, float]:
         """Those of `summary`, without the cost of their intervals."""
@@ -348,9 +361,16 @@ class LeadLagNetwork(EventEstimator):
         refuse_sample_weight(sample_weight)
         events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
         streams = [events.stream(name) for name in self.streams_]
-        pairs = all_pairs(events.layout, self.streams_, streams, tests.options.min_lag)
+        pairs = all_pairs(events.layout, self.streams_, streams)
+        to_ticks = float(tests.layout.timescale.tick / events.timescale.tick)
         tasks = [
-            (pair, fit.maximizers, fit.max_lag.value, self._data["trim"], None)
+            (
+                replace(pair, min_lag=math.ceil(fit.options.min_lag * to_ticks)),
+                fit.maximizers,
+                fit.max_lag.value,
+                self._data["trim"],
+                None,
+            )
             for pair, fit in zip(pairs, tests.fits, strict=True)
             if not np.isnan(fit.lag)
         ]
@@ -361,7 +381,7 @@ class LeadLagNetwork(EventEstimator):
         check_verbose(self.verbose)
         check_positive(self.fdr, "fdr", at_most=1)
         if self.null is not None:
-            check_choice(self.null, "null, unless it is None,", NULLS)
+            check_choice(self.null, "null, unless it is None,", ("auto", *NULLS))
         estimator = KernelLeadLag() if self.estimator is None else self.estimator
         if not isinstance(estimator, LeadLagEstimator):
             raise TypeError(
@@ -383,6 +403,7 @@ class LeadLagNetwork(EventEstimator):
 
 def _fit_pairs(
     estimator: LeadLagEstimator,
+    null: str | None,
     pairs: list[StreamPair],
     merged: MergedStreams,
     streams: list[Stream],
@@ -397,29 +418,40 @@ def _fit_pairs(
         and not estimator._rule()
         and estimator.max_lag is not None
         and estimator._options(pairs[0].timescale) == LagOptions()
+        and intensity_kind(estimator.intensity) in ("auto", "constant")
     ):
-        walk = _SharedWalk(estimator, pairs, merged, streams)
+        walk = _SharedWalk(estimator, null, pairs, merged, streams)
         firsts = range(merged.n_streams - 1)
         step = math.ceil(merged.n_streams / N_PASSES)
         passes = [(firsts[k : k + step],) for k in firsts[::step]]
         rows = run(walk.fits_from, progress(passes, verbose, "pass"), threads)
         return [fit for row in rows for fit in row]
-    return run(_fit_one, progress([(estimator, pair) for pair in pairs], verbose, "pair"), threads)
+    tasks = [(estimator, null, pair) for pair in pairs]
+    return run(_fit_one, progress(tasks, verbose, "pair"), threads)
 
 
-def _fit_one(estimator: LeadLagEstimator, pair: StreamPair) -> PairFit:
+def _fit_one(estimator: LeadLagEstimator, null: str | None, pair: StreamPair) -> PairFit:
     model = clone(estimator)
+    # A stated intensity needs its surrogates, whatever the network tests.
+    stated = model._null() if model._null() in NULLS[1:] else None
     with noted_warnings() as notes:
         try:
-            findings = model._fit_pair(pair)
+            model._fit_pair(pair, stated or null)
         except NoPairsError as error:
             return PairFit.missing(str(error))
-    lag = model._data["lag"]
-    max_lag = Length(**model._data["max_lag"])
-    subtick = model.lag_ - float(lag_values(lag, max_lag, pair.timescale))
-    note = " ".join(map(str, [*notes, *findings.values()]))
-    finest = model._data["finest"]
-    return PairFit(lag, subtick, model.maximizers_, max_lag, finest, note, tuple(findings))
+    data = model._data
+    max_lag = Length(**data["max_lag"])
+    return PairFit(
+        data["lag"],
+        model.lag_ - float(lag_values(data["lag"], max_lag, pair.timescale)),
+        model.maximizers_,
+        max_lag,
+        data["finest"],
+        data["smoothing"],
+        LagOptions(**data["options"]),
+        Verdict(**data["verdict"]) if stated in (None, null) else Verdict(),
+        " ".join(map(str, notes)),
+    )
 
 
 class _SharedWalk:
@@ -428,19 +460,21 @@ class _SharedWalk:
     def __init__(
         self,
         estimator: KernelLeadLag,
+        null: str | None,
         pairs: list[StreamPair],
         merged: MergedStreams,
         streams: list[Stream],
     ) -> None:
         timescale = pairs[0].timescale
         self.estimator = estimator
+        self.null = null
         self.pairs = dict(zip(combinations(range(len(streams)), 2), pairs, strict=True))
         self.merged = merged
         self.kernel = KERNELS[check_choice(estimator.kernel, "kernel", KERNELS)]
         self.bandwidth = estimator._given_widths(timescale)[0].ticks
         self.max_lag = resolve_max_lag(estimator.max_lag, pairs[0])
-        self.steps = [stamp_step(stream) for stream in streams]
-        self.hidden = [hidden_grid(stream, timescale, self.bandwidth) for stream in streams]
+        self.streams = streams
+        self.periods: dict[int, float] = {}
 
     def fits_from(self, codes: range) -> list[PairFit]:
         """From each of these streams to all later ones, in as many walks as memory needs."""
@@ -454,35 +488,47 @@ class _SharedWalk:
         for i in codes:
             for j in range(i + 1, merged.n_streams):
                 fit = self._fit(i, j, lags[i - codes.start][j]) if lags else None
-                fits.append(fit or _fit_one(self.estimator, self.pairs[i, j]))
+                fits.append(fit or _fit_one(self.estimator, self.null, self.pairs[i, j]))
         return fits
 
     def _fit(self, i: int, j: int, unsorted: np.ndarray) -> PairFit | None:
-        """None if no lag is in range."""
+        """None if no lag is in range, or if the peak may need more than the plain maximiser."""
         pair = self.pairs[i, j]
         edge = self.max_lag.ticks
-        lags = _GatheredLags(pair, unsorted)
-        if not lags.count(-edge, edge):
+        n_pairs = np.count_nonzero(np.abs(unsorted) <= edge)
+        if not n_pairs:
             return None
         table = sorted_table(self.kernel.prune(unsorted, edge, self.bandwidth))
-        pieces = self.kernel.peak(table, -edge, edge, self.bandwidth).pieces
-        lag = central_lag(pieces)
-        grids = StampGrids((self.steps[i], self.steps[j]), (self.hidden[i], self.hidden[j]))
-        findings = check_lag(pair, lag, edge, grids, lags, lags)
-        maximizers = lag_values(pieces, self.max_lag, pair.timescale)
-        note = " ".join(map(str, findings.values()))
-        return PairFit(lag, 0.0, maximizers, self.max_lag, self.bandwidth, note, tuple(findings))
+        peak = self.kernel.peak(table, -edge, edge, self.bandwidth)
+        lag = central_lag(peak.pieces)
+        expected = n_pairs * self.bandwidth / (2 * edge)
+        log_ratio = poisson_log_ratio(peak.height, expected) / self.kernel.top
+        stands_out = log_ratio > critical_log_ratio(2 * edge / self.bandwidth)
+        if self.null and stands_out and self._may_be_confounded(i, j, unsorted, lag):
+            return None
+        maximizers = lag_values(peak.pieces, self.max_lag, pair.timescale)
+        width = self.bandwidth
+        return PairFit(
+            lag, 0.0, maximizers, self.max_lag, width, width, LagOptions(), Verdict(), ""
+        )
 
+    def _may_be_confounded(self, i: int, j: int, unsorted: np.ndarray, lag: float) -> bool:
+        """Whether the estimator's "auto" could move this lag, by checks that cost little a pair."""
+        pair = self.pairs[i, j]
+        if self.estimator._finds_min_lag():
+            near = np.abs(unsorted) <= 4 * abs(lag) + 8
+            if artefact_at(PairLags(sorted_table(unsorted[near])), pair, lag, self.bandwidth):
+                return True
+        if intensity_kind(self.estimator.intensity) != "auto":
+            return False
+        has_trials = pair.lengths.size >= MIN_TRIALS
+        is_short = self.max_lag.ticks > 0.02 * pair.lengths.mean()
+        return has_trials or is_short or (self._has_period(i) and self._has_period(j))
 
-class _GatheredLags(PairLags):
-    """Reads the lags of a shared walk, which is cheaper than a walk over the pair's streams."""
-
-    def __init__(self, pair: StreamPair, unsorted: np.ndarray) -> None:
-        super().__init__(None, (pair.first, pair.second))
-        self.unsorted = unsorted
-
-    def count(self, low: float, high: float) -> int:
-        return int(np.count_nonzero((self.unsorted >= low) & (self.unsorted <= high)))
-
-    def tables(self, low: float, high: float) -> Iterator[LagTable]:
-        yield sorted_table(self.unsorted[(self.unsorted >= low) & (self.unsorted <= high)])
+    def _has_period(self, code: int) -> bool:
+        if code not in self.periods:
+            stream = self.streams[code]
+            self.periods[code] = shared_period(
+                replace(self.pairs[0, 1], first=stream, second=stream)
+            )
+        return self.periods[code] > 0

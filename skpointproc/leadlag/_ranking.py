@@ -9,6 +9,7 @@ Pairs are always in the order of ``itertools.combinations``.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -25,26 +26,26 @@ from .._checks import listing, noted_warnings, warn
 from .._core.runtime import run
 from .._core.smoothing import KERNELS
 from .._core.walk import Stream
+from .._correlogram.independence import scan_for_dependence
+from .._correlogram.nulls import blocked_of
 from .._correlogram.table import MIN_BLOCKS, N_BLOCKS, BlockedPair, Length
 from .._progress import progress
 from .._stats.blocks import cut_blocks
 from .._stats.pvalues import qvalues
 from .._storage import as_plain, from_plain
 from ..events._views import NoPairsError, StreamPair, WindowLayout, is_periodic
-from ..exceptions import ClockWarning, ModelWarning
-from ._diagnostics import Findings
-from ._inference import FittedLag, LagOptions
-from ._subtick import LagEstimate, blocked_of
+from ._inference import FittedLag, LagOptions, Verdict
+from ._subtick import LagEstimate
 
 # A peak's centre refines its maximiser if it lies within so many ticks; else the peak is skewed.
 MAX_REFINEMENT = 1.5
 
 
 class PairFit(NamedTuple):
-    """One pair's result. ``lag``, the maximiser, and ``finest`` are in ticks.
+    """One pair's result. ``lag``, the maximiser, ``finest`` and ``smoothing`` are in ticks.
 
-    ``subtick`` is what the centre adds to it, in the unit of results. ``note`` is the text of all
-    its warnings, and ``findings`` are the names of those from `check_lag`, or "no_pairs".
+    ``subtick`` is what the centre adds to it, in the unit of results, and ``note`` the text of its
+    warnings. The ``verdict`` is that of its fit, if that has made the test.
     """
 
     lag: float
@@ -52,13 +53,15 @@ class PairFit(NamedTuple):
     maximizers: np.ndarray
     max_lag: Length
     finest: float
+    smoothing: float
+    options: LagOptions
+    verdict: Verdict
     note: str
-    findings: tuple[str, ...]
 
     @classmethod
     def missing(cls, reason: str) -> "PairFit":
         no_range = Length(math.nan, math.nan)
-        return cls(math.nan, 0.0, np.empty((0, 2)), no_range, 0.0, reason, ("no_pairs",))
+        return cls(math.nan, 0.0, np.empty((0, 2)), no_range, 0, 0, LagOptions(), Verdict(), reason)
 
 
 class Ranking(NamedTuple):
@@ -86,18 +89,19 @@ class PairTests:
         return from_plain(WindowLayout, self.data["layout"])
 
     @property
-    def options(self) -> LagOptions:
-        return LagOptions(**self.data["options"])
+    def verdicts(self) -> list[Verdict]:
+        return [Verdict(**verdict) for verdict in self._cached("verdicts", self._judge)]
 
     @property
     def pvalues(self) -> np.ndarray:
-        return self._cached("tests", self._test)[0]
+        if self.data["pvalues"] is not None:
+            return self.data["pvalues"]
+        return np.array([verdict.pvalue for verdict in self.verdicts])
 
     @property
-    def notes(self) -> list[str]:
-        """The warnings of each pair's fit and test."""
-        both = zip(self.fits, self._cached("tests", self._test)[1], strict=True)
-        return [f"{fit.note} {of_test}".strip() for fit, of_test in both]
+    def signs(self) -> np.ndarray:
+        """1 where the first stream leads, -1 where the second does, and else 0."""
+        return np.where(self.significant, [verdict.sign for verdict in self.verdicts], 0)
 
     @property
     def significant(self) -> np.ndarray:
@@ -114,10 +118,10 @@ class PairTests:
     def refined_lags(self) -> list[LagEstimate | None]:
         """Of the significant pairs; None for the others."""
 
-        def refine(fitted: FittedLag) -> tuple[dict, Findings]:
-            return as_plain(_refined_lag(fitted, self.data["max_refinement"])), {}
+        def refine(fitted: FittedLag, _: PairFit) -> dict:
+            return as_plain(_refined_lag(fitted, self.data["max_refinement"]))
 
-        stored = self._cached("refined", lambda: self.over_pairs(refine, self.significant)[0])
+        stored = self._cached("refined", lambda: self.over_pairs(refine, self.significant))
         return [estimate and LagEstimate(**estimate) for estimate in stored]
 
     @property
@@ -126,67 +130,56 @@ class PairTests:
             size = len(self.names)
             keyed = zip(combinations(range(size), 2), self.refined_lags, strict=True)
             pairs = {key: estimate for key, estimate in keyed if estimate}
-            return tuple(rank_streams(size, pairs, float(self.layout.timescale.tick)))
+            return tuple(rank_streams(size, pairs, self.signs, float(self.layout.timescale.tick)))
 
         return Ranking(*self._cached("ranking", rank))
 
     @property
     def ties(self) -> np.ndarray:
-        """For each pair, whether its streams are in one group and have one rank."""
+        """For each pair, whether its streams share a group and a rank, and neither leads."""
         ranks = self.ranking.ranks
         groups = self.groups
         is_tied = (ranks[:, None] == ranks) & (groups[:, None] == groups)
-        return is_tied[np.triu_indices(ranks.size, 1)]
+        return is_tied[np.triu_indices(ranks.size, 1)] & (self.signs == 0)
 
-    def over_pairs(
-        self, task: Callable[[FittedLag], tuple[Any, Findings]], is_chosen: Any = True
-    ) -> tuple[list, list[Findings]]:
-        """The result and findings of ``task`` for each chosen pair; None where it has no lag.
-
-        Each kind of finding gives one warning for all its pairs.
-        """
+    def over_pairs(self, task: Callable[[FittedLag, PairFit], Any], is_chosen: Any) -> list:
+        """The result of ``task`` for each chosen pair that has a lag; None for the others."""
         kernel = KERNELS[self.data["kernel"]]
-        options = self.options
 
-        def one(pair: StreamPair, fit: PairFit, is_wanted: bool) -> tuple[Any, Findings]:
+        def one(pair: StreamPair, fit: PairFit, is_wanted: bool) -> Any:
             if np.isnan(fit.lag) or not is_wanted:
-                return None, {}
+                return None
+            pair = replace(pair, min_lag=fit.options.min_lag)
             blocked = BlockedPair.of(pair, fit.max_lag, fit.finest, None)
-            with noted_warnings() as notes:
-                try:
-                    result, findings = task(FittedLag(blocked, kernel, fit.lag, options))
-                except NoPairsError as error:
-                    return None, {"no_pairs": ModelWarning(error)}
-            return result, {type(note).__name__: note for note in notes} | findings
+            period = fit.verdict.period
+            with noted_warnings(), suppress(NoPairsError):
+                return task(
+                    FittedLag(blocked, kernel, fit.lag, fit.options, fit.smoothing, period), fit
+                )
+            return None
 
         streams = [Stream(**stream) for stream in self.data["streams"]]
-        pairs = all_pairs(self.layout, self.names, streams, options.min_lag)
-        tasks = [*zip(pairs, self.fits, np.broadcast_to(is_chosen, len(pairs)), strict=True)]
-        results = run(one, progress(tasks, self.verbose, "pair"), effective_n_jobs(self.n_jobs))
-        kinds: dict[str, list] = {}
-        for pair, (_, findings) in zip(pairs, results, strict=True):
-            for kind, warning in findings.items():
-                kinds.setdefault(kind, []).append((pair.names, warning))
-        for cases in kinds.values():
-            names, warning = cases[0]
-            message = f"For {len(cases)} of {len(pairs)} pairs, the first {names}: {warning}"
-            warn(message, type(warning))
-        return [result for result, _ in results], [findings for _, findings in results]
+        pairs = all_pairs(self.layout, self.names, streams)
+        tasks = [*zip(pairs, self.fits, is_chosen, strict=True)]
+        return run(one, progress(tasks, self.verbose, "pair"), effective_n_jobs(self.n_jobs))
 
-    def _test(self) -> tuple[np.ndarray, list[str]]:
-        """Each pair's p-value, and the text of its test's warnings."""
-        if self.data["pvalues"] is not None:
-            return self.data["pvalues"], [""] * len(self.fits)
-        results, findings = self.over_pairs(lambda fitted: fitted.test(self.data["null"]))
-        pvalues = np.array([np.nan if result is None else result.pvalue for result in results])
-        is_significant = qvalues(pvalues) <= self.data["fdr"]
-        for kind, trouble, category in (
-            ("end_of_search", "have a lag that may be cut short", ModelWarning),
-            ("dead_time", "have a lag that a gap at 0 may have made", ClockWarning),
-        ):
-            is_concerned = is_significant & [kind in fit.findings for fit in self.fits]
-            warn_of_pairs(self.fits, self.names, is_concerned, trouble, category)
-        return pvalues, [" ".join(map(str, found.values())) for found in findings]
+    def _judge(self) -> list[dict]:
+        """Each pair's verdict: that of its fit, or else one made now."""
+
+        def judge(fitted: FittedLag, _: PairFit) -> Verdict:
+            dependence = scan_for_dependence(fitted.blocked, self.data["null"] or "shifts")
+            return fitted.verdict(dependence, fitted.blocked.max_lag.ticks)
+
+        fits = self.fits
+        made = self.over_pairs(judge, [math.isnan(fit.verdict.pvalue) for fit in fits])
+        verdicts = [verdict or fit.verdict for verdict, fit in zip(made, fits, strict=True)]
+        if cut_short := [k for k, verdict in enumerate(verdicts) if verdict.is_at_the_end]:
+            first = list(combinations(self.names, 2))[cut_short[0]]
+            warn(
+                f"{len(cut_short)} of {len(fits)} pairs, the first {listing(first)}, peak at or "
+                "near the end of the search, and so name no leader. Raise max_lag."
+            )
+        return as_plain(verdicts)
 
     def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
         if name not in self.cache:
@@ -194,19 +187,15 @@ class PairTests:
         return self.cache[name]
 
 
-def all_pairs(
-    layout: WindowLayout, names: tuple, streams: Sequence[Stream], min_lag: float = 0
-) -> list[StreamPair]:
+def all_pairs(layout: WindowLayout, names: tuple, streams: Sequence[Stream]) -> list[StreamPair]:
     """Every two of the streams."""
     # Only two periodic streams need another clock than the layout's, and finding out takes time.
     periodic = [is_periodic(stream) for stream in streams]
     pairs = []
     for i, j in combinations(range(len(names)), 2):
-        pair = StreamPair((names[i], names[j]), streams[i], streams[j], *layout, min_lag=min_lag)
+        pair = StreamPair((names[i], names[j]), streams[i], streams[j], *layout)
         if periodic[i] and periodic[j]:
-            pair = replace(
-                StreamPair.within(layout, pair.names, streams[i], streams[j]), min_lag=min_lag
-            )
+            pair = StreamPair.within(layout, pair.names, streams[i], streams[j])
         pairs.append(pair)
     return pairs
 
@@ -220,19 +209,6 @@ def pair_matrix(
     matrix[upper] = values
     matrix.T[upper] = mirror * values + 0.0
     return matrix
-
-
-def warn_of_pairs(
-    fits: list[PairFit], names: tuple, is_concerned: Any, trouble: str, category: type[Warning]
-) -> None:
-    """One warning for all the pairs concerned."""
-    if (rows := np.flatnonzero(is_concerned)).size:
-        pair = list(combinations(names, 2))[rows[0]]
-        warn(
-            f"{rows.size} of {len(fits)} pairs {trouble}; see the notes in to_frame(). For "
-            f"{listing(pair)}: {fits[rows[0]].note}",
-            category,
-        )
 
 
 # Delays and ranks
@@ -253,8 +229,13 @@ def _refined_lag(fitted: FittedLag, max_refinement: float) -> LagEstimate:
     return centre._replace(lag=fitted.peak, extra_error=math.hypot(centre.extra_error, distance))
 
 
-def rank_streams(size: int, pairs: dict[tuple[int, int], LagEstimate], tick: float) -> Ranking:
-    """From the lags of the significant pairs; NaN for a stream that has none."""
+def rank_streams(
+    size: int, pairs: dict[tuple[int, int], LagEstimate], signs: np.ndarray, tick: float
+) -> Ranking:
+    """From the lags of the significant pairs; NaN for a stream that has none.
+
+    Two streams are in order by their verdict's sign, or without a link by their delays' errors.
+    """
     lags = np.zeros((size, size))
     is_linked = np.zeros((size, size), bool)
     for (i, j), estimate in pairs.items():
@@ -264,13 +245,14 @@ def rank_streams(size: int, pairs: dict[tuple[int, int], LagEstimate], tick: flo
     delays = fit_delays(lags - lags.T, is_linked)
     known = {key: estimate for key, estimate in pairs.items() if math.isfinite(estimate.std_error)}
     errors = tick * _difference_errors(size, known, np.nan_to_num(delays) / tick)
-    margins = stdtrit(N_BLOCKS - 1, 0.975) * errors
+    is_ahead = delays - delays[:, None] > stdtrit(N_BLOCKS - 1, 0.995) * errors
+    is_ahead = np.where(is_linked, pair_matrix(signs, size, mirror=-1, diagonal=0) > 0, is_ahead)
     ranks, leader_errors = np.full((2, size), np.nan)
     _, component = connected_components(is_linked)
     for group in np.unique(component[is_linked.any(axis=1)]):
         members = np.flatnonzero(component == group)
         members = members[np.argsort(delays[members], kind="stable")]
-        is_behind = (delays - delays[:, None] > margins)[np.ix_(members, members)]
+        is_behind = is_ahead[np.ix_(members, members)]
         # A new rank begins only where every earlier stream is significantly ahead of all later.
         begins = [k if is_behind[:k, k:].all() else 0 for k in range(members.size)]
         ranks[members] = 1 + np.maximum.accumulate(begins)

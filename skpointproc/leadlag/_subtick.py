@@ -20,13 +20,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._correlogram.artefacts import anomaly_at_zero
-from .._correlogram.nulls import Surrogates
-from .._correlogram.table import MIN_BLOCKS, N_CELLS, BlockedPair
+from .._correlogram.nulls import Source, Surrogates, blocked_of
+from .._correlogram.table import MIN_BLOCKS, N_CELLS
 from .._stats.scan import critical_z, scan_histograms
 from ._maximisers import PSEUDO_COUNT
 
-# What gives the histograms of the lags, with or without an expectation to subtract.
-Source = BlockedPair | Surrogates
 # The scale s in half-widths of the peak, and its least value in ticks.
 SCALE_IN_HALF_WIDTHS = 2.5
 MIN_SCALE = 2
@@ -193,10 +191,6 @@ def second_mode(source: Source, peak: float, scale: float) -> float | None:
         return None
     lead = excess_by_block(peak) - excess_by_block(other)
     return None if lead.sum() > critical_z() * standard_error(lead) else float(blocked.sign * other)
-
-
-def blocked_of(source: Source) -> BlockedPair:
-    return source.blocked if isinstance(source, Surrogates) else source
 
 
 def with_cuts(source: Source, cuts: np.ndarray) -> Source:

@@ -8,11 +8,11 @@ from scipy.special import stdtr, stdtrit
 from .._checks import check_level, listing
 from .._compose import fitted_steps
 from .._core.walk import Stream
+from .._correlogram.nulls import Source, blocked_of
 from .._correlogram.table import MIN_BLOCKS, N_BLOCKS
 from .._stats.blocks import cut_blocks
 from ..leadlag._base import LeadLagEstimator
-from ..leadlag._diagnostics import issue
-from ..leadlag._subtick import Source, blocked_of, standard_error
+from ..leadlag._subtick import standard_error
 
 
 class LagComparison(NamedTuple):
@@ -90,7 +90,6 @@ def compare_lags(a: Any, b: Any, *, level: float = 0.95) -> LagComparison:
         )
     for fit in fits:
         fit.blocked.require_events("Comparing lags")
-        issue(fit.check_second_mode())
     ticks = [float(fit.blocked.pair.timescale.tick) for fit in fits]
     scale = max(fit.scale * tick for fit, tick in zip(fits, ticks, strict=True))
     cuts = _common_cuts([fit.source for fit in fits], [model._data["origin"] for model in models])

@@ -113,8 +113,10 @@ def fit_by(
     DataFrame
         One row per group. ``start`` and ``end``, written like the stamps, and ``n_events`` describe
         it before any step of a pipeline. Each estimate ``x`` has the columns ``x``,
-        ``x_std_error``, ``x_lower`` and ``x_upper``, in the estimator's units. ``param_...`` are
-        what a search chose. ``error`` and ``warnings`` are empty strings where all went well.
+        ``x_std_error``, ``x_lower`` and ``x_upper``, in the estimator's units. A lag also has
+        the ``pvalue`` and ``leader`` of its verdict, and in every row the order of streams of the
+        first. ``param_...`` are what a search chose. ``error`` and ``warnings`` are empty strings
+        where all went well.
 
     See Also
     --------
@@ -144,6 +146,8 @@ def fit_by(
         rows = [row for of_entry in by_entry for row in of_entry]
     if not rows:
         raise ValueError("X has neither events nor a window. Select at least one row.")
+    pair = next((row.outcome.pair for row in rows if row.outcome.pair), None)
+    rows = [row._replace(outcome=row.outcome.in_order(pair)) for row in rows]
     outcomes = [row.outcome for row in rows]
     warn_of_failures(outcomes, "groups", "See the columns 'error' and 'warnings'.")
     warn_if_mixed(conventions(outcomes))
@@ -240,6 +244,7 @@ def _table(rows: list[Row]) -> pd.DataFrame:
     parts = (
         [row.extent for row in rows],
         [outcome.values for outcome in outcomes],
+        [outcome.verdict for outcome in outcomes],
         [outcome.chosen for outcome in outcomes],
         [
             {"error": o.error, "warnings": "\n".join(dict.fromkeys(map(str, o.notes)))}
@@ -265,6 +270,8 @@ def _table(rows: list[Row]) -> pd.DataFrame:
 def _column(rows: list[dict], name: Any) -> pd.Series:
     """One value from each row. Integers stay exact beside the missing values of failed groups."""
     values = [row.get(name) for row in rows]
+    if name == "leader":
+        return pd.Series(values, dtype=object)
     given = [value for value in values if value is not None]
     are_whole = len(given) < len(values) and all(type(value) is int for value in given)
     return pd.Series(values, dtype="Int64" if given and are_whole else None)

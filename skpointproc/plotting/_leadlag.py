@@ -50,6 +50,8 @@ class LeadLagDisplay(CurveDisplay):
         The lower and upper limit of the curve.
     interval : pair of floats, optional
         The limits of the lag.
+    leader : 0, 1 or None
+        The position in ``streams`` of the one that leads, for the title.
 
     Attributes
     ----------
@@ -75,6 +77,7 @@ class LeadLagDisplay(CurveDisplay):
     baseline: float | None = None
     band: tuple[np.ndarray, np.ndarray] | None = None
     interval: tuple[float, float] | None = None
+    leader: int | None = None
 
     @classmethod
     def from_estimator(
@@ -119,6 +122,8 @@ class LeadLagDisplay(CurveDisplay):
             "streams": estimator.streams_,
             "time_unit": estimator.time_unit_,
         }
+        if estimator.leader_ is not None:
+            options["leader"] = estimator.streams_.index(estimator.leader_)
         if level is not None:
             options["interval"] = estimator.confidence_interval(level)
         if isinstance(estimator, DSEstimator):
@@ -164,11 +169,13 @@ class LeadLagDisplay(CurveDisplay):
             zorder=1,
         )
         first, second = map(label_of, self.streams)
-        leader, follower = (first, second) if self.lag > 0 else (second, first)
+        title = f"No leader is shown between {first} and {second}"
+        if self.leader is not None:
+            leader, follower = (second, first) if self.leader else (first, second)
+            title = f"{leader} leads {follower} by "
+            title += amount.lstrip("-") if self.lag else "less than a tick"
         ax.set(
-            title=f"{leader} leads {follower} by {amount.lstrip('-')}"
-            if self.lag
-            else f"Neither {first} nor {second} leads",
+            title=title,
             xlabel=f"Lag of {second} after {first} ({unit})",
             ylabel=self.ylabel,
             xlim=(self.lags[0] / size, self.lags[-1] / size),
@@ -296,12 +303,13 @@ class PairCorrelationDisplay(CurveDisplay):
 class LeadLagNetworkDisplay(MatrixDisplay):
     """A matrix of lags from leader to follower. A red cell means that its row leads its column.
 
-    Pairs that are not significant are grey. Make one with `from_estimator`.
+    Pairs without a leader are grey. Make one with `from_estimator`.
 
     Parameters
     ----------
     lags : ndarray of shape (d, d)
     significant : ndarray of bool, shape (d, d)
+        The pairs that have a leader.
     streams : sequence of labels
     time_unit : "s" or None
         With ``"s"``, lags are shown in s, ms, µs or ns, whichever reads best.
@@ -348,7 +356,8 @@ class LeadLagNetworkDisplay(MatrixDisplay):
         network = final_estimator(estimator, (LeadLagNetwork,))
         order, table = np.argsort(network.delays_, kind="stable"), network.to_frame()
         refined = table["subtick_lag"].fillna(table["lag"]).to_numpy()
-        matrices = pair_matrix(refined, order.size, mirror=-1, diagonal=0), network.significant_
+        has_leader = pair_matrix(table["distinguishable"].to_numpy(), order.size, diagonal=0) > 0
+        matrices = pair_matrix(refined, order.size, mirror=-1, diagonal=0), has_leader
         display = cls(
             *(matrix[np.ix_(order, order)] for matrix in matrices),
             streams=tuple(network.streams_[k] for k in order),
@@ -373,7 +382,7 @@ class LeadLagNetworkDisplay(MatrixDisplay):
         for first, last in ties:
             corners = np.array([first, first, last, last, first]) + np.array([-1, -1, 1, 1, -1]) / 2
             ax.plot(corners, np.roll(corners[:-1], 1)[[0, 1, 2, 3, 0]], "k", lw=2, clip_on=False)
-        title = "Red: the row leads. Grey: not significant"
+        title = "Red: the row leads. Grey: no leader"
         ax.set(
             title=f"{title}. Framed: tied" if ties else title,
             xlabel="Second stream",
