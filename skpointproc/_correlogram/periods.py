@@ -22,7 +22,7 @@ MIN_CYCLES, MIN_EVENTS = 10, 50
 # The cost of the search: powers of ten, bins of a fold, and harmonics that are summed.
 MAX_FOLDS, MAX_BINS, MAX_HARMONICS = 7, 2**18, 4096
 # The events that are sampled from a stream, and the bins of the search for any other period.
-MAX_EVENTS, MAX_LINE_BINS = 2**16, 2**21
+MAX_EVENTS, MAX_LINE_BINS = 2**16, 2**19
 # The periods that one search may find, and the multiple of one that may hold another.
 MAX_TIMERS, MAX_MULTIPLE = 4, 200
 # The gaps that are sampled from a stream, and the bins of their histogram.
@@ -44,19 +44,26 @@ def shared_period(pair: StreamPair) -> float:
         return 0.0
     # Without dithering, the clock's own grid would be a period that both streams share.
     rng = np.random.default_rng(0)
-    streams = [_thinned(stream) for stream in (pair.first, pair.second)]
-    times = [stream.ticks - pair.starts[0] + rng.random(stream.ticks.size) for stream in streams]
+
+    def sample(ticks: np.ndarray) -> np.ndarray:
+        # A timer that so many events do not show leaves no peak either.
+        ticks = ticks[:: ticks.size // MAX_EVENTS + 1]
+        return ticks - pair.starts[0] + rng.random(ticks.size)
+
+    streams = pair.first, pair.second
+    period = timer = _round_period(pair, [sample(stream.ticks) for stream in streams])
     window = int(pair.lengths.argmax())
-    in_longest = [times[k][slice(*streams[k].offsets[window : window + 2])] for k in (0, 1)]
-    timer = _round_period(pair, times)
-    period = _with_other_lines(in_longest, float(pair.lengths[window]), timer)
+    longest = [stream.ticks[slice(*stream.offsets[window : window + 2])] for stream in streams]
+    # The bins resolve fast rhythms only in a part of a long record, and slow ones need all of it.
+    part = min(MAX_LINE_BINS / 16 / max(sum(map(len, longest)), 1), 1)
+    for share in sorted({part, 1}):
+        length = share * float(pair.lengths[window])
+        end = pair.starts[window] + math.ceil(length)
+        times = [sample(ticks[: ticks.searchsorted(end)]) for ticks in longest]
+        period = _with_other_lines(times, length, timer)
+        if period != timer:
+            break
     return period or _shared_grid(pair)
-
-
-def _thinned(stream: Stream) -> Stream:
-    """A systematic sample. A timer that so many events do not show leaves no peak either."""
-    step = -(-stream.ticks.size // MAX_EVENTS)
-    return Stream(stream.ticks[::step], -(-stream.offsets // step))
 
 
 def _common_multiple(period: float, other: float, tolerance: float) -> float:
@@ -136,7 +143,15 @@ def _with_other_lines(times: list[np.ndarray], length: float, period: float) -> 
         if power[max(line - 64, 0) : line + 64].max() > 4 * power[line]:
             remaining[max(line - 64, 0) : line + 64] = 0
             continue
-        period = _common_multiple(period, fold / _refined_line(power, line), 1 / line)
+        if period:
+            # The period so far may rest on nothing but a side lobe of this line.
+            strongest = harmonics[power[harmonics.clip(max=power.size - 1)].argmax()]
+            if abs(strongest - line) < 64 and power[line] > 4 * power[strongest]:
+                period = 0.0
+        other = fold / _refined_line(power, line)
+        period = _common_multiple(period, other, 1 / line)
+        if period > length / MIN_CYCLES:
+            return other
     return period
 
 

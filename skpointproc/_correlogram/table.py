@@ -220,7 +220,8 @@ class BlockedPair:
             order = owner.argsort(kind="stable")
             offsets = owner[order].searchsorted(np.arange(periods.size + 1))
             streams.append(Stream(np.concatenate(ticks)[order], offsets))
-        return replace(self, pair=replace(pair, first=streams[0], second=streams[1])), reach
+        wrapped = replace(pair, first=streams[0], second=streams[1])
+        return replace(self, pair=wrapped, given_cuts=None), reach
 
 
 def counts_between(walks: list[Walk], cuts: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ PILOT_EVENTS, PILOT_STREAMS = 300_000, 8
 # Its longest lag is this many mean gaps, or more if that gives no more than this many pairs.
 PILOT_GAPS, PILOT_PAIRS = 200, 3 * 10**7
 # The level of its scan. It is above that of checks: a false alarm costs variance, but a miss bias.
-PILOT_LEVEL = 0.01
+PILOT_LEVEL = 0.004
 # The kernels count as truncated if the last octave holds this share of their mass, and this mass.
 TRUNCATED_SHARE, TRUNCATED_MASS = 0.15, 0.02
 
@@ -357,10 +357,11 @@ def _pilot_max_lag(pieces: BaselinePieces) -> float:
 def _scan_kernels(fit: WienerHopfSolution) -> Excess:
     """The multiscale scan over runs of bins, with a Wald test that no kernel has mass in the run.
 
-    Each kernel's t statistic becomes a normal score, and their squares add up to a chi-square.
+    Each kernel's t statistic becomes a normal score, and their squares add up to a chi-square. A
+    run has one bin or two: longer ones would add up the bias that a fitted baseline leaves.
     """
     n_blocks, d, _, n_bins = fit.mass_influence.shape
-    low, high, n_tests = dyadic_intervals(n_bins)
+    low, high, n_tests = dyadic_intervals(n_bins, 2)
     errors = np.maximum(
         np.linalg.norm(interval_sums(fit.mass_influence, low, high), axis=0),
         np.sqrt(interval_sums(fit.mass_errors**2, low, high)),

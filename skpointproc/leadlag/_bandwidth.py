@@ -1,7 +1,7 @@
 """``bandwidth="auto"``: of bandwidths that halve, that whose lag has the least expected error.
 
-The bandwidth is chosen to estimate the peak's location, not the curve. `automatic_peak` takes
-five steps:
+The bandwidth is chosen to estimate the peak's location, not the curve. `select_bandwidth` and
+`automatic_peak` take five steps:
 
 1. `_bandwidth_path`: the maximiser of the kernel sum at each dyadic bandwidth, and the
    quasi-Poisson dispersion of its right half less its left, from blocks of time (batch means).
@@ -12,7 +12,8 @@ five steps:
    computed by the forward algorithm. The bandwidth whose maximiser has the least posterior risk is
    chosen (a Bayes rule).
 4. `least_variance_choice`: on a smooth, symmetric peak no bandwidth has a bias, and that of least
-   variance in half-samples is chosen instead.
+   variance in half-samples is chosen instead. `_front_of`: at a sharp front with a slow tail the
+   bias is proportional to the bandwidth, and Richardson's extrapolation removes it.
 5. `_exact_peak`: where many pairs made steps 1 to 4 work on histograms (`select_bandwidth`),
    branch and bound finds the exact maximisers at the chosen bandwidth.
 
@@ -74,13 +75,18 @@ MIN_SHAPE_PAIRS = 200
 # A wide peak is judged on the first of these multiples of max_lag that has at most so many pairs.
 WIDER_RANGES = (16, 4)
 MAX_WIDER_PAIRS = 5 * 10**7
+# A half-sample's peak is sought among this many local maxima of the whole.
+N_LOCAL_MAXIMA = 32
 
 
-def automatic_peak(blocked: BlockedPair, kernel: SmoothingKernel) -> KernelPeak:
-    """The chosen bandwidth with its exact maximisers, in the caller's order of the streams."""
-    choice = select_bandwidth(blocked, kernel)
-    position = least_variance_choice(choice, kernel)
-    peak = choice.path.found.choose(choice.chosen if position is None else position)
+def automatic_peak(
+    blocked: BlockedPair, kernel: SmoothingKernel, choice: "BandwidthChoice"
+) -> KernelPeak:
+    """Steps 4 and 5: the bandwidth and its maximisers, in the caller's order of the streams."""
+    position, front = least_variance_choice(choice, kernel), None
+    if position is None:
+        position, front = _front_of(choice, kernel)
+    peak = choice.path.found.choose(position)
     if choice.blocked.max_lag != blocked.max_lag:
         widths = [peak.bandwidth]
         peak = find_candidates(
@@ -88,32 +94,31 @@ def automatic_peak(blocked: BlockedPair, kernel: SmoothingKernel) -> KernelPeak:
         ).choose(0)
     elif isinstance(choice.blocked, BinnedBlocks):
         peak = _exact_peak(choice.blocked, kernel, peak)
+    if front is not None:
+        edge = blocked.max_lag.ticks
+        peak = peak._replace(pieces=np.full((1, 2), np.clip(front, -edge, edge)))
     return peak if blocked.sign > 0 else peak.mirrored()
 
 
-def select_bandwidth(
-    blocked: BlockedPair, kernel: SmoothingKernel, n_local_maxima: int = 0
-) -> "BandwidthChoice":
+def select_bandwidth(blocked: BlockedPair, kernel: SmoothingKernel) -> "BandwidthChoice":
     """Steps 1 to 3, on a range that holds the whole peak.
 
     Where the widest kernels lie within the peak they cannot see that its sides differ, and would
     take the middle of a slow tail for its top. The choice is then made on a wider range.
     """
-    choice = _on_enough_cells(blocked, kernel, n_local_maxima)
+    choice = _on_enough_cells(blocked, kernel)
     is_wide = choice.path.matched <= 1 and choice.path.log_ratio >= STRONG_LOG_RATIO
     if not is_wide or isinstance(blocked, AccumulatedBlocks):
         return choice
     for reach in blocked.max_lag.ticks * np.array(WIDER_RANGES):
         is_long = 20 * reach <= blocked.pair.typical_window()
         if is_long and blocked.lags.count(-reach, reach) <= MAX_WIDER_PAIRS:
-            wider = _on_enough_cells(blocked.within(reach), kernel, n_local_maxima)
+            wider = _on_enough_cells(blocked.within(reach), kernel)
             return wider if abs(wider.lag) < blocked.max_lag.ticks else choice
     return choice
 
 
-def _on_enough_cells(
-    blocked: BlockedPair, kernel: SmoothingKernel, n_local_maxima: int = 0
-) -> "BandwidthChoice":
+def _on_enough_cells(blocked: BlockedPair, kernel: SmoothingKernel) -> "BandwidthChoice":
     """`_least_risk_choice`, on a multiresolution histogram if the lags are too many to sort.
 
     The histogram is refined around the peak until it resolves the top.
@@ -121,21 +126,21 @@ def _on_enough_cells(
     edge = blocked.max_lag.ticks
     reach = math.ceil(edge + default_bandwidths(blocked.pair, blocked.max_lag, factor=2)[-1].ticks)
     if isinstance(blocked, AccumulatedBlocks) or 2 * reach < MAX_EXACT / 8:
-        return _least_risk_choice(blocked, kernel, n_local_maxima)
+        return _least_risk_choice(blocked, kernel)
     n_pairs = blocked.lags.count(-reach, reach)
     # Very short windows leave no bandwidth as wide as a cell.
     if n_pairs <= MAX_EXACT or reach - edge < 8 * cell_for(2 * reach, N_CELLS):
-        return _least_risk_choice(blocked, kernel, n_local_maxima)
+        return _least_risk_choice(blocked, kernel)
 
     binned = BinnedBlocks.within(blocked, reach)
     if not binned.total.between(-edge, edge).lags.size:
         raise no_pairs(blocked.pair, blocked.max_lag)
-    choice = _least_risk_choice(binned, kernel, n_local_maxima)
+    choice = _least_risk_choice(binned, kernel)
     sharp = _peak_within_a_cell(binned) if n_pairs <= MAX_SCAN_PAIRS else None
     near = ZONE_CELLS * binned.zones[0].cell / 2
     if sharp is not None and (choice.is_flat or abs(sharp - choice.lag) > near):
         finer = binned.refined(sharp, ZONE_CELLS)
-        other = _least_risk_choice(finer, kernel, n_local_maxima)
+        other = _least_risk_choice(finer, kernel)
         if abs(other.lag - sharp) < near:
             binned = finer
             choice = other
@@ -143,7 +148,7 @@ def _on_enough_cells(
         if binned.finest_at(np.array([choice.lag]))[0] > binned.zones[-1].finest:
             break  # the peak is at a scale that a coarser zone resolves
         binned = binned.refined(choice.lag, ZONE_CELLS)
-        choice = _least_risk_choice(binned, kernel, n_local_maxima)
+        choice = _least_risk_choice(binned, kernel)
     return choice
 
 
@@ -166,11 +171,9 @@ class BandwidthChoice(NamedTuple):
         return float(self.path.lags[self.chosen])
 
 
-def _least_risk_choice(
-    blocked: BlockedPair, kernel: SmoothingKernel, n_local_maxima: int
-) -> BandwidthChoice:
+def _least_risk_choice(blocked: BlockedPair, kernel: SmoothingKernel) -> BandwidthChoice:
     """Steps 1 to 3, on all the lags or on histograms."""
-    path = _bandwidth_path(blocked, kernel, n_local_maxima)
+    path = _bandwidth_path(blocked, kernel)
     admissible, first_unimodal, is_biased, is_flat = _admissible(path, blocked.max_lag.ticks)
     posterior = _peak_posterior(blocked, path, first_unimodal)
     risks = posterior.risk(path.lags[admissible])
@@ -218,9 +221,7 @@ class BandwidthPath(NamedTuple):
         return np.diagonal(self.sums.sum(axis=0))
 
 
-def _bandwidth_path(
-    blocked: BlockedPair, kernel: SmoothingKernel, n_local_maxima: int
-) -> BandwidthPath:
+def _bandwidth_path(blocked: BlockedPair, kernel: SmoothingKernel) -> BandwidthPath:
     """From about ``max_lag / 4`` down to where the peak rests on too few pairs or blocks."""
     pair = blocked.pair
     max_lag = blocked.max_lag
@@ -229,11 +230,11 @@ def _bandwidth_path(
     if isinstance(blocked, BinnedBlocks):
         grid = [h for h in grid if h.ticks >= blocked.zones[-1].finest]
         searched = [h for h in searched if h in grid]
-        ascending = _binned_candidates(blocked, kernel, searched, n_local_maxima)
+        ascending = _binned_candidates(blocked, kernel, searched)
     else:
         # As many pairs are allowed as for Lepski's rule, whose grid is half as fine and less wide.
         ascending = find_candidates(
-            pair, kernel, max_lag, searched, blocked.n_jobs, 0.4, n_local_maxima
+            pair, kernel, max_lag, searched, blocked.n_jobs, 0.4, N_LOCAL_MAXIMA
         )
     ascending = without_sparse_peaks(ascending, kernel)
     found = ascending.part(slice(None, None, -1))
@@ -493,7 +494,7 @@ def _shape_models(sides: np.ndarray, weights: np.ndarray, matched: int) -> np.nd
     return np.array([shared[:, -1], by_depth[:, max(matched - 2, 0)], any_depth])
 
 
-# Step 4: smooth peaks
+# Step 4: smooth peaks, and sharp fronts
 
 # A smooth top is at most this factor above the mean of the peak's inner quarter.
 MAX_SMOOTH_RISE = 1.09
@@ -544,6 +545,48 @@ def _is_smooth(path: BandwidthPath, symmetry: float) -> bool:
     return bool(has_no_sign and n_pairs[path.matched] >= MIN_SHAPE_PAIRS)
 
 
+# At a jump, halving the bandwidth moves the maximiser by up to half of it; at a smooth top by far
+# less than this share.
+MIN_FRONT_DRIFT = 0.2
+
+
+def _front_of(choice: BandwidthChoice, kernel: SmoothingKernel) -> tuple[int, float | None]:
+    """The position of the bandwidth, and the lag if it is not that bandwidth's maximiser.
+
+    The narrowest halving that moves the maximiser significantly, and as a jump would, gives the
+    front as 2 lag(h / 2) - lag(h). On a slow tail narrower kernels only follow the noise. A
+    maximiser that is more precise, or that agrees with the front, is preferred.
+    """
+    path, chosen = choice.path, choice.chosen
+    drifts = -np.diff(path.lags) / path.widths[: path.lags.size - 1]
+    # A jump draws the maximiser the same way at the halving before; a hop to another mode does not.
+    is_like_a_jump = (np.abs(drifts[1:]) >= MIN_FRONT_DRIFT) & (np.abs(drifts[1:]) <= 0.5)
+    is_like_a_jump &= drifts[:-1] * np.sign(drifts[1:]) >= MIN_FRONT_DRIFT / 2
+    wider = 1 + np.flatnonzero(is_like_a_jump)
+    wider = wider[np.isin(wider + 1, choice.admissible)]
+    if not wider.size or choice.posterior.symmetry >= 0 or choice.blocked.n_blocks < MIN_BLOCKS:
+        return chosen, None
+    tried = np.arange(min(wider[0], chosen), choice.admissible[-1] + 1)
+    _, lags, halves, _ = half_sample_peaks(choice.blocked, kernel, path.found, tried)
+    deviations = halves - lags[:, None]
+    for k in wider[::-1] - tried[0]:
+        if (
+            abs(lags[k] - lags[k + 1])
+            > critical_z() * (deviations[k] - deviations[k + 1]).std() + 1
+        ):
+            break
+    else:
+        return chosen, None
+    front = 2 * lags[k + 1] - lags[k]
+    error = (2 * deviations[k + 1] - deviations[k]).std()
+    if chosen > tried[k + 1] and deviations[chosen - tried[0]].std() < error / 2:
+        return chosen, None
+    distances = np.abs(path.lags[choice.admissible] - front)
+    if distances.min() <= max(error / 2, 1):
+        return int(choice.admissible[distances.argmin()]), None
+    return int(min(tried[k] + 3, tried[-1])), float(front)
+
+
 # Step 5: many pairs
 
 # A finer zone of the histogram takes the place of this many cells on each side of the peak.
@@ -570,7 +613,7 @@ def _peak_within_a_cell(binned: BinnedBlocks) -> float | None:
 
 
 def _binned_candidates(
-    binned: BinnedBlocks, kernel: SmoothingKernel, grid: list[Length], n_local_maxima: int
+    binned: BinnedBlocks, kernel: SmoothingKernel, grid: list[Length]
 ) -> Candidates:
     """Each bandwidth's peak within the widest zone whose cells are fine enough for it."""
     edge = binned.max_lag.ticks
@@ -580,7 +623,7 @@ def _binned_candidates(
         low = max(zone.low + width, -edge)
         high = min(zone.high - width, edge)
         table = binned.total.between(low - width, high + width)
-        peaks.append(kernel.peak(table, low, high, width, n_local_maxima))
+        peaks.append(kernel.peak(table, low, high, width, N_LOCAL_MAXIMA))
     pairs = PairLags(binned.total)
     return Candidates(grid, peaks, pairs, pairs.count(-edge, edge))
 

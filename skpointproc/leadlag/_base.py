@@ -30,25 +30,27 @@ from .._storage import as_plain, from_plain
 from ..events._clock import Duration, TimeScale
 from ..events._views import SortedEvents, StreamPair, WindowLayout, as_sorted, choose_pair
 from ..exceptions import ClockWarning
+from ._bandwidth import BandwidthChoice
 from ._inference import FittedLag, LagOptions, Verdict
 from ._maximisers import central_lag
 from ._verdict import hiding_lags, widened
 
 # The nearest-range loss looks at no fewer held-out pairs.
 MIN_PAIRS = 5
+USUAL_LEVEL = 0.95
 
 
 class Maximum(NamedTuple):
-    """In ticks: the intervals of maximisers, shape (k, 2), the end of the search, and the
-    smoothing.
+    """In ticks: the intervals of maximisers (k, 2), the end of the search, and the smoothing.
 
-    ``adjusted_for`` is as in `LagOptions`.
+    ``adjusted_for`` is as in `LagOptions`, and ``choice`` as in `FittedLag`.
     """
 
     pieces: np.ndarray
     edge: float
     smoothing: float
     adjusted_for: str | None = None
+    choice: BandwidthChoice | None = None
 
 
 class LeadLagEstimator(IncrementalEstimator):
@@ -118,10 +120,12 @@ class LeadLagEstimator(IncrementalEstimator):
 
         blocked = dependence.blocked
         max_lag = blocked.max_lag
-        pieces, edge, smoothing, adjusted_for = maximum
+        pieces, edge, smoothing, adjusted_for, choice = maximum
         options = options._replace(adjusted_for=adjusted_for)
         lag = peak = central_lag(pieces)
-        fitted = FittedLag(blocked, self._kernel(), peak, options, smoothing, dependence.period)
+        fitted = FittedLag(
+            blocked, self._kernel(), peak, options, smoothing, dependence.period, choice
+        )
         verdict = fitted.verdict(dependence, edge) if null else Verdict()
         if verdict.is_at_the_end:
             warn(
@@ -150,6 +154,9 @@ class LeadLagEstimator(IncrementalEstimator):
                 "origin": 0.0,
             }
         )
+        if choice and not (adjusted_for or options.subtick):
+            # The usual interval costs little while the choice of bandwidth is at hand.
+            self._data["interval"] = list(fitted.interval_under(verdict, USUAL_LEVEL))
         self._store_selection(timescale, options)
 
     def _test(self, blocked: BlockedPair, null: str | None) -> Dependence:
@@ -269,7 +276,8 @@ class LeadLagEstimator(IncrementalEstimator):
         (True, True)
         """
         fitted = self._fitted_lag()
-        ends = fitted.interval_under(Verdict(**self._data["verdict"]), check_level(level))
+        ends = self._data.get("interval") if check_level(level) == USUAL_LEVEL else None
+        ends = ends or fitted.interval_under(Verdict(**self._data["verdict"]), level)
         blocked = fitted.blocked
         low, high = lag_values(np.array(ends), blocked.max_lag, blocked.pair.timescale).tolist()
         return low, high
@@ -317,7 +325,10 @@ class LeadLagEstimator(IncrementalEstimator):
         blocked = self._fitted_lag().blocked
         ticks = _period_in_ticks(period, null, blocked.pair.timescale)
         if null == "auto":
-            null, ticks = (self._data["verdict"][key] for key in ("null", "period"))
+            verdict = Verdict(**self._data["verdict"])
+            if not math.isnan(verdict.statistic):
+                return LeadLagTestResult(verdict.statistic, verdict.pvalue)
+            null, ticks = verdict.null, verdict.period
         return scan_for_dependence(blocked, null, ticks).result()
 
     def summary(self) -> pd.DataFrame:

@@ -23,7 +23,7 @@ from .._core.smoothing import SmoothingKernel
 from .._correlogram.independence import DEPENDENCE_LEVEL, Dependence
 from .._correlogram.nulls import Source, blocked_of, surrogates_for
 from .._correlogram.table import MIN_BLOCKS, BinnedBlocks, BlockedPair
-from ._bandwidth import least_variance_choice, select_bandwidth
+from ._bandwidth import BandwidthChoice, least_variance_choice, select_bandwidth
 from ._maximisers import MIN_LOG_RATIO, HalfSamplePeaks, adjusted_peak, half_sample_peaks
 from ._subtick import LagEstimate, centre_of, choose_scale, second_mode, with_cuts
 from ._verdict import direction_of, is_at_the_end
@@ -53,13 +53,15 @@ class Verdict(NamedTuple):
     clock_error: float = 0.0
     is_at_the_end: bool = False
     is_confounded: bool = False
+    statistic: float = math.nan
 
 
 @dataclass(frozen=True)
 class FittedLag:
     """The maximiser ``peak``, with the lags by block of time from which it came.
 
-    ``smoothing`` is its bandwidth or bin width, and ``period`` that of a timer if it is known.
+    ``smoothing`` is its bandwidth or bin width, ``period`` that of a timer if it is known, and
+    ``choice`` that of ``"auto"`` if it is at hand.
     """
 
     blocked: BlockedPair
@@ -68,6 +70,7 @@ class FittedLag:
     options: LagOptions
     smoothing: float
     period: float = 0.0
+    choice: BandwidthChoice | None = None
 
     @cached_property
     def source(self) -> Source:
@@ -105,7 +108,7 @@ class FittedLag:
             if self.options.adjusted_for:
                 ends = _adjusted_ends(self.source, self.kernel, level, self.smoothing)
             else:
-                ends = _maximiser_ends(self.blocked, self.kernel, level)
+                ends = _maximiser_ends(self.blocked, self.kernel, level, self.choice)
             # A rounded clock moves each lag by less than a tick, and may move all of them alike.
             ends = np.append(self.blocked.sign * ends, [self.peak - 1, self.peak + 1])
         return float(max(ends.min(), -edge)), float(min(ends.max(), edge))
@@ -134,7 +137,8 @@ class FittedLag:
         """Given the test, and the last lag that was searched."""
         blocked = dependence.blocked
         lag = blocked.sign * self.peak
-        verdict = Verdict(dependence.pvalue, null=dependence.null, period=dependence.period)
+        statistic, pvalue = dependence.result()
+        verdict = Verdict(pvalue, 0, dependence.null, dependence.period, statistic=statistic)
         if dependence.pvalue > DEPENDENCE_LEVEL:
             return verdict
         if is_at_the_end(blocked, lag, edge):
@@ -151,8 +155,6 @@ class FittedLag:
 # the canonical order of the streams.
 
 EVERY_LAG = np.array([-np.inf, np.inf])
-# A half-sample's peak is sought among this many local maxima of the whole.
-N_LOCAL_MAXIMA = 32
 # The quantile of the deviations that is scaled up to the level. At a sharp peak half the data err
 # many times as much as all do, so a higher one would give far too wide an interval.
 MEASURED_QUANTILE = 0.8
@@ -180,12 +182,14 @@ def _noise_margins(peaks: HalfSamplePeaks, n_blocks: int, level: float) -> np.nd
     return margins
 
 
-def _maximiser_ends(blocked: BlockedPair, kernel: SmoothingKernel, level: float) -> np.ndarray:
+def _maximiser_ends(
+    blocked: BlockedPair, kernel: SmoothingKernel, level: float, choice: BandwidthChoice | None
+) -> np.ndarray:
     """Over the bandwidths that ``"auto"`` admits, whichever bandwidth the fit has used."""
     if blocked.n_blocks < MIN_BLOCKS:
         return EVERY_LAG
     with noted_warnings():  # the fit has given them
-        choice = select_bandwidth(blocked, kernel, N_LOCAL_MAXIMA)
+        choice = choice or select_bandwidth(blocked, kernel)
     positions = choice.admissible[::-1]
     peaks = half_sample_peaks(choice.blocked, kernel, choice.path.found, positions)
     margins = _noise_margins(peaks, blocked.n_blocks, level)

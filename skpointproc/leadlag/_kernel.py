@@ -24,7 +24,7 @@ from .._correlogram.nulls import NULLS, Source, Surrogates, blocked_of
 from .._correlogram.table import Length
 from ..events._clock import Duration, TimeScale
 from ..events._views import SortedEvents, StreamPair, overlap
-from ._bandwidth import automatic_peak
+from ._bandwidth import automatic_peak, select_bandwidth
 from ._base import Maximum
 from ._curve import KernelSmoother, intensity_kind, local_span
 from ._inference import LagOptions
@@ -170,8 +170,9 @@ class KernelLeadLag(KernelSmoother):
         kind = intensity_kind(self.intensity)
         if kind == "local":
             local_span(self.intensity, pair.timescale, max_lag.value)  # refuses one that is short
-        if self._rule() == "auto":
-            peak = automatic_peak(blocked, kernel)
+        choice = select_bandwidth(blocked, kernel) if self._rule() == "auto" else None
+        if choice:
+            peak = automatic_peak(blocked, kernel, choice)
         else:
             candidates = find_candidates(pair, kernel, max_lag, widths, self.n_jobs)
             peak = candidates.choose(
@@ -192,7 +193,7 @@ class KernelLeadLag(KernelSmoother):
             peak = peak._replace(pairs=pair.lags(None, self.n_jobs))
         intensity = adjusted_for or ("constant" if kind in ("auto", *NULLS) else self.intensity)
         self._store_curve(pair, max_lag, peak, intensity)
-        return Maximum(peak.pieces, max_lag.ticks, peak.bandwidth.ticks, adjusted_for)
+        return Maximum(peak.pieces, max_lag.ticks, peak.bandwidth.ticks, adjusted_for, choice)
 
     def _null(self) -> str:
         kind = intensity_kind(self.intensity)

@@ -32,7 +32,7 @@ from ..events._clock import MIN_EVENTS_FOR_ROUNDING
 from ..events._views import StreamPair, is_periodic
 
 # The two-sided level of the test of direction, over all the intervals that it tries.
-DIRECTION_LEVEL = 0.01
+DIRECTION_LEVEL = 0.005
 # Those intervals halve at most so often, from at most this multiple of the lag or the smoothing.
 MAX_RADII = 6
 MAX_RADIUS = 8
@@ -235,15 +235,26 @@ MIN_HIDDEN_SHARE = 0.05
 
 
 def hiding_lags(dependence: Dependence, lag: float, smoothing: float) -> float:
-    """The ``min_lag`` that leaves out an artefact at 0 which hides another peak; else 0."""
+    """The ``min_lag`` that uncovers a one-sided peak; else 0.
+
+    It may be hidden by duplicates, by a dead time, or by a common cause's symmetric peak at 0.
+    """
     blocked = dependence.blocked
     if dependence.pvalue > DEPENDENCE_LEVEL or blocked.n_blocks < MIN_BLOCKS:
         return 0.0
-    artefact = artefact_at(blocked.lags, blocked.pair, lag, smoothing)
-    if artefact.spike:
-        n_ties = blocked.lags.count(-artefact.spike, artefact.spike)
-        return artefact.spike + 0.5 if _one_sided_peak(dependence, artefact.spike, n_ties) else 0.0
-    start = _one_sided_peak(dependence, artefact.gap + 0.5, 0) if artefact.gap else 0.0
+    pair = blocked.pair
+    spike, gap = artefact_at(blocked.lags, pair, lag, smoothing)
+    if spike:
+        n_ties = blocked.lags.count(-spike, spike)
+        return spike + 0.5 if _one_sided_peak(dependence, spike, n_ties) else 0.0
+    if gap:
+        start = _one_sided_peak(dependence, gap + 0.5, 0)
+    elif abs(lag) <= smoothing and not direction_of(dependence, lag, smoothing).sign:
+        by_chance = 2 * smoothing * pair.rate_product() * pair.lengths.sum()
+        n_common = blocked.lags.count(-smoothing, smoothing) - by_chance
+        start = _one_sided_peak(dependence, max(smoothing, 1), n_common)
+    else:
+        return 0.0
     return start if start > abs(lag) else 0.0
 
 

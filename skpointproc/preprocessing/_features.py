@@ -148,6 +148,7 @@ class EventFeatures(Versioned, FeatureMixin, BaseEstimator):
         return in_workers(job.run, items, self.n_jobs), index_of(X)
 
     def _matrix(self, outcomes: list[Outcome]) -> np.ndarray:
+        outcomes = [outcome.in_order(self._convention["pair"]) for outcome in outcomes]
         names = self.feature_names_
         if new := [*{name: 0 for o in outcomes for name in o.values if name not in names}]:
             raise ValueError(
