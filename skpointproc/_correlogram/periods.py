@@ -131,6 +131,8 @@ def _with_other_lines(times: list[np.ndarray], length: float, period: float) -> 
     # The noise level is itself estimated, and dependent streams share their largest ordinates.
     power = _shared_power(times, fold, n_bins)[: int(fold / 3)] / 1.5
     power[: 8 * MIN_CYCLES] = 0
+    if period and _is_side_lobe(power, fold / period):
+        period = 0.0
     remaining = power.copy()
     for _ in range(MAX_TIMERS):
         if period:
@@ -143,16 +145,19 @@ def _with_other_lines(times: list[np.ndarray], length: float, period: float) -> 
         if power[max(line - 64, 0) : line + 64].max() > 4 * power[line]:
             remaining[max(line - 64, 0) : line + 64] = 0
             continue
-        if period:
-            # The period so far may rest on nothing but a side lobe of this line.
-            strongest = harmonics[power[harmonics.clip(max=power.size - 1)].argmax()]
-            if abs(strongest - line) < 64 and power[line] > 4 * power[strongest]:
-                period = 0.0
         other = fold / _refined_line(power, line)
         period = _common_multiple(period, other, 1 / line)
         if period > length / MIN_CYCLES:
             return other
     return period
+
+
+def _is_side_lobe(power: np.ndarray, frequency: float) -> bool:
+    """Whether the strongest harmonic is only the leakage of a stronger line beside it."""
+    harmonics = np.rint(np.arange(0, power.size - 1, frequency)).astype(int)
+    strongest = harmonics[power[harmonics].argmax()]
+    beside = power[max(strongest - 64, 0) : strongest + 64].max()
+    return bool(beside > max(2 * power[strongest], critical_log_ratio(power.size)))
 
 
 def _refined_line(power: np.ndarray, line: int) -> float:
