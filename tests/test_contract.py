@@ -411,10 +411,13 @@ def test_summary(case, fitted):
     table = table.drop("lag") if isinstance(case.estimator, NBNSPGammaQMLE) else table
     # Nor has a parameter that was fixed.
     table = table.drop("variance_exponent", errors="ignore")
-    assert np.isfinite(table).all(axis=None)
     estimate, error, lower, upper = table.to_numpy().T
-    assert (error > 0).all()
+    assert np.isfinite([lower, upper]).all()
     assert ((lower < estimate) & (estimate < upper)).all()
+    if "leader" in table.attrs:  # a maximiser is not normally distributed
+        assert np.isnan(error).all()
+        return
+    assert (error > 0).all()
     # A 95% interval spans about four errors; on the log scale or with few blocks, somewhat more.
     is_precise = error < np.abs(estimate) / 2
     assert ((upper - lower) / error > 3.9).all()

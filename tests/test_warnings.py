@@ -12,12 +12,12 @@ from skpointproc.model_selection import fit_by
 from .samples import poisson_ticks
 
 TICKS = poisson_ticks(0)
+ECHO = [TICKS, TICKS + 3]
 NOISE = simulate.poisson([1, 1], 1000, random_state=0)
-COARSE = [TICKS, TICKS // 100 * 100]
 CALLS = {
     "precision": (ClockWarning, lambda: Events([1.7e18, 1.8e18])),
-    "coarse clock": (ClockWarning, lambda: KernelLeadLag(max_lag=500).fit(COARSE)),
-    "network": (ClockWarning, lambda: LeadLagNetwork(KernelLeadLag(max_lag=500)).fit(COARSE)),
+    "coarse clock": (ClockWarning, lambda: KernelLeadLag(bandwidth=0.1).fit(ECHO)),
+    "network": (ModelWarning, lambda: LeadLagNetwork(KernelLeadLag(max_lag=3)).fit(ECHO).pvalues_),
     "no dependence": (ModelWarning, lambda: NBNSPGammaQMLE().fit(NOISE)),
     "groups": (ModelWarning, lambda: fit_by(NBNSPGammaQMLE(), NOISE, by=500)),
     "label": (UserWarning, lambda: ACD(streams=0).fit(NOISE).predict(np.array([[1.0, 1]]))),

@@ -23,7 +23,7 @@ from ..events._views import NoPairsError, StreamPair, WindowLayout
 from ..events._windows import time_order
 from ..exceptions import ClockWarning
 from .all_pairs import one_sided_counts
-from .periods import shared_period
+from .periods import shared_grid, shared_period
 from .table import BlockedPair, BlockHistograms
 
 NULLS = ("shifts", "realizations", "timer")
@@ -297,7 +297,10 @@ class TimerShifts(Surrogates):
             raise NoPairsError("No event lies in a whole period of its window. Lower period.")
         cut = replace(pair, first=first, second=second, lengths=lengths)
         turns = np.arange(1, n_shifts + 1) // 2 * (-1) ** np.arange(n_shifts)
-        return cls(replace(blocked, pair=cut, given_cuts=None), np.rint(turns * step).astype(int))
+        # A grid under both clocks is a second, far finer period.
+        grid = shared_grid(pair) or 1
+        shifts = np.rint(np.rint(turns * step / grid) * grid).astype(int)
+        return cls(replace(blocked, pair=cut, given_cuts=None), shifts)
 
     @property
     def sizes(self) -> np.ndarray:

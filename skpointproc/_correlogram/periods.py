@@ -63,7 +63,7 @@ def shared_period(pair: StreamPair) -> float:
         period = _with_other_lines(times, length, timer)
         if period != timer:
             break
-    return period or _shared_grid(pair)
+    return period or shared_grid(pair)
 
 
 def _common_multiple(period: float, other: float, tolerance: float) -> float:
@@ -95,11 +95,15 @@ def _round_period(pair: StreamPair, times: list[np.ndarray]) -> float:
         power = _shared_power(times, fold, n_bins)
         for _ in range(MAX_TIMERS):
             if period:
-                power[:: Fraction(fold / period).limit_denominator(MAX_MULTIPLE**2).numerator] = 1
+                cycles_per_fold = Fraction(fold / period).limit_denominator(MAX_MULTIPLE**2)
+                power[:: cycles_per_fold.numerator or 1] = 1
             found = _by_harmonic_sum(power, np.rint(cycles[is_visible]).astype(int))
             if not found:
                 break
-            period = _common_multiple(period, float(snap(fold / found)), 1e-9)
+            multiple = _common_multiple(period, float(snap(fold / found)), 1e-9)
+            if multiple > pair.lengths.max() / MIN_CYCLES:
+                return period
+            period = multiple
     return period
 
 
@@ -121,43 +125,50 @@ def _by_harmonic_sum(power: np.ndarray, cycles: np.ndarray) -> int:
     return int(cycles[np.argmax(exponents)]) if max(exponents) > math.log(n_tests / LEVEL) else 0
 
 
-def _with_other_lines(times: list[np.ndarray], length: float, period: float) -> float:
-    """A multiple of ``period``, if that is not 0, and of each `fundamental` that it leaves."""
+def _with_other_lines(times: list[np.ndarray], length: float, timer: float) -> float:
+    """A common multiple of the periods of the spectral lines, and of the round ``timer``.
+
+    That may be 0. It is dropped if it rests only on lines that happen to lie near its harmonics.
+    """
     if min(map(len, times)) < MIN_EVENTS:
-        return period
+        return timer
     # Padding to twice the length keeps a line from falling between two frequencies.
     fold = 2 * length
     n_bins = min(2 ** math.ceil(math.log2(32 * sum(map(len, times)))), MAX_LINE_BINS)
     # The noise level is itself estimated, and dependent streams share their largest ordinates.
     power = _shared_power(times, fold, n_bins)[: int(fold / 3)] / 1.5
     power[: 8 * MIN_CYCLES] = 0
-    if period and _is_side_lobe(power, fold / period):
-        period = 0.0
+    period, remaining = _period_of_lines(power, fold, n_bins)
+    if not (timer and period):
+        return timer or period
+    if round(timer / period) and abs(timer / period - round(timer / period)) < 0.02:
+        return timer
+    harmonics = np.rint(np.arange(0, power.size - 1, fold / timer)).astype(int)
+    if harmonics.size < 2 or not _by_harmonic_sum(remaining[harmonics], np.array([1])):
+        return period
+    multiple = _common_multiple(timer, period, period / fold)
+    return multiple if multiple <= length / MIN_CYCLES else period
+
+
+def _period_of_lines(power: np.ndarray, fold: float, n_bins: int) -> tuple[float, np.ndarray]:
+    """A multiple of the period of each `fundamental` in turn, and the power that it leaves."""
+    period = 0.0
     remaining = power.copy()
     for _ in range(MAX_TIMERS):
-        if period:
-            harmonics = np.rint(np.arange(0, power.size, fold / period)).astype(int)
-            remaining[(harmonics[:, None] + np.arange(-6, 7)).clip(0, power.size - 1)] = 0
         line = fundamental(remaining, line_width=4, level=LEVEL / 6)
         if not line:
             break
-        # What is left beside a strong line is its own side lobe.
-        if power[max(line - 64, 0) : line + 64].max() > 4 * power[line]:
-            remaining[max(line - 64, 0) : line + 64] = 0
-            continue
-        other = fold / _refined_line(power, line)
-        period = _common_multiple(period, other, 1 / line)
-        if period > length / MIN_CYCLES:
-            return other
-    return period
-
-
-def _is_side_lobe(power: np.ndarray, frequency: float) -> bool:
-    """Whether the strongest harmonic is only the leakage of a stronger line beside it."""
-    harmonics = np.rint(np.arange(0, power.size - 1, frequency)).astype(int)
-    strongest = harmonics[power[harmonics].argmax()]
-    beside = power[max(strongest - 64, 0) : strongest + 64].max()
-    return bool(beside > max(2 * power[strongest], critical_log_ratio(power.size)))
+        frequency = _refined_line(power, line)
+        multiple = _common_multiple(period, fold / frequency, 1 / line)
+        if multiple > fold / 2 / MIN_CYCLES:
+            break
+        period = multiple
+        # Harmonics above the Nyquist frequency are aliased to below it, and all have side lobes.
+        harmonics = np.rint(np.arange(0, 2 * n_bins, frequency)).astype(int) % n_bins
+        harmonics = np.minimum(harmonics, n_bins - harmonics)
+        width = int(np.clip(frequency / 16, 6, 64))
+        remaining[(harmonics[:, None] + np.arange(-width, width + 1)).clip(0, power.size - 1)] = 0
+    return period, remaining
 
 
 def _refined_line(power: np.ndarray, line: int) -> float:
@@ -172,7 +183,7 @@ def _refined_line(power: np.ndarray, line: int) -> float:
     return frequency
 
 
-def _shared_grid(pair: StreamPair) -> float:
+def shared_grid(pair: StreamPair) -> float:
     """A step that both streams keep to, on clocks that drift too much to show a line; or 0."""
     first = hidden_grid(pair.first, pair.timescale)
     second = hidden_grid(pair.second, pair.timescale) if first else 0.0

@@ -114,7 +114,7 @@ def _neyman_scott(state: State) -> State:
         return state
     values = [state["amplitude_"], *state["shapes_"], *state["rates_"]]
     selected = {"max_lag": state["max_lag_"], "shift": np.nan_to_num(state["shift_"]).item()}
-    return state | {"_values": np.array(values), "selected_params_": selected}
+    return state | {"_fitted_values": np.array(values), "selected_params_": selected}
 
 
 def _network(state: State) -> State:

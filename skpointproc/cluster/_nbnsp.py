@@ -251,7 +251,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         if not self.amplitude_:
             return np.ones(lags.shape)
         log_density, _ = self._law().log_density(lags.ravel() - self.shift_)
-        return 1 + self._values[0] * np.exp(log_density).reshape(lags.shape)
+        return 1 + self._fitted_values[0] * np.exp(log_density).reshape(lags.shape)
 
     def predict(self, X: Any) -> np.ndarray:
         """How many of the other stream's events within ``max_lag_`` share each event's trigger.
@@ -350,7 +350,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         variances = np.diag(self.covariance_)
         errors = [*np.sqrt(np.where(variances > 0, variances, np.nan)), np.nan, np.nan]
         if self.amplitude_:
-            slopes = jacobian(lambda logs: law_of(logs).mode(), np.log(self._values), 0.01)
+            slopes = jacobian(lambda logs: law_of(logs).mode(), np.log(self._fitted_values), 0.01)
             errors[-2] = self._error(np.append(slopes, 1))
             errors[-1] = self._error(_mean_lag_slopes(*self._law().means()))
         estimates |= {"lag": self.lag_, "mean_lag": self.mean_lag_}
@@ -399,14 +399,16 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         length, tick = self._sample_times(duration, resolution)
         options = {"resolution": tick, "max_events": max_events, "random_state": random_state}
         if self.amplitude_:
-            triggers = shares.prod() / self._values[0]
+            triggers = shares.prod() / self._fitted_values[0]
             options |= {
-                "shapes": self._values[1:3],
+                "shapes": self._fitted_values[1:3],
                 "shift": self.shift_,
                 "noise": (1 - shares) * self.intensities_,
             }
             offspring = shares * self.intensities_ / triggers
-            events = simulate.neyman_scott(triggers, offspring, self._values[3:], length, **options)
+            events = simulate.neyman_scott(
+                triggers, offspring, self._fitted_values[3:], length, **options
+            )
         else:
             events = simulate.poisson(self.intensities_, length, **options)
         streams = {name: events.select(k).times for k, name in enumerate(self.streams_)}
@@ -429,7 +431,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         self.rates_ = values[3:]
         self.shapes_ = values[1:3] if shapes is None else np.array(shapes)
         # The curve keeps all its parameters, also those that are reported as NaN.
-        self._values = np.array([self.amplitude_, *self.shapes_, *self.rates_])
+        self._fitted_values = np.array([self.amplitude_, *self.shapes_, *self.rates_])
         scale = np.append(np.ones(5), tick)
         # Of the logs of the positive parameters, and of the shift.
         self._log_covariance = result.covariance * np.outer(scale, scale)
@@ -456,7 +458,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         return np.ones(edges.size - 1) if parameters is None else mean_between(parameters, edges)
 
     def _law(self) -> BilateralGamma:
-        return BilateralGamma(*self._values[1:])
+        return BilateralGamma(*self._fitted_values[1:])
 
     def _error(self, slopes: np.ndarray) -> float:
         """The delta method's standard error of an estimate with these slopes."""
@@ -467,7 +469,7 @@ class NBNSPGammaQMLE(IncrementalEstimator):
         """The parameters as the likelihood takes them; None without dependence."""
         if not self.amplitude_:
             return None
-        return np.append(np.log(self._values / tick**_DIMENSIONS), self.shift_ / tick)
+        return np.append(np.log(self._fitted_values / tick**_DIMENSIONS), self.shift_ / tick)
 
     def _read(self, X: Any) -> tuple[SortedEvents, StreamPair, int, np.ndarray | None]:
         check_is_fitted(self)

@@ -26,7 +26,7 @@ from .._correlogram.table import MIN_BLOCKS, BinnedBlocks, BlockedPair
 from ._bandwidth import BandwidthChoice, least_variance_choice, select_bandwidth
 from ._maximisers import MIN_LOG_RATIO, HalfSamplePeaks, adjusted_peak, half_sample_peaks
 from ._subtick import LagEstimate, centre_of, choose_scale, second_mode, with_cuts
-from ._verdict import direction_of, is_at_the_end
+from ._verdict import direction_of, has_peak_beyond, is_at_the_end
 
 
 class LagOptions(NamedTuple):
@@ -139,10 +139,11 @@ class FittedLag:
         lag = blocked.sign * self.peak
         statistic, pvalue = dependence.result()
         verdict = Verdict(pvalue, 0, dependence.null, dependence.period, statistic=statistic)
-        if dependence.pvalue > DEPENDENCE_LEVEL:
-            return verdict
-        if is_at_the_end(blocked, lag, edge):
+        is_dependent = dependence.pvalue <= DEPENDENCE_LEVEL
+        if is_at_the_end(blocked, lag, edge) and (is_dependent or has_peak_beyond(dependence)):
             return verdict._replace(is_at_the_end=True)
+        if not is_dependent:
+            return verdict
         if dependence.surrogates and self.options.adjusted_for != dependence.null:
             beyond = adjusted_peak(dependence.surrogates, self.kernel, 0)
             if abs(beyond.lag - lag) > max(beyond.bandwidth, self.smoothing):

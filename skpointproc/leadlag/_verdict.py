@@ -17,6 +17,7 @@ from scipy.special import stdtrit
 
 from .._core.lags import PairLags, cell_for
 from .._core.walk import Stream, Walk
+from .._correlogram.accumulated import AccumulatedBlocks
 from .._correlogram.artefacts import (
     DEFICIT,
     SPIKE,
@@ -159,8 +160,8 @@ def _clock_error(dependence: Dependence, lag: float, smoothing: float) -> float:
     step, and not where the grids alone put one, was not made by such rounding.
     """
     pair = dependence.blocked.pair
-    step = max(_grid_step(pair.first, pair), _grid_step(pair.second, pair))
-    if step <= 1:
+    finer, step = sorted(_grid_step(stream, pair) for stream in (pair.first, pair.second))
+    if step <= 1 or (finer == step and _has_a_mean_lag(dependence.blocked.lags, lag, step)):
         return 0.0
     cell = cell_for(step / 8, 1)
     n_side = math.ceil(step / cell)
@@ -172,6 +173,21 @@ def _clock_error(dependence: Dependence, lag: float, smoothing: float) -> float:
     # Rounding spreads a peak evenly over a step, which is at least four cells.
     is_narrow = smoothing < step / 4 and excess[n_side] > 0.4 * excess.clip(0).sum()
     return 0.0 if is_narrow and expected[n_side] <= 2 * expected.mean() else float(step)
+
+
+def _has_a_mean_lag(lags: PairLags, lag: float, step: float) -> bool:
+    """Whether a lag within a ``step`` of two grids is more than the difference of their phases.
+
+    That would split simultaneous events between the lags on either side of 0, with a mean of 0.
+    """
+    if not 0 < abs(lag) < step:
+        return False
+    back = -math.copysign(step, lag)
+    peak, other, beyond = (
+        lags.count(middle - step / 2, middle + step / 2) for middle in lag + back * np.arange(3)
+    )
+    at_most = other - beyond + critical_z() * math.sqrt(other + beyond + 1)
+    return at_most * (step - abs(lag)) < (peak - beyond) * abs(lag)
 
 
 def _grid_step(stream: Stream, pair: StreamPair) -> float:
@@ -213,6 +229,13 @@ def widened(dependence: Dependence, null: str) -> Dependence:
     return dependence
 
 
+def has_peak_beyond(dependence: Dependence) -> bool:
+    """Whether a wider range has an excess, of which this one may show only the foot."""
+    if isinstance(dependence.blocked, AccumulatedBlocks) or dependence.null != "shifts":
+        return False
+    return widened(dependence, "auto") is not dependence
+
+
 def is_at_the_end(blocked: BlockedPair, lag: float, edge: float) -> bool:
     """Whether the peak is on the last lag searched, or near it and not down to half its height."""
     distance = abs(lag)
@@ -248,13 +271,15 @@ def hiding_lags(dependence: Dependence, lag: float, smoothing: float) -> float:
         n_ties = blocked.lags.count(-spike, spike)
         return spike + 0.5 if _one_sided_peak(dependence, spike, n_ties) else 0.0
     if gap:
-        start = _one_sided_peak(dependence, gap + 0.5, 0)
+        reach, n_hiding = gap + 0.5, 0.0
     elif abs(lag) <= smoothing and not direction_of(dependence, lag, smoothing).sign:
         by_chance = 2 * smoothing * pair.rate_product() * pair.lengths.sum()
-        n_common = blocked.lags.count(-smoothing, smoothing) - by_chance
-        start = _one_sided_peak(dependence, max(smoothing, 1), n_common)
+        reach, n_hiding = smoothing, blocked.lags.count(-smoothing, smoothing) - by_chance
     else:
         return 0.0
+    # A coarse grid splits one peak between its points, and leaves gaps between them.
+    step = max(_grid_step(stream, pair) for stream in (pair.first, pair.second))
+    start = _one_sided_peak(dependence, max(reach, step, 1), n_hiding)
     return start if start > abs(lag) else 0.0
 
 

@@ -302,7 +302,7 @@ class NeymanScottDisplay(CurveDisplay):
             fitted = np.ones(counts.size) if parameters is None else mean_between(parameters, edges)
             middles = (edges[:-1] + edges[1:]) / 2 * model._tick
             panels.append((middles, counts / (model._by_chance * np.diff(edges)), fitted))
-        kind = "exponential" if (model._values[1:3] == 1).all() else "gamma"
+        kind = "exponential" if (model._fitted_values[1:3] == 1).all() else "gamma"
         line_kwargs.setdefault("label", kind if model.amplitude_ else "no dependence")
         display = cls(*panels, shift=shift, streams=model.streams_, time_unit=model.time_unit_)
         return display.plot(ax, **line_kwargs)

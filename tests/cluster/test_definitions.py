@@ -17,11 +17,8 @@ from .samples import clusters
 
 def with_parameters(model, values):
     model = copy.copy(model)
-    model.amplitude_, model.shapes_, model.rates_ = (
-        values[0],
-        np.array(values[1:3]),
-        np.array(values[3:]),
-    )
+    model.amplitude_, model.shapes_, model.rates_ = values[0], *np.split(np.array(values[1:]), 2)
+    model._fitted_values = np.array(values)
     return model
 
 

@@ -109,14 +109,15 @@ def test_twenty_events():
 
 @pytest.mark.filterwarnings("ignore:The fitted curve misses")
 def test_warnings_at_the_bounds(monkeypatch):
-    with pytest.warns(UserWarning, match="hardly decays within max_lag"):
+    with pytest.warns(UserWarning, match="No dependence.*raise max_lag"):
         model = NBNSPGammaQMLE(max_lag=0.05, shapes=(1, 1), shift=0).fit(
             clusters(20_000, 0, 1, 0.1)
         )
-    assert model.lead_lag_test().pvalue > 0.5
+    assert model.amplitude_ == 0
     with pytest.warns(UserWarning, match="at (its|their) limit") as caught:
-        NBNSPGammaQMLE(max_lag=2, shift=0).fit(clusters(3000, 0, (1, 200), (1e3, 200)))
-    assert any("shape of stream 1 is at its limit" in str(one.message) for one in caught)
+        model = NBNSPGammaQMLE(max_lag=2, shift=0).fit(clusters(3000, 0, (1, 200), (1e3, 200)))
+    assert np.isnan(model.shapes_[1])
+    assert any("stream 1 is nearly constant" in str(one.message) for one in caught)
     monkeypatch.setattr(newton, "MAX_STEPS", 1)
     with pytest.warns(UserWarning, match="still rising"):
         NBNSPGammaQMLE(shift=0).fit(EVENTS)

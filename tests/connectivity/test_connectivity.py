@@ -180,8 +180,7 @@ def test_bad_parameters(options, message):
 
 def test_other_methods_point_here_at_a_trough():
     pair = EVENTS.select(["a", "c"])
-    with pytest.warns(ModelWarning, match="Connectivity"):
-        assert not LeadLagNetwork(KernelLeadLag(max_lag="20ms")).fit(pair).significant_.any()
+    assert not LeadLagNetwork(KernelLeadLag(max_lag="20ms")).fit(pair).significant_.any()
     with pytest.warns(ModelWarning, match="'c' are clearly rarer just after those of 'a'") as notes:
         ParametricHawkes(decay=300).fit(pair)
     assert "Connectivity" in str(notes[0].message)

@@ -51,4 +51,4 @@ def test_a_grid_under_a_finer_clock(step, share):
     on_grid = np.where(rng.random(times.size) < share, np.rint(times / step) * step, times)
     pair = pair_of(on_grid, poisson(rng))
     expected = step * 1e6 if share else 0
-    assert hidden_grid(pair.first, pair.timescale, 0) == pytest.approx(expected, rel=1e-3)
+    assert hidden_grid(pair.first, pair.timescale) == pytest.approx(expected, rel=1e-3)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from skpointproc import DSEstimator, Events, KernelLeadLag, LepskiCV, simulate
-from skpointproc.leadlag import _inference
 
 from ..samples import allow_doubts, delayed, poisson_ticks
 
@@ -163,8 +162,6 @@ def test_slabs_and_threads_give_the_same_answers(monkeypatch, request):
     np.testing.assert_array_equal(answers(2), expected)
 
 
-def test_fit_computes_no_interval_and_no_test(monkeypatch):
-    for name in ("select_bandwidth", "scan_against_shifts"):
-        monkeypatch.setattr(_inference, name, None)
-    ticks = poisson_ticks(0)
-    assert KernelLeadLag().fit([ticks, ticks + 3]).lag_ == 3
+def test_the_interval_from_the_fit_is_that_computed_later():
+    model = KernelLeadLag().fit(simulate.scenario("ns_gamma_3", 2000, shift=0.05, random_state=0))
+    assert model.confidence_interval() == pytest.approx(model.confidence_interval(0.95 + 1e-12))

@@ -1,4 +1,4 @@
-"""A lag that may not be the answer comes with a warning."""
+"""A lag that may not be the answer is corrected, or has no leader."""
 
 import numpy as np
 import pytest
@@ -22,13 +22,12 @@ def test_bandwidths_below_the_clock_are_raised_with_a_warning():
     assert model.bandwidths_.tolist() == [1, 4]
 
 
-def test_no_single_peak_warns():
-    with pytest.warns(UserWarning, match="No bandwidth gives a single peak"):
-        model = LepskiCV(bandwidths=[1, 2], max_lag=50).fit([A, np.append(A - 20, A + 20)])
-    assert model.bandwidth_ == 2
+def test_two_equal_peaks_have_no_leader():
+    model = LepskiCV(bandwidths=[1, 2], max_lag=50).fit([A, np.append(A - 20, A + 20)])
+    assert (model.bandwidth_, model.leader_) == (2, None)
 
 
-def test_short_windows_that_hide_a_peak_warn():
+def test_short_windows_do_not_hide_a_peak():
     rng = np.random.default_rng(0)
     first = rng.uniform(0, 1, 40_000)
     trial = np.arange(first.size) // 5
@@ -39,8 +38,9 @@ def test_short_windows_that_hide_a_peak_warn():
         realizations=np.concatenate((trial, trial, trial[echoed])),
         window=(0, 1),
     )
-    with pytest.warns(UserWarning, match=r"windows are short.*higher at 0\.4[45]"):
-        KernelLeadLag(bandwidth=0.05, max_lag=0.5).fit(events)
+    model = KernelLeadLag(bandwidth=0.05, max_lag=0.5).fit(events)
+    assert model.leader_ == 0
+    assert model.lag_ == pytest.approx(0.45, abs=0.01)
 
 
 @pytest.mark.parametrize("shift", [-0.05, 0.05])
@@ -53,17 +53,18 @@ def test_a_curve_that_still_rises_at_the_end_warns(shift):
     assert KernelLeadLag(max_lag=100).fit([A, A + 99]).lag_ == 99
 
 
-@allow_doubts
-def test_a_lag_beyond_the_default_search_warns():
-    with pytest.warns(UserWarning, match="stands out from noise"):
-        KernelLeadLag().fit([A, A + 20_000])
+def test_the_default_range_widens_to_a_lag_beyond_it():
+    model = KernelLeadLag().fit([A, A + 20_000])
+    assert (model.lag_, model.leader_) == (20_000, 0)
 
 
-def test_a_lag_within_the_coarser_of_two_clocks_warns():
+def test_a_lag_within_the_coarser_of_two_clocks_has_no_leader():
     first = np.random.default_rng(0).integers(10**12, size=5000)
     events = Events.from_streams([first, (first + 300_000) // 10**6 * 10**6], unit="ns")
-    with pytest.warns(UserWarning, match="stamps of 1 lie on a grid of 1 ms"):
-        KernelLeadLag(max_lag="50ms").fit(events)
+    model = KernelLeadLag(max_lag="50ms").fit(events)
+    low, high = model.confidence_interval()
+    assert model.leader_ is None
+    assert low < 0.0003 < high
 
 
 @allow_doubts
@@ -76,24 +77,25 @@ def test_ds_warns_of_maxima_that_mean_nothing():
         DSEstimator(max_lag=10).fit([saturated, saturated + 3])
 
 
-@allow_doubts
 @pytest.mark.parametrize(
-    ("stamp", "grid"),
+    "stamp",
     [
-        (lambda t, rng, k: t // 1000 * 1000 + 137 * k, "1 ms"),
-        (lambda t, rng, k: np.where(rng.random(t.size) < 0.25, t // 1000 * 1000, t), "1 ms"),
-        (lambda t, rng, k: t // 1000 * 1000 + rng.integers(30, size=t.size), "1 ms"),
-        (
-            lambda t, rng, k: np.rint(np.rint(t / 333.33) * 333.33).astype(int),
-            "333.33 \N{MICRO SIGN}s",
-        ),
+        lambda t, rng, k: t // 1000 * 1000 + 137 * k,
+        lambda t, rng, k: np.where(rng.random(t.size) < 0.25, t // 1000 * 1000, t),
+        lambda t, rng, k: t // 1000 * 1000 + rng.integers(30, size=t.size),
+        lambda t, rng, k: np.rint(np.rint(t / 333.33) * 333.33).astype(int),
     ],
     ids=["two phases", "mixed feeds", "jitter", "odd step"],
 )
-def test_stamps_on_a_coarser_grid_than_they_claim_warn(stamp, grid):
+def test_stamps_on_a_coarser_grid_than_they_claim_show_no_dependence(stamp):
     rng = np.random.default_rng(0)
     streams = [stamp(rng.integers(10**8, size=5000), rng, k) for k in (0, 1)]
-    events = Events.from_streams(streams, unit="us")
-    with pytest.warns(UserWarning, match=f"grid of {grid}.*spurious peak"):
-        KernelLeadLag(max_lag="20ms").fit(events)
-    KernelLeadLag(max_lag="20ms", bandwidth="3ms").fit(events)
+    model = KernelLeadLag(max_lag="20ms").fit(Events.from_streams(streams, unit="us"))
+    assert model.pvalue_ > 0.01
+    assert model.leader_ is None
+
+
+def test_two_phases_of_one_grid_make_no_leader():
+    times = np.random.default_rng(0).integers(10**9, size=3000)
+    model = KernelLeadLag().fit([times // 1000 * 1000, (times - 250) // 1000 * 1000 + 250])
+    assert model.leader_ is None

@@ -162,7 +162,7 @@ def test_the_band_covers_the_whole_curve_and_is_not_idle(bandwidth):
     [
         (lambda m: m.independence_test("trials"), "null must be one of"),
         (lambda m: m.independence_test("realizations"), "at least 8.*realizations="),
-        (lambda m: m.pair_correlation(0, intensity="slow"), "'constant', 'local', 'realizations'"),
+        (lambda m: m.pair_correlation(0, intensity="slow"), "'constant', 'local', 'windows'"),
         (lambda m: m.pair_correlation(0, intensity=0.5), "Raise it to many times max_lag_"),
         (lambda m: m.confidence_band(2), "larger max_lag"),
         (lambda m: m.peaks(alpha=5), "alpha must be"),

@@ -97,12 +97,11 @@ def test_two_equal_peaks_name_no_leader():
     rng = np.random.default_rng(0)
     first = rng.uniform(0, 2e6, 4000)
     streams = list(np.floor([first, first + rng.normal(rng.choice([-8, 8], 4000), 0.6)]))
-    with pytest.warns(ModelWarning, match="about as high at"):
-        model = fit(streams)
+    model = fit(streams)
+    assert model.leader_ is None
     low, high = model.confidence_interval()
     assert low < -8 < 8 < high
-    with pytest.warns(ModelWarning, match="about as high at"):
-        assert compare_lags(model, fit(rounded_echo(rng, 0.5, 0.2))).pvalue > 0.05
+    assert compare_lags(model, fit(rounded_echo(rng, 0.5, 0.2))).pvalue > 0.05
     assert not network_of(streams).to_frame()["distinguishable"].any()
 
 
@@ -174,9 +173,9 @@ def test_unrelated_streams_have_no_order():
     unrelated = network_of(venues(rng, {"A": 0}) | venues(rng, {"B": 0}))
     assert np.isnan([unrelated.ranks_, unrelated.delays_se_]).all()
     apart = network_of(venues(rng, {"A": 0, "B": 2}) | venues(rng, {"C": 0, "D": 3}))
-    for network in (unrelated, apart):
-        with pytest.warns(ModelWarning, match="cannot order"):
-            assert sorted(network.ranking_) == list(network.streams_)
+    assert unrelated.ranking_ == ()
+    with pytest.warns(ModelWarning, match="cannot order"):
+        assert sorted(apart.ranking_) == list(apart.streams_)
 
 
 @pytest.mark.slow

@@ -85,11 +85,11 @@ def test_refusals(features, X, message):
         features.fit(X)
 
 
-def test_lags_that_do_not_mean_the_same_warn():
+def test_lags_keep_the_order_of_streams_and_warn_of_another_unit():
     pipeline = make_pipeline(MergeTies(), EventFeatures(LAG)).fit(DAYS[:1])
     assert pipeline.get_feature_names_out().tolist() == ["lag"]
-    with pytest.warns(UserWarning, match="different orders.*Set streams="):
-        pipeline.transform([DAYS[0].select([1, 0])])
+    swapped = pipeline.transform([DAYS[0].select([1, 0])])
+    np.testing.assert_array_equal(swapped, pipeline.transform(DAYS[:1]))
     with pytest.warns(UserWarning, match="State all units"):
         pipeline.transform([Events(DAYS[0].times, DAYS[0].streams, unit="s")])
 

@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from scipy.stats import norm
 from sklearn.base import BaseEstimator, clone
 
+from skpointproc import LeadLagNetwork
+
 from . import release
 from .release import RESUMED
 from .stored import FORMAT_2, RAW_FORMAT_1, Raw, format_1, opened, public_objects, raw_loads
@@ -77,8 +79,13 @@ def assert_same_evidence(found, expected, key):
 
 
 def assert_same_summary(found, expected, is_resumed, key):
-    """Errors are within a third, and the ends of an interval move by under half its width."""
+    """Errors are within a third, and the ends of an interval move by under half its width.
+
+    The maximiser of a lead-lag estimator has no error any more.
+    """
     estimate, error, lower, upper = expected.T
+    if len(found) == 1 and np.isnan(found[0, 1]):
+        found = np.array([[found[0, 0], error[0], *found[0, 2:]]])
     if is_resumed:
         assert (np.abs(found[:, 0] - estimate) <= np.nan_to_num(error) / 2 + 1e-9).all(), key
     else:
@@ -90,10 +97,16 @@ def assert_same_summary(found, expected, is_resumed, key):
     assert_array_less(moves, (upper - lower)[is_finite] / 2 + 1e-9, err_msg=key)
 
 
-def assert_results(found, expected, lacks_tie_rule=False):
+def assert_results(found, expected, lacks_tie_rule, is_network):
     for key, value in expected.items():
         kind, is_resumed = key.removesuffix(RESUMED), key.endswith(RESUMED)
-        if kind == "summary":
+        if kind == "summary" and is_network:
+            # The rows were the maximisers, and are now the centres of `to_frame`. Intervals overlap.
+            has_interval = ~np.isnan(found[key][:, 2])
+            assert has_interval.any()
+            lower, upper = np.stack([found[key], value])[:, has_interval, 2:].T
+            assert (lower.max(axis=1) <= upper.min(axis=1)).all()
+        elif kind == "summary":
             assert_same_summary(found[key], value, is_resumed, key)
         elif kind == "test":
             assert_same_evidence(found[key][1], value[1], key)
@@ -118,7 +131,9 @@ def check(case, raw, expected, lacks_tie_rule):
     assert_holds(item, raw)
     if isinstance(item, BaseEstimator):
         assert clone(item).get_params().keys() == item.get_params().keys()
-    assert_results(release.results(item, *data), expected, lacks_tie_rule)
+    assert_results(
+        release.results(item, *data), expected, lacks_tie_rule, isinstance(item, LeadLagNetwork)
+    )
 
 
 @pytest.mark.parametrize("name", RAW_FORMAT_1["cases"])
