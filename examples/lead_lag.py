@@ -15,7 +15,7 @@ model = KernelLeadLag().fit(events)
 print(f"{model.leader_} leads {follower} by {abs(model.lag_) * 1e3:.2f} ms")
 low, high = model.confidence_interval()
 print(f"95% interval {low * 1e3:.2f} to {high * 1e3:.2f} ms")
-print(f"p-value for independence {model.independence_test().pvalue:.0e}")
+print(f"p-value for independence {model.pvalue_:.0e}")
 
 LeadLagDisplay.from_estimator(model, level=0.95).figure_.savefig("lead_lag.png", dpi=120)
 print("Saved the plot as lead_lag.png")

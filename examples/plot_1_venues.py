@@ -2,7 +2,7 @@
 Which venue moves first?
 ========================
 
-Two venues trade one stock. We ask which leads, get a confident wrong answer, and mend it.
+Two venues trade one stock. Which leads, and by how much?
 """
 
 # %%
@@ -32,25 +32,22 @@ events = Events.from_streams({"Q": q.astype(int), "K": np.r_[k, copies].astype(i
 print(events)
 
 # %%
-# A false leader
-# --------------
-# Lags are in seconds, and positive if the first stream, Q, leads. The peak is highly significant,
-# but the test warns of the timer and names the remedy.
-
-plain = KernelLeadLag(max_lag="30ms").fit(events)
-print(f"{plain.leader_} leads: lag {plain.lag_ * 1e3:.0f} ms")
-print(f"p = {plain.independence_test().pvalue:.1g}")
-
-# %%
-# The remedy
+# The answer
 # ----------
-# ``intensity="timer"`` compares the pairs with what the timer alone would give.
+# Lags are in seconds, and positive if the first stream, Q, leads. The fit finds the timer, and
+# compares the pairs with what that alone would give.
 
-model = KernelLeadLag(max_lag="30ms", intensity="timer").fit(events)
+model = KernelLeadLag(max_lag="30ms").fit(events)
 low, high = np.multiply(model.confidence_interval(), 1e3)
 print(f"{model.leader_} leads: lag {model.lag_ * 1e3:.0f} ms, 95% from {low:.0f} to {high:.0f}")
-print(f"p = {model.independence_test(null='timer').pvalue:.1g}")
+print(f"p = {model.pvalue_:.1g}, beyond a {model.selected_params_['intensity']}")
 
+# %%
+# What the timer hid
+# ------------------
+# At constant rates, the timer's peak would be the highest.
+
+plain = KernelLeadLag(max_lag="30ms", intensity="constant").fit(events)
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 LeadLagDisplay.from_estimator(plain, left)
 LeadLagDisplay.from_estimator(model, right)
@@ -64,4 +61,4 @@ plt.show()
 # Move K by a minute. The timer stays, the copies are out of reach, and no lead should remain.
 
 moved = KernelLeadLag(max_lag="30ms").fit(events.shift({"K": "60s"}))
-print(f"p = {moved.independence_test(null='timer').pvalue:.1g}")
+print(f"Leader: {moved.leader_}, p = {moved.pvalue_:.1g}")

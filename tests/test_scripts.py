@@ -38,7 +38,7 @@ def test_the_example_of_features(tmp_path):
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
-        ("plot_1_venues.py", r"K leads: lag -10 ms.*Q leads: lag 3 ms.*p = 0\.[1-9]"),
+        ("plot_1_venues.py", r"Q leads: lag 3 ms.*beyond a timer.*Leader: None"),
         ("plot_2_synapses.py", r"A +B +0\.0[45].*C +D +-0\.0\d+ +\S+\n0 edges"),
         ("plot_3_aftershocks.py", r"from \d\d to 2\d\d\nCame: 129"),
         ("plot_4_trees.py", r"^4\.\d parents.*\n(9|10)\.\d parents.*elevation\] +0\.05"),
@@ -80,7 +80,8 @@ FIGURES = {
     ],
     "papers/marks.py": [("subsampling ", -0.02, 0.02), ("ACD beta # ", 0.83, 0.91)],
     "papers/lead_lag_inference.py": [("ns_gamma_3 8000 ", 0, 2e-3), ("-100 us #% ", 100, 100)],
-    "papers/lead_lag_real_clocks.py": [("timer #% #% ", 0, 0), (" 0.3 ", 0, 0.03)],
+    "papers/lead_lag_subtick.py": [(" 0.3 ", 0, 0.03)],
+    "papers/lead_lag_verdict.py": [("three timers ", 0, 0), ("three timers #% #% ", 100, 100)],
     "benchmarks/connectivity.py": [("Connectivity # # # ", 0, 0)],
     "benchmarks/cores_and_start.py": [("and compiles ", 0, 0)],
     "benchmarks/correlogram.py": [("cross_correlogram # # # ", 0, 0)],

@@ -39,6 +39,13 @@ def peak_by_numpy(first: np.ndarray, second: np.ndarray) -> float:
     return (np.bincount(bins).argmax() + 0.5) * BIN_WIDTH - MAX_LAG
 
 
+def whole_answer(X: object) -> float:
+    """The lag, once its leader, test and interval are known too."""
+    model = KernelLeadLag().fit(X)
+    model.independence_test(), model.confidence_interval()
+    return model.lag_
+
+
 def races(quick: bool) -> None:
     size = 10_000 if quick else 1_000_000
     floats, bursts = echoed(size), bursty(size)
@@ -48,9 +55,9 @@ def races(quick: bool) -> None:
 
     entries = {
         "NumPy histogram": Entry(lambda: peak_by_numpy(*floats), error),
-        "KernelLeadLag()": Entry(lambda: KernelLeadLag().fit(floats).lag_, error),
+        "KernelLeadLag()": Entry(lambda: whole_answer(floats), error),
         "KernelLeadLag() on bursts": Entry(
-            lambda: KernelLeadLag().fit(Events.from_streams(bursts, unit="ns")).lag_,
+            lambda: whole_answer(Events.from_streams(bursts, unit="ns")),
             lambda lag: f"peak at {lag * 1e3:.2f} ms",
         ),
     }

@@ -139,14 +139,15 @@ def _with_other_lines(times: list[np.ndarray], length: float, timer: float) -> f
     power = _shared_power(times, fold, n_bins)[: int(fold / 3)] / 1.5
     power[: 8 * MIN_CYCLES] = 0
     period, remaining = _period_of_lines(power, fold, n_bins)
-    if not (timer and period):
+    # Of a timer that is too fast for these bins, the lines are aliases.
+    if not (timer and period) or fold / timer >= power.size - 1:
         return timer or period
-    if round(timer / period) and abs(timer / period - round(timer / period)) < 0.02:
-        return timer
     harmonics = np.rint(np.arange(0, power.size - 1, fold / timer)).astype(int)
-    if harmonics.size < 2 or not _by_harmonic_sum(remaining[harmonics], np.array([1])):
-        return period
-    multiple = _common_multiple(timer, period, period / fold)
+    is_own = _by_harmonic_sum(remaining[harmonics], np.array([1]))
+    ratio = round(timer / period)
+    if ratio and abs(timer / period - ratio) < 0.02:
+        return timer if is_own else timer / ratio
+    multiple = _common_multiple(timer, period, period / fold) if is_own else period
     return multiple if multiple <= length / MIN_CYCLES else period
 
 

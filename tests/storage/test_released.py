@@ -101,7 +101,7 @@ def assert_results(found, expected, lacks_tie_rule, is_network):
     for key, value in expected.items():
         kind, is_resumed = key.removesuffix(RESUMED), key.endswith(RESUMED)
         if kind == "summary" and is_network:
-            # The rows were the maximisers, and are now the centres of `to_frame`. Intervals overlap.
+            # The rows were the maximisers, and are now the centres. Their intervals overlap.
             has_interval = ~np.isnan(found[key][:, 2])
             assert has_interval.any()
             lower, upper = np.stack([found[key], value])[:, has_interval, 2:].T
