@@ -55,7 +55,8 @@ class KernelLeadLag(KernelSmoother):
     bandwidth : duration, "auto" or "lepski", default="auto"
         The kernel's half-width :math:`h`, at least the clock's resolution. ``"auto"`` takes, of
         bandwidths that halve, the one whose lag has the least expected error, given the
-        shape of the peak and the noise in the counts. ``"lepski"`` is the paper's rule, the choice
+        shape of the peak and the noise in the counts; at a sharp front with a slow tail it may
+        extrapolate the maximisers to a bandwidth of 0. ``"lepski"`` is the paper's rule, the choice
         of `LepskiCV` with its defaults: faster, and about half as accurate.
     max_lag : duration, optional
         The search range :math:`r`. By default five mean gaps (the geometric mean over the two
@@ -71,7 +72,7 @@ class KernelLeadLag(KernelSmoother):
     min_lag : duration, None or "auto", default="auto"
         Pairs whose lag is nearer 0 than this are left out of every result, such as events that
         were recorded in both streams, or the lags within a dead time. ``"auto"`` leaves out such an
-        artefact where it hides a significant peak on one side of 0.
+        artefact, or a symmetric peak at 0, where it hides a significant peak on one side of 0.
     intensity : str or duration, default="auto"
         What is expected without a lead. With ``"realizations"`` (a common stimulus), ``"timer"``
         (shared periods or a coarse grid) or ``"windows"`` (their overlap, which falls with the
@@ -97,7 +98,7 @@ class KernelLeadLag(KernelSmoother):
         pairs than its mirror image about 0. It may be set where ``lag_`` is 0, for a lead of less
         than a tick.
     selected_params_ : dict
-        The ``bandwidth``, ``max_lag``, ``min_lag`` and ``intensity`` that refit the same lag.
+        The ``bandwidth``, ``max_lag``, ``min_lag`` and ``intensity`` that were used.
     maximizers_ : ndarray of shape (k, 2)
         The closed intervals, often single points, on which the maximum is reached.
     bandwidth_, max_lag_ : float

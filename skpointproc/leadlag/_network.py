@@ -516,8 +516,8 @@ class _SharedWalk:
         """Whether the estimator's "auto" could move this lag, by checks that cost little a pair."""
         pair = self.pairs[i, j]
         if self.estimator._finds_min_lag():
-            near = np.abs(unsorted) <= 4 * abs(lag) + 8
-            if artefact_at(PairLags(sorted_table(unsorted[near])), pair, lag, self.bandwidth):
+            near = PairLags(sorted_table(unsorted[np.abs(unsorted) <= 4 * abs(lag) + 8]))
+            if abs(lag) <= self.bandwidth or artefact_at(near, pair, lag, self.bandwidth):
                 return True
         if intensity_kind(self.estimator.intensity) != "auto":
             return False

@@ -67,7 +67,9 @@ def test_an_echo_is_found_beside_a_timer():
     assert KernelLeadLag(**model.selected_params_).fit(events).lag_ == model.lag_
 
 
-@pytest.mark.parametrize(("size", "period"), [(20_000, 25), (100_000, 25), (100_000, 25.93), (100_000, 1212.65)])
+@pytest.mark.parametrize(
+    ("size", "period"), [(20_000, 25), (100_000, 25), (100_000, 25.93), (100_000, 1212.65)]
+)
 def test_a_rhythm_in_a_short_or_long_record(size, period):
     rng = np.random.default_rng(0)
     first, second = (
