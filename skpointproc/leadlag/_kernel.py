@@ -17,11 +17,12 @@ import math
 import numpy as np
 
 from .._checks import check_choice, check_flag, is_number
+from .._core.lags import concatenate_tables
 from .._core.smoothing import KERNELS, SmoothingKernel
 from .._correlogram.accumulated import AccumulatedBlocks
 from .._correlogram.independence import DEPENDENCE_LEVEL, Dependence, explains
 from .._correlogram.nulls import NULLS, Source, Surrogates, blocked_of
-from .._correlogram.table import Length
+from .._correlogram.table import MAX_EXACT, BlockedPair, Length
 from ..events._clock import Duration, TimeScale
 from ..events._views import SortedEvents, StreamPair, overlap
 from ._bandwidth import automatic_peak, select_bandwidth
@@ -275,5 +276,21 @@ def _adjusted(
             isinstance(source, Surrogates) and explains(source, *ends)
         ):
             bandwidth = Length.of_ticks(strongest.bandwidth, blocked.pair.timescale)
-    lag = blocked.sign * adjusted_peak(source, kernel, bandwidth.ticks).lag + 0.0
-    return KernelPeak(bandwidth, np.full((1, 2), lag), plain.pairs)
+    lag = adjusted_peak(source, kernel, bandwidth.ticks).lag
+    if not isinstance(source, Surrogates):
+        lag = _edge_corrected(blocked, kernel, lag, bandwidth.ticks)
+    return KernelPeak(bandwidth, np.full((1, 2), blocked.sign * lag + 0.0), plain.pairs)
+
+
+def _edge_corrected(
+    blocked: BlockedPair, kernel: SmoothingKernel, near: float, width: float
+) -> float:
+    """The exact maximiser within a bandwidth, with each pair weighted by 1 / `overlap`."""
+    edge = blocked.max_lag.ticks
+    low, high = max(near - width, -edge), min(near + width, edge)
+    if not 0 < blocked.lags.count(low - width, high + width) <= MAX_EXACT:
+        return near
+    table = concatenate_tables(blocked.lags.tables(low - width, high + width))
+    lengths = blocked.pair.lengths
+    weights = table.weights * lengths.sum() / np.maximum(overlap(lengths, table.lags), 1)
+    return central_lag(kernel.peak(table._replace(weights=weights), low, high, width).pieces)

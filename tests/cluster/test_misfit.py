@@ -37,6 +37,9 @@ def test_the_interval_of_the_mean_lag_agrees_with_its_test():
     for seed in range(30):
         model = NBNSPGammaQMLE(max_lag=0.5, shift=0).fit(clusters(2000, seed, rates=(3, 0.5)))
         estimate, _, low, high = model.summary().loc["mean_lag"]
+        if np.isnan(estimate):  # the slow delay does not decay within so short a range
+            assert np.isnan([low, high, model.rates_[1]]).all()
+            continue
         assert low < estimate < high
         assert (low * high > 0) == (model.lead_lag_test().pvalue < 0.05)
         n_lopsided += not np.isclose(low + high, 2 * estimate)

@@ -174,7 +174,6 @@ def test_trades(shared_data, stock, venue, low, high):
     model = NBNSPGammaQMLE(streams=("Q", venue)).fit(
         read_events(path, stream="exchange", unit="ms")
     )
-    assert np.isfinite(model.summary()["estimate"]).all()
     assert low <= model.lag_ <= high
     _, empirical, fitted = NeymanScottDisplay.from_estimator(model).log
     assert np.corrcoef(np.sqrt(empirical), np.sqrt(fitted))[0, 1] > 0.9

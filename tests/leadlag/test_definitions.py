@@ -37,7 +37,8 @@ def test_maximizers_and_lepski_choice(blocked, gridded, kernel):
     lags, grid = naive.all_lags(windows), grid_for(gridded)
     path = []
     for h in grid:
-        model = KernelLeadLag(bandwidth=float(h), max_lag=30.3, kernel=kernel).fit(events)
+        model = KernelLeadLag(bandwidth=float(h), max_lag=30.3, kernel=kernel, intensity="constant")
+        model.fit(events)
         expected = np.array(naive.maximizers(lags, h, 30.3, kernel), float)
         np.testing.assert_allclose(model.maximizers_, expected, rtol=0, atol=1e-11)
         path.append(model.lag_)

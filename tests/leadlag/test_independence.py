@@ -62,12 +62,10 @@ def test_a_common_stimulus_is_not_coupling():
     rng, model, pvalues = np.random.default_rng(0), KernelLeadLag(bandwidth=0.002, max_lag=0.3), []
     for _ in range(15):
         model.fit(stimulated(rng))
-        with pytest.warns(UserWarning, match="respond to one stimulus"):
-            by_shifts = model.independence_test().pvalue
-        pvalues.append([by_shifts, model.independence_test("realizations").pvalue])
+        pvalues.append([model.independence_test("shifts").pvalue, model.pvalue_])
     assert np.max(pvalues, axis=0)[0] < 1e-6
     assert (np.array(pvalues)[:, 1] <= 0.05).sum() <= 2
-    assert model.fit(stimulated(rng, coupling=0.3)).independence_test("realizations").pvalue < 1e-4
+    assert model.fit(stimulated(rng, coupling=0.3)).pvalue_ < 1e-4
 
 
 def test_trials_may_follow_each_other_on_one_clock():

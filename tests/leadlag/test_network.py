@@ -38,7 +38,7 @@ def test_lags_tests_and_ranking():
     frame = network.to_frame()
     assert frame["significant"].tolist() == [True, True, False, True, False, False]
     assert frame.loc[0, ["first", "second", "lag", "leader"]].tolist() == ["a", "b", -12, "b"]
-    assert "stands out from noise" in " ".join(frame["note"])
+    assert frame["leader"].notna().equals(frame["significant"])
     ordered = frame.sort_values("pvalue")
     adjusted = (ordered["pvalue"] * 6 / np.arange(1, 7))[::-1].cummin()[::-1]
     np.testing.assert_allclose(ordered["qvalue"], adjusted)
@@ -54,15 +54,15 @@ def test_each_pair_is_as_if_fitted_alone(request, estimator, gridded, in_slabs):
     if in_slabs:
         request.getfixturevalue("small_budget")
     events = venues(gridded=gridded)
-    network, scores = LeadLagNetwork(estimator, n_jobs=2).fit(events), []
+    network, scores, leaders = LeadLagNetwork(estimator, n_jobs=2).fit(events), [], []
     for (i, first), (j, second) in combinations(enumerate(events.stream_names), 2):
         alone = clone(estimator).set_params(streams=(first, second)).fit(events)
         assert network.lags_[i, j] == alone.lag_ == -network.lags_[j, i]
         assert network.pvalues_[j, i] == alone.independence_test().pvalue
         scores.append(alone.score(events))
+        leaders.append(alone.leader_)
     assert network.score(events) == pytest.approx(np.mean(scores))
-    if not in_slabs:
-        assert network.summary().loc["lag[c, noise]"].equals(alone.summary().loc["lag"])
+    assert network.to_frame()["leader"].fillna("").tolist() == [name or "" for name in leaders]
 
 
 @settings(max_examples=10)
@@ -85,8 +85,8 @@ def test_more_lags_than_the_budget(small_budget):
 
 
 def test_tests_run_only_when_read_and_only_once(monkeypatch):
-    calls, test = [], FittedLag.test
-    monkeypatch.setattr(FittedLag, "test", lambda *a: calls.append(a) or test(*a))
+    calls, test = [], FittedLag.verdict
+    monkeypatch.setattr(FittedLag, "verdict", lambda *a: calls.append(a) or test(*a))
     network = LeadLagNetwork(FIXED).fit(venues())
     assert "lags_" in dir(network)
     assert "LeadLagNetwork" in network._repr_html_()
@@ -102,9 +102,8 @@ def test_tests_run_only_when_read_and_only_once(monkeypatch):
 def test_a_network_of_trials():
     events = stimulated(np.random.default_rng(0))
     network = LeadLagNetwork(KernelLeadLag(max_lag=0.3))
-    with pytest.warns(UserWarning, match="one stimulus.*null='realizations'"):
-        assert network.fit(events).significant_[0, 1]
-    assert not network.set_params(null="realizations").fit(events).significant_[0, 1]
+    assert not network.fit(events).significant_[0, 1]
+    assert network.set_params(null="shifts").fit(events).significant_[0, 1]
 
 
 @pytest.mark.parametrize("estimator", [FIXED, KernelLeadLag(max_lag=40)], ids=repr)
@@ -118,7 +117,7 @@ def test_a_pair_without_a_lag_is_reported(estimator):
 
 def test_a_significant_lag_at_the_end_of_the_search_warns():
     network = LeadLagNetwork(KernelLeadLag(bandwidth=2, max_lag=11)).fit(venues())
-    with pytest.warns(UserWarning, match="1 of 6 pairs have a lag that may be cut short.*'a', 'b'"):
+    with pytest.warns(UserWarning, match="1 of 6 pairs, the first 'a', 'b', peak at or near"):
         network.to_frame()
 
 

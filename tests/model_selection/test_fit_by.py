@@ -49,11 +49,12 @@ def paths(tmp_path_factory):
 def test_a_row_is_the_summary_of_its_own_fit():
     table = fit_by(LAG, WEEK)
     assert (table.index.name, table.index.tolist()) == ("realization", [0, 1, 2])
-    lags = ["lag", "lag_std_error", "lag_lower", "lag_upper"]
+    lags = ["lag", "lag_std_error", "lag_lower", "lag_upper", "pvalue", "leader"]
     assert table.columns.tolist() == ["start", "end", "n_events", *lags, "error", "warnings"]
     for (_, row), day in zip(table.iterrows(), DAYS, strict=True):
-        summary = KernelLeadLag(**LAG.get_params()).fit(day).summary().loc["lag"]
-        assert row.tolist() == [0, 800, len(day), *summary, "", ""]
+        model = KernelLeadLag(**LAG.get_params()).fit(day)
+        results = [*model.summary().loc["lag"], model.pvalue_, model.leader_]
+        np.testing.assert_equal(row.tolist(), [0, 800, len(day), *results, "", ""])
     assert not hasattr(LAG, "lag_")
 
 
