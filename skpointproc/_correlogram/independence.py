@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import kl_div, ndtri_exp
 
 from .._checks import noted_warnings
-from .._core.lags import LagTable, cell_for, tabulate_binned
+from .._core.lags import TABLE_BUDGET, LagTable, cell_for, merge_tables, tabulate_binned
 from .._core.multiscale import BlockDistributions, log_tail_probability
 from .._stats.results import LeadLagTestResult
 from .._stats.scan import LEVEL, DyadicGrid, Excess, Scale, critical_z, most_significant
@@ -284,11 +284,18 @@ def _candidate_intervals(surrogates: Surrogates) -> list[tuple[int, int, int]]:
     low, high, observed, n_tests, level = np.hstack(
         [np.broadcast_arrays(s.low, s.high, s.counts, s.n_tests, k) for k, s in enumerate(scales)]
     )
-    expected = np.zeros(observed.size)
+    ends = np.array([low - 0.5, high + 0.5])
+    below = np.zeros(ends.shape)
+    tables: list[LagTable] = []
     for other in surrogates.blocked_pairs():
         for table in _pooled_tables(other, reach, grid):
-            below = table.cumulative(np.array([low - 0.5, high + 0.5]), spread=False)
-            expected += (below[1] - below[0]) / surrogates.sizes.mean()
+            # To look up the intervals costs more than to merge tables, while those fit in memory.
+            if sum(kept.lags.size for kept in tables) > TABLE_BUDGET // 2:
+                below += merge_tables(tables).cumulative(ends, spread=False)
+                tables.clear()
+            tables.append(table)
+    below += merge_tables(tables).cumulative(ends, spread=False)
+    expected = (below[1] - below[0]) / surrogates.sizes.mean()
     penalised = kl_div(observed, np.minimum(expected, observed)) - np.log(n_tests)
     order = np.argsort(-penalised, kind="stable")
     best = [order[level[order] == k][:MAX_PER_SCALE] for k in range(grid.n_levels)]

@@ -20,7 +20,7 @@ ROUND_PERIODS = np.array([1, 1.2, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6])
 # The cycles that a period needs to be told from a trend, and the events that a spectrum needs.
 MIN_CYCLES, MIN_EVENTS = 10, 50
 # The cost of the search: powers of ten, bins of a fold, and harmonics that are summed.
-MAX_FOLDS, MAX_BINS, MAX_HARMONICS = 7, 2**18, 4096
+MAX_FOLDS, MAX_BINS, MAX_HARMONICS = 7, 2**17, 4096
 # The events that are sampled from a stream, and the bins of the search for any other period.
 MAX_EVENTS, MAX_LINE_BINS = 2**16, 2**19
 # The periods that one search may find, and the multiple of one that may hold another.

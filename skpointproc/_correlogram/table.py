@@ -160,12 +160,24 @@ class BlockedPair:
 
     def cell_counts(self, low: int, cell: int, n_cells: int) -> np.ndarray:
         """Pairs [block, k] with the lags from ``low + k * cell``; ``cell`` is a power of two."""
+        for (first, size), table in self._tables.items():
+            begin, rest = divmod(low - first, size)
+            end = begin + n_cells * cell // size
+            if cell >= size and not rest and begin >= 0 and end <= table.shape[1]:
+                return table[:, begin:end].reshape(len(table), n_cells, -1).sum(axis=2)
         walks = self.lags.walks(low, low + n_cells * cell - 1)
         check_pairs(sum(walk.n_pairs for walk in walks), MAX_COUNTED_PAIRS, "max_lag")
         counts = np.zeros((self.n_blocks, n_cells), np.int64)
         for walk in walks:
             walk.add_by_block(self.cuts, low, cell, counts)
+        if not self._tables:
+            self._tables[low, cell] = counts.copy()
         return counts
+
+    @cached_property
+    def _tables(self) -> dict[tuple[int, int], np.ndarray]:
+        """The first `cell_counts`, those of the scan. Later ones are read from it if they can."""
+        return {}
 
     def binned_by_block(self, low: int, high: int, cell: int) -> list[LagTable]:
         """Each block's lags, moved to the nearest multiple of ``cell``."""
@@ -273,7 +285,7 @@ class BinnedBlocks(BlockedPair):
     total: LagTable
 
     @classmethod
-    def within(cls, source: BlockedPair, reach: float) -> "BinnedBlocks":
+    def over(cls, source: BlockedPair, reach: float) -> "BinnedBlocks":
         zone, tables, total = _bin(source, -math.ceil(reach), math.ceil(reach))
         fields = source.pair, source.sign, source.max_lag, source.finest, source.n_jobs
         return cls(*fields, source, (zone,), tables, total)

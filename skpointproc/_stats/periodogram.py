@@ -16,7 +16,8 @@ from .scan import LEVEL
 
 def folded_transform(values: np.ndarray, span: float, n_bins: int) -> np.ndarray:
     """The sum of exp(-2 pi i k value / span) for k below n_bins / 2, from a histogram of phases."""
-    bins = (values / span % 1 * n_bins).astype(int)
+    turns = values / span
+    bins = ((turns - np.floor(turns)) * n_bins).astype(int)
     # Single precision is twice as fast, and its error is far below the noise of the counts.
     return fft.rfft(np.bincount(bins, minlength=n_bins)[:n_bins].astype(np.float32))[:-1]
 

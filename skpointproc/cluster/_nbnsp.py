@@ -143,6 +143,10 @@ class NBNSPGammaQMLE(IncrementalEstimator):
     True
     """
 
+    amplitude_: float
+    shapes_: np.ndarray
+    rates_: np.ndarray
+
     def __init__(
         self,
         *,

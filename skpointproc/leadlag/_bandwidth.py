@@ -132,7 +132,7 @@ def _on_enough_cells(blocked: BlockedPair, kernel: SmoothingKernel) -> "Bandwidt
     if n_pairs <= MAX_EXACT or reach - edge < 8 * cell_for(2 * reach, N_CELLS):
         return _least_risk_choice(blocked, kernel)
 
-    binned = BinnedBlocks.within(blocked, reach)
+    binned = BinnedBlocks.over(blocked, reach)
     if not binned.total.between(-edge, edge).lags.size:
         raise no_pairs(blocked.pair, blocked.max_lag)
     choice = _least_risk_choice(binned, kernel)

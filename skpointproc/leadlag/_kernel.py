@@ -187,7 +187,8 @@ class KernelLeadLag(KernelSmoother):
             peak = _adjusted(dependence.surrogates, kernel, peak, bool(widths))
         elif kind == "windows" or (kind == "auto" and _has_short_windows(dependence)):
             corrected = _adjusted(blocked, kernel, peak, bool(widths))
-            moved = abs(central_lag(corrected.pieces) - central_lag(peak.pieces))
+            lag = central_lag(corrected.pieces)
+            moved = np.abs(np.clip(lag, *peak.pieces.T) - lag).min()
             if kind == "windows" or moved > max(peak.bandwidth.ticks / CELLS_PER_BANDWIDTH, 1):
                 adjusted_for = "windows"
                 peak = corrected
@@ -268,16 +269,22 @@ def _adjusted(
     """The `adjusted_peak`, at the bandwidth of the plain one if that is the same peak."""
     blocked = blocked_of(source)
     bandwidth = plain.bandwidth
+    lag = blocked.sign * central_lag(plain.pieces)
+    has_surrogates = isinstance(source, Surrogates)
+    is_same = False
     if not is_fixed:
         strongest = adjusted_peak(source, kernel)
-        lag = blocked.sign * central_lag(plain.pieces)
-        ends = lag - bandwidth.ticks, lag + bandwidth.ticks
-        if abs(strongest.lag - lag) > 2 * strongest.bandwidth or (
-            isinstance(source, Surrogates) and explains(source, *ends)
-        ):
+        is_same = abs(strongest.lag - lag) <= 2 * strongest.bandwidth
+        if is_same and isinstance(source, Surrogates):
+            is_same = not explains(source, lag - bandwidth.ticks, lag + bandwidth.ticks)
+        if not is_same:
             bandwidth = Length.of_ticks(strongest.bandwidth, blocked.pair.timescale)
-    lag = adjusted_peak(source, kernel, bandwidth.ticks).lag
-    if not isinstance(source, Surrogates):
+    is_sortable = (
+        blocked.lags.count(lag - 2 * bandwidth.ticks, lag + 2 * bandwidth.ticks) <= MAX_EXACT
+    )
+    if has_surrogates or not (is_same and is_sortable):
+        lag = adjusted_peak(source, kernel, bandwidth.ticks).lag
+    if not has_surrogates:
         lag = _edge_corrected(blocked, kernel, lag, bandwidth.ticks)
     return KernelPeak(bandwidth, np.full((1, 2), blocked.sign * lag + 0.0), plain.pairs)
 

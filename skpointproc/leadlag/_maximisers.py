@@ -296,7 +296,7 @@ class AdjustedPeak(NamedTuple):
         for width in widths:
             sums = weights @ _sums_by_block(self.histograms, kernel, self.points, width)
             exposures = smoothed_overlap(self.lengths, self.points, kernel, width)
-            rows.append(self.points[_highest_excess(*sums, exposures)])
+            rows.append(self.points[_highest_excess(sums, exposures)])
         peaks = np.array(rows)
         return HalfSamplePeaks(widths, peaks[:, 0], peaks[:, 1:], peaks[:, 0])
 
@@ -350,7 +350,7 @@ def _adjusted_peak_at(
     )
     sums = _sums_by_block(pooled, kernel, points, width)[:, 0]
     lengths = blocked.pair.lengths
-    top = int(_highest_excess(*sums, smoothed_overlap(lengths, points, kernel, width)))
+    top = int(_highest_excess(sums, smoothed_overlap(lengths, points, kernel, width)))
     # Two bursts that happen to meet give a high sum in one block only.
     observed, expected = _sums_by_block(histograms, kernel, points[[top]], width)[:, :, 0]
     variance = observed.size * (observed - expected).var()
@@ -361,12 +361,13 @@ def _adjusted_peak_at(
     return AdjustedPeak(lag, float(width), float(log_ratio), histograms, points, lengths)
 
 
-def _highest_excess(observed: np.ndarray, expected: np.ndarray, exposures: np.ndarray) -> Any:
+def _highest_excess(sums: np.ndarray, exposures: np.ndarray) -> Any:
     """Where (observed - expected) / exposure is largest along the last axis.
 
     Only sums with half the largest Poisson log-likelihood ratio compete. The others are noise,
     which is large where many pairs are expected or the exposure is small.
     """
+    observed, expected = sums
     ratios = _log_ratios(observed, expected)
     top = ratios.max(axis=-1, keepdims=True)
     excess = (observed - expected) / np.maximum(exposures, 1e-9)

@@ -34,6 +34,8 @@ from ..events._views import StreamPair, is_periodic
 
 # The two-sided level of the test of direction, over all the intervals that it tries.
 DIRECTION_LEVEL = 0.005
+# That for a peak well clear of 0, which must still beat any opposite peak at the first level.
+APART_LEVEL = 0.03
 # Those intervals halve at most so often, from at most this multiple of the lag or the smoothing.
 MAX_RADII = 6
 MAX_RADIUS = 8
@@ -57,15 +59,16 @@ def direction_of(dependence: Dependence, lag: float, smoothing: float) -> Direct
     if excess is None or dependence.pvalue > DEPENDENCE_LEVEL or blocked.n_blocks < MIN_BLOCKS:
         return Direction(0)
     edge = blocked.max_lag.ticks
-    smoothing = max(smoothing, 1)
     width = excess.high - excess.low + 1
+    smoothing = max(min(smoothing, width) if excess.low <= lag <= excess.high else smoothing, 1)
     # A wider interval would compare the tails, and not the peak.
     widest = min(max(width, 2 * smoothing), MAX_RADIUS * max(abs(lag), smoothing), edge)
     radii = (widest if lag else smoothing) / 2.0 ** np.arange(MAX_RADII)
     radii = radii[(radii >= smoothing / 2) | (radii == radii[0])]
     # Outside the scan's excess, the lag may be the largest of many chance peaks.
     n_tests = radii.size * (1 if abs(lag - excess.middle) <= 1.5 * width else edge / radii)
-    critical = -stdtrit(blocked.n_blocks - 1, DIRECTION_LEVEL / 2 / np.maximum(n_tests, 1))
+    level = APART_LEVEL if 2 * max(width, smoothing) < abs(lag) else DIRECTION_LEVEL
+    critical = -stdtrit(blocked.n_blocks - 1, level / 2 / np.maximum(n_tests, 1))
 
     clock_error = _clock_error(dependence, lag, smoothing)
     for sign in (1, -1):
