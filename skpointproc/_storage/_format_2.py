@@ -92,8 +92,10 @@ def _lead_lag(state: State) -> State:
     else:
         smoothing = state["bin_width_"] * data["max_lag"]["ticks"] / data["max_lag"]["value"]
     verdict = _NO_VERDICT | {"null": options["adjusted_for"] or "auto"}
-    data = data | {"options": options, "smoothing": smoothing, "verdict": verdict}
-    return state | {"_data": data, "pvalue_": math.nan}
+    if state["leader_"] is not None:
+        verdict["sign"] = 1 if state["leader_"] == state["streams_"][0] else -1
+    data = data | {"options": options, "smoothing": smoothing, "verdict": verdict, "deferred": None}
+    return {name: state[name] for name in state if name != "leader_"} | {"_data": data}
 
 
 def _kernel_lead_lag(state: State) -> State:

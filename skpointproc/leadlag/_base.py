@@ -33,7 +33,7 @@ from ..exceptions import ClockWarning
 from ._bandwidth import BandwidthChoice
 from ._inference import FittedLag, LagOptions, Verdict
 from ._maximisers import central_lag
-from ._verdict import hiding_lags, widened
+from ._verdict import hiding_lags, is_at_the_end, widened
 
 # The nearest-range loss looks at no fewer held-out pairs.
 MIN_PAIRS = 5
@@ -77,15 +77,18 @@ class LeadLagEstimator(IncrementalEstimator):
         self._check_parameters()
         events = as_sorted(X)
         pair = StreamPair.of(events, choose_pair(events, self.streams))
-        self._fit_pair(pair, self._null())
+        self._fit_pair(pair, self._null(), may_defer=True)
         # The streams are kept, so that intervals and tests cost nothing until they are asked for.
         self._data |= as_plain({"layout": events.layout, "streams": [pair.first, pair.second]})
         self._data["origin"] = events.clock.phase * float(events.clock.notation.scale)
         self._record_layout(events)
         return self
 
-    def _fit_pair(self, pair: StreamPair, null: str | None) -> None:
-        """Test, maximise, judge the maximiser, and store the results. None tests nothing."""
+    def _fit_pair(self, pair: StreamPair, null: str | None, may_defer: bool = False) -> None:
+        """Test, maximise, judge the maximiser, and store the results. None tests nothing.
+
+        With ``may_defer``, a verdict that can move no lag and raise no warning waits to be read.
+        """
         pair.require_events()
         timescale = pair.timescale
         max_lag = resolve_max_lag(self.max_lag, pair)
@@ -97,11 +100,12 @@ class LeadLagEstimator(IncrementalEstimator):
             )
         widths = self._given_widths(timescale)
         finest = widths[0].ticks if widths else 0.0
+        is_deferred = may_defer and self.max_lag is not None and not self._needs_test()
 
         def analyse(min_lag: float, max_lag: Length, may_widen: bool) -> tuple[Dependence, Maximum]:
             kept = replace(pair, min_lag=min_lag)
             blocked = blocked_pair_of(kept, max_lag, finest, self.n_jobs)
-            dependence = self._test(blocked, null)
+            dependence = self._test(blocked, None if is_deferred else null)
             if null and may_widen:
                 dependence = widened(dependence, null)
             return dependence, self._maximise(kept, dependence, widths)
@@ -126,7 +130,10 @@ class LeadLagEstimator(IncrementalEstimator):
         fitted = FittedLag(
             blocked, self._kernel(), peak, options, smoothing, dependence.period, choice
         )
-        verdict = fitted.verdict(dependence, edge) if null else Verdict()
+        if is_deferred and is_at_the_end(blocked, blocked.sign * peak, edge):
+            is_deferred = False
+            dependence = self._test(blocked, null)
+        verdict = fitted.verdict(dependence, edge) if null and not is_deferred else Verdict()
         if verdict.is_at_the_end:
             warn(
                 f"The peak lies at or near the end of the search, {timescale.format_ticks(edge)}, "
@@ -137,8 +144,6 @@ class LeadLagEstimator(IncrementalEstimator):
             verdict = verdict._replace(sign=verdict.sign if verdict.sign * lag > 0 else 0)
 
         self.lag_ = float(lag_values(np.clip(lag, -edge, edge), max_lag, timescale))
-        self.pvalue_ = verdict.pvalue
-        self.leader_ = pair.names[int(verdict.sign < 0)] if verdict.sign else None
         self.maximizers_ = lag_values(pieces, max_lag, timescale)
         self.max_lag_ = max_lag.value
         self.lag_rounding_ = 0.0
@@ -151,13 +156,36 @@ class LeadLagEstimator(IncrementalEstimator):
                 "smoothing": smoothing,
                 "options": options,
                 "verdict": verdict,
+                "deferred": {"null": null, "edge": edge} if is_deferred else None,
                 "origin": 0.0,
             }
         )
-        if choice and not (adjusted_for or options.subtick):
+        if choice and not (adjusted_for or options.subtick or is_deferred):
             # The usual interval costs little while the choice of bandwidth is at hand.
             self._data["interval"] = list(fitted.interval_under(verdict, USUAL_LEVEL))
         self._store_selection(timescale, options)
+
+    @property
+    def pvalue_(self) -> float:
+        """The p-value of `independence_test`."""
+        return self._verdict().pvalue
+
+    @property
+    def leader_(self) -> Any:
+        """The label of the stream that leads; None unless the data show one."""
+        sign = self._verdict().sign
+        return self.streams_[int(sign < 0)] if sign else None
+
+    def _verdict(self) -> Verdict:
+        check_is_fitted(self)
+        data = self._data
+        if deferred := data["deferred"]:
+            fitted = self._fitted_lag(period=0.0)
+            with noted_warnings():
+                dependence = self._test(fitted.blocked, deferred["null"])
+            verdict = fitted.verdict(dependence, deferred["edge"])
+            self._data = data = data | as_plain({"verdict": verdict, "deferred": None})
+        return Verdict(**data["verdict"])
 
     def _test(self, blocked: BlockedPair, null: str | None) -> Dependence:
         """`scan_for_dependence`, once there is a pair; without a null, no excess."""
@@ -173,6 +201,10 @@ class LeadLagEstimator(IncrementalEstimator):
     def _null(self) -> str:
         """That of the verdict: one of `NULLS`, or "auto"."""
         return "auto"
+
+    def _needs_test(self) -> bool:
+        """Whether the test of dependence can change the lag within a given range."""
+        return False
 
     def _finds_min_lag(self) -> bool:
         return False
@@ -277,7 +309,7 @@ class LeadLagEstimator(IncrementalEstimator):
         """
         fitted = self._fitted_lag()
         ends = self._data.get("interval") if check_level(level) == USUAL_LEVEL else None
-        ends = ends or fitted.interval_under(Verdict(**self._data["verdict"]), level)
+        ends = ends or fitted.interval_under(self._verdict(), level)
         blocked = fitted.blocked
         low, high = lag_values(np.array(ends), blocked.max_lag, blocked.pair.timescale).tolist()
         return low, high
@@ -325,7 +357,7 @@ class LeadLagEstimator(IncrementalEstimator):
         blocked = self._fitted_lag().blocked
         ticks = _period_in_ticks(period, null, blocked.pair.timescale)
         if null == "auto":
-            verdict = Verdict(**self._data["verdict"])
+            verdict = self._verdict()
             if not math.isnan(verdict.statistic):
                 return LeadLagTestResult(verdict.statistic, verdict.pvalue)
             null, ticks = verdict.null, verdict.period
@@ -351,9 +383,9 @@ class LeadLagEstimator(IncrementalEstimator):
         """Those of `summary`, without the cost of an interval."""
         return {"lag": self.lag_}
 
-    def _fitted_lag(self) -> FittedLag:
+    def _fitted_lag(self, period: float | None = None) -> FittedLag:
         """The fit with its lags by block of time, from the stored streams or sums."""
-        check_is_fitted(self)
+        period = self._verdict().period if period is None else period
         data = self._data
         options = LagOptions(**data["options"])
         if "totals" in data:
@@ -364,7 +396,6 @@ class LeadLagEstimator(IncrementalEstimator):
             pair = StreamPair.within(layout, self.streams_, first, second)
         pair = replace(pair, min_lag=options.min_lag)
         blocked = blocked_pair_of(pair, Length(**data["max_lag"]), data["finest"], self.n_jobs)
-        period = data["verdict"]["period"]
         return FittedLag(blocked, self._kernel(), data["lag"], options, data["smoothing"], period)
 
     def _min_lag_on(self, events: SortedEvents) -> float:

@@ -176,7 +176,7 @@ class KernelSmoother(LeadLagEstimator):
     def _confound(self, fitted: FittedLag) -> Surrogates | None:
         """The surrogates of the verdict's null."""
         with noted_warnings():  # the fit has given them
-            null = fitted.options.adjusted_for or self._data["verdict"]["null"]
+            null = fitted.options.adjusted_for or self._verdict().null
             return surrogates_for(fitted.blocked, null, fitted.period)
 
     def _curve_on_cells(self, edges: np.ndarray, timescale: TimeScale) -> np.ndarray:

@@ -202,6 +202,9 @@ class KernelLeadLag(KernelSmoother):
         kind = intensity_kind(self.intensity)
         return kind if kind in ("auto", *NULLS) else "shifts"
 
+    def _needs_test(self) -> bool:
+        return self._null() != "shifts" or self._finds_min_lag() or bool(self.subtick)
+
     def _finds_min_lag(self) -> bool:
         return isinstance(self.min_lag, str) and self.min_lag == "auto"
 

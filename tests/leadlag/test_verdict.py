@@ -1,9 +1,12 @@
 """A leader needs dependence and a direction, and every view of a fit gives the same verdict."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 from skpointproc import DSEstimator, Events, KernelLeadLag, LeadLagNetwork, LepskiCV
+from skpointproc.leadlag import _base
 from skpointproc.model_selection import fit_by
 from skpointproc.plotting import LeadLagDisplay
 
@@ -94,3 +97,15 @@ def test_a_sharp_front_with_a_slow_tail(max_lag, seed):
     low, high = model.confidence_interval()
     assert (model.leader_, model.lag_) == (0, pytest.approx(3, abs=2))
     assert 0 <= low <= 3 <= high
+
+
+@pytest.mark.parametrize("kind", [LepskiCV, DSEstimator])
+def test_a_verdict_that_moves_no_lag_waits_until_it_is_read(monkeypatch, kind):
+    calls, scan = [], _base.scan_for_dependence
+    monkeypatch.setattr(_base, "scan_for_dependence", lambda *a: calls.append(a) or scan(*a))
+    events = with_delays(lead)
+    model = kind(max_lag=50).fit(events)
+    model.score(events)
+    model = pickle.loads(pickle.dumps(model))
+    assert not calls
+    assert (model.leader_, model.pvalue_ < 1e-6, len(calls)) == ("a", True, 1)
