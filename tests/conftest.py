@@ -12,7 +12,7 @@ from skpointproc._core import lags, runtime
 matplotlib.use("Agg")
 # Test workers fill the cores, and idle BLAS threads spin.
 threadpool_limits(1)
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 

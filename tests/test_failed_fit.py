@@ -62,6 +62,7 @@ def assert_left_as_it_was(model, error, call, *arguments):
     assert pickle.dumps(model) == stored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "method"), CALLS)
 def test_a_failed_fit_changes_nothing(kind, method):
     model, name = CASES[NAMES[kind]]

@@ -101,8 +101,8 @@ def test_the_same_result_as_one_fit(name, clock):
     np.testing.assert_allclose(results(many), results(one), tolerance, 1e-9)
     assert many.score(whole) == pytest.approx(one.score(whole), rel=tolerance)
     np.testing.assert_allclose(many.windows_, one.windows_)
-    errors = [model.summary()["std_error"].dropna() for model in (many, one)]
-    assert np.abs(np.log(errors[0] / errors[1])).max() < np.log(2)
+    widths = [model.summary().eval("upper - lower").dropna() for model in (many, one)]
+    assert np.abs(np.log(widths[0] / widths[1])).max() < np.log(2)
     assert all(map(is_plain, vars(many).values()))
 
 

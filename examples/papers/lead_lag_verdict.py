@@ -206,12 +206,12 @@ def study_venues(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--max-lags", nargs="*", default=["default", "50ms"])
+    parser.add_argument("--max-lags", nargs="+", default=[None], help="such as 50ms")
     parser.add_argument("--trades", type=Path)
     parser.add_argument("--quick", action="store_true", help="one replicate")
     options = parser.parse_args()
     replicates = 1 if options.quick else options.replicates
-    study_confounds(replicates, [None if r == "default" else r for r in options.max_lags])
+    study_confounds(replicates, options.max_lags)
     study_sweeps(replicates)
     if options.trades:
         study_venues(options.trades)

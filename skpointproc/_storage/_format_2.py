@@ -95,7 +95,8 @@ def _lead_lag(state: State) -> State:
     if state["leader_"] is not None:
         verdict["sign"] = 1 if state["leader_"] == state["streams_"][0] else -1
     data = data | {"options": options, "smoothing": smoothing, "verdict": verdict, "deferred": None}
-    return {name: state[name] for name in state if name != "leader_"} | {"_data": data}
+    kept = {name: state[name] for name in state if name != "leader_"}
+    return kept | {"_data": data, "_cache": {}}
 
 
 def _kernel_lead_lag(state: State) -> State:

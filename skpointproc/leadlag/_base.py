@@ -148,6 +148,7 @@ class LeadLagEstimator(IncrementalEstimator):
         self.max_lag_ = max_lag.value
         self.lag_rounding_ = 0.0
         self.streams_ = pair.names
+        self._cache: dict[str, Any] = {}
         self._data: dict[str, Any] = as_plain(
             {
                 "max_lag": max_lag,
@@ -178,14 +179,18 @@ class LeadLagEstimator(IncrementalEstimator):
 
     def _verdict(self) -> Verdict:
         check_is_fitted(self)
-        data = self._data
-        if deferred := data["deferred"]:
+        deferred = self._data["deferred"]
+        if deferred and not self._cache:
             fitted = self._fitted_lag(period=0.0)
             with noted_warnings():
                 dependence = self._test(fitted.blocked, deferred["null"])
-            verdict = fitted.verdict(dependence, deferred["edge"])
-            self._data = data = data | as_plain({"verdict": verdict, "deferred": None})
-        return Verdict(**data["verdict"])
+            self._cache.update(as_plain(fitted.verdict(dependence, deferred["edge"])))
+        return Verdict(**(self._cache if deferred else self._data["verdict"]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle does not depend on whether the verdict has been read.
+        state = super().__getstate__()
+        return state | {"_cache": {}} if "_cache" in state else state
 
     def _test(self, blocked: BlockedPair, null: str | None) -> Dependence:
         """`scan_for_dependence`, once there is a pair; without a null, no excess."""

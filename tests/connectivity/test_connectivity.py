@@ -79,6 +79,7 @@ def test_networkx_reads_the_edges(model):
     assert graph.edges["a", "c"]["strength"] < 0
 
 
+@pytest.mark.slow
 def test_default_lags_assume_no_unit():
     plain = Connectivity().fit(TRAINS)
     assert plain.lags_[0] < 1800 < 4200 < plain.lags_[1]
@@ -86,6 +87,7 @@ def test_default_lags_assume_no_unit():
     assert_allclose(Connectivity().fit(EVENTS).lags_, np.multiply(plain.lags_, 1e-6), rtol=0.01)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.permutations("abcde"), st.integers(0, 10**15), st.sampled_from([1, 1000]))
 def test_labels_origin_and_unit_change_nothing(model, names, origin, scale):

@@ -6,6 +6,9 @@ import numpy as np
 
 from skpointproc import Events
 
+# Studies of the lag alone need not search every replicate for confounds.
+NO_CONFOUNDS = {"intensity": "constant", "min_lag": None}
+
 
 def echoes(rng, times, share, lag, jitter):
     chosen = times[rng.random(times.size) < share]

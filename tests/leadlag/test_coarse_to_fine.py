@@ -9,6 +9,7 @@ from skpointproc import Events, KernelLeadLag
 
 from .. import naive
 from ..samples import allow_doubts, delayed, echo
+from .samples import NO_CONFOUNDS
 
 pytestmark = [pytest.mark.slow, allow_doubts]
 SHAPES = {
@@ -84,6 +85,7 @@ def test_bursts():
 def test_the_default_is_nearly_as_good_as_the_best_bandwidth():
     models = [KernelLeadLag(max_lag=max_lag) for max_lag in (0.02, 2)]
     models += [KernelLeadLag(max_lag=0.02, bandwidth=width) for width in (0.002, 0.004, 0.008)]
+    models = [model.set_params(**NO_CONFOUNDS) for model in models]
     samples = (sample(seed, "smooth", n=10_000) for seed in range(60))
     errors = np.array([[model.fit(events).lag_ - 0.005 for model in models] for events in samples])
     narrow, wide, *fixed = np.sqrt((errors**2).mean(axis=0))

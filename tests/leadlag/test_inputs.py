@@ -202,6 +202,7 @@ def test_bad_parameters(estimator, message):
         estimator.fit([A, A + 3])
 
 
+@pytest.mark.slow
 def test_too_many_pairs_are_refused_before_the_walk():
     events = simulate.poisson([1e5, 1e5], 1, random_state=0)
     with pytest.raises(ValueError, match=r"pairs.*above the limit.*Lower max_lag"):

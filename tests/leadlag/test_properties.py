@@ -101,6 +101,7 @@ def test_swapping_mirrors_ds_away_from_the_edges(seed, gridded):
     np.testing.assert_array_equal(other.relative_activity_[::-1], one.relative_activity_)
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("gridded", [False, True])
 def test_threads_change_nothing(eager_threads, estimator, gridded):

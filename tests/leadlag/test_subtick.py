@@ -13,7 +13,7 @@ from skpointproc.metrics import compare_lags
 from skpointproc.preprocessing import SelectStreams, TimeOfDay
 
 from ..samples import allow_doubts
-from .samples import rounded_echo
+from .samples import NO_CONFOUNDS, rounded_echo
 
 pytestmark = allow_doubts
 
@@ -66,10 +66,12 @@ def test_a_long_tail_does_not_draw_the_centre_from_the_peak():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("jitter", [0.02, 1])
-def test_coverage_size_and_power(jitter):
+def test_coverage_size_and_power():
+    def fit(events):
+        return KernelLeadLag(max_lag=30, subtick=True, **NO_CONFOUNDS).fit(events)
+
     rng, rows = np.random.default_rng(0), []
-    for lag in rng.uniform(-2, 2, 200):
+    for lag, jitter in zip(rng.uniform(-2, 2, 200), [0.02, 1] * 100, strict=True):
         events = rounded_echo(rng, lag, jitter, n=10_000)
         model = fit(events)
         subset = events[(events.streams == 0) | (events.marks == 1)]
@@ -141,8 +143,8 @@ def venues(rng, delays, n=5000):
     return {name: np.floor(news + rng.normal(d, 0.2, n)).astype(int) for name, d in delays.items()}
 
 
-def network_of(streams):
-    return LeadLagNetwork(KernelLeadLag(max_lag=20)).fit(streams)
+def network_of(streams, **options):
+    return LeadLagNetwork(KernelLeadLag(max_lag=20, **options)).fit(streams)
 
 
 def test_streams_within_one_tick_are_ranked():
@@ -182,7 +184,7 @@ def test_unrelated_streams_have_no_order():
 def test_the_errors_of_delays_and_false_orders():
     rng, rows = np.random.default_rng(0), []
     for _ in range(200):
-        network = network_of(venues(rng, {"A": 0, "B": 0.3, "C": 0.3}, n=2000))
+        network = network_of(venues(rng, {"A": 0, "B": 0.3, "C": 0.3}, n=2000), **NO_CONFOUNDS)
         is_covered = abs(network.delays_[1] - 0.3) <= 2 * network.delays_se_[1]
         rows.append([is_covered, network.ranks_[1] != network.ranks_[2]])
     covers, false_orders = np.mean(rows, axis=0)

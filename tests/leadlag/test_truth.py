@@ -7,6 +7,8 @@ from sklearn.model_selection import GridSearchCV
 from skpointproc import DSEstimator, Events, KernelLeadLag, LepskiCV, read_events, simulate
 from skpointproc.datasets import load_grasshopper
 
+from .samples import NO_CONFOUNDS
+
 pytestmark = pytest.mark.slow
 
 # Median errors at T = 8000 of an independent implementation of Lepski's rule, 300 replicates.
@@ -33,7 +35,8 @@ def test_median_errors_in_the_papers_scenarios(name):
     paper = LepskiCV(bandwidths=np.logspace(-6, -1, 6), threshold=np.log(np.log(8000)), max_lag=1)
     # A median of 100 such heavy-tailed errors is itself uncertain by up to 40%.
     assert 1 / 2.5 < median_error(paper, name, 100) / MEDIAN_ERRORS[name] < 2.5
-    assert median_error(KernelLeadLag(bandwidth="lepski"), name, 50) < 3 * MEDIAN_ERRORS[name]
+    default_grid = KernelLeadLag(bandwidth="lepski", **NO_CONFOUNDS)
+    assert median_error(default_grid, name, 50) < 3 * MEDIAN_ERRORS[name]
 
 
 @pytest.mark.parametrize("model", [DSEstimator(), LepskiCV(criterion="nearest")], ids=repr)
@@ -97,7 +100,7 @@ def test_venues(trades, estimator):
 def test_a_search_on_trades_does_not_depend_on_the_order_of_the_grid(trades, max_lag):
     grid, pair = [0.001 * 2**k for k in range(6)], trades.select(["Q", "K"])
     searches = [
-        GridSearchCV(KernelLeadLag(max_lag=max_lag), {"bandwidth": order}).fit(pair)
+        GridSearchCV(KernelLeadLag(max_lag=max_lag, **NO_CONFOUNDS), {"bandwidth": order}).fit(pair)
         for order in (grid, grid[::-1])
     ]
     (lag,) = {search.best_estimator_.lag_ for search in searches}

@@ -50,6 +50,7 @@ def test_acd_is_the_maximum_of_its_definition(distribution):
     np.testing.assert_allclose(errors, expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_garch_is_the_maximum_of_its_definition():
     events = two_days()
     model, later = UHFGARCH().fit(events), later_rows(events)

@@ -30,6 +30,7 @@ def test_rows_are_the_estimates_of_each_sample_alone():
     assert not hasattr(estimator, "rates_")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["pandas", "polars"])
 def test_it_precedes_a_classifier_in_a_search(output):
     steps = MergeTies(), EventFeatures(LAG), StandardScaler(), LogisticRegression()

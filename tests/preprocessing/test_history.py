@@ -193,6 +193,7 @@ def classifier(features):
     return make_pipeline(features, StandardScaler(), LogisticRegression())
 
 
+@pytest.mark.slow
 @allow_misfit
 @each_kind
 @pytest.mark.parametrize("form", [lambda e: e, Events.to_frame, np.asarray])

@@ -33,6 +33,7 @@ def test_shot_noise_marks_have_the_variance_of_their_past():
     assert stats.kstest(events.marks[used] / variances[used] ** 0.5, "norm").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_no_start_up_is_seen():
     first = [
         simulate.shot_noise(20, mean=0, variance=0, support=20, random_state=k).marks[0]

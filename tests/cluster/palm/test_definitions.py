@@ -89,6 +89,7 @@ def test_replicates_add_their_likelihoods():
     assert_is_the_maximum(model, THOMAS, palms[0])
 
 
+@pytest.mark.slow
 @families
 def test_the_fitted_curves(family, d):
     model = PalmLikelihood(**family).fit(draw(box(1000, d), family))
