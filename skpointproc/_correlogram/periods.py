@@ -139,9 +139,14 @@ def _with_other_lines(times: list[np.ndarray], length: float, timer: float) -> f
     power = _shared_power(times, fold, n_bins)[: int(fold / 3)] / 1.5
     power[: 8 * MIN_CYCLES] = 0
     period, remaining = _period_of_lines(power, fold, n_bins)
-    # Of a timer that is too fast for these bins, the lines are aliases.
-    if not (timer and period) or fold / timer >= power.size - 1:
+    if not (timer and period):
         return timer or period
+    if fold / timer >= power.size - 1:
+        # Too fast for these bins. The lines may be its aliases; a multiple of both serves anyway.
+        multiples = period * np.arange(1, MAX_MULTIPLE + 1)
+        whole = timer * np.rint(multiples / timer)
+        is_common = (np.abs(whole - multiples) <= 2e-4 * period) & (whole <= length / MIN_CYCLES)
+        return float(whole[is_common.argmax()]) if is_common.any() else timer
     harmonics = np.rint(np.arange(0, power.size - 1, fold / timer)).astype(int)
     is_own = _by_harmonic_sum(remaining[harmonics], np.array([1]))
     ratio = round(timer / period)

@@ -33,6 +33,16 @@ def test_a_timer_in_both_streams(period):
     assert shared_period(pair) == pytest.approx(period * 1e6, rel=1e-3)
 
 
+@pytest.mark.parametrize("periods", [(0.17, 0.23), (0.1, 0.25, 0.3), (0.1373, 0.25)])
+def test_several_timers_get_a_common_multiple(periods):
+    rng = np.random.default_rng(0)
+    times, period = rng.uniform(0, DURATION, (2, 1500)), rng.choice(periods, (2, 1500))
+    timed = times // period * period + rng.exponential(0.006, times.shape)
+    cycles = shared_period(pair_of(*timed)) / 1e6 / np.array(periods)
+    assert cycles.min() >= 1
+    assert cycles == pytest.approx(np.rint(cycles), abs=0.06)
+
+
 @pytest.mark.parametrize("process", [poisson, bursts])
 @pytest.mark.parametrize("share", [0, 0.7, 1])
 @pytest.mark.parametrize("jitter", [0, 0.002])
