@@ -53,6 +53,7 @@ def test_every_estimator_is_here_or_two_sided():
     assert [name for name in others if not any(part in name for part in TWO_SIDED)] == []
 
 
+@pytest.mark.slow
 # UHFGARCH refuses ties.
 @pytest.mark.parametrize(
     ("name", "tick"), [(n, tick) for n in MODELS for tick in (1, 1e-6) if (n, tick) != ("garch", 1)]

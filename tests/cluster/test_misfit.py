@@ -25,6 +25,7 @@ def test_two_peaks_are_a_misfit():
         NBNSPGammaQMLE(max_lag=1, shift=0).fit(events)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_the_true_model_neither_warns_nor_moves(seed):
     assert NBNSPGammaQMLE().fit(clusters(2000, seed, noise=1, resolution=0.01)).shift_ == 0

@@ -24,6 +24,7 @@ def marked(duration, form, seed=0):
     return Events(np.concatenate(times), marks=np.concatenate(marks), window=(0, duration))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FACTORS)
 def test_the_truth_is_found_and_drawn_again(form):
     events = marked(5000, form)

@@ -180,6 +180,7 @@ def test_what_was_written_comes_back(
     np.testing.assert_array_equal(frame["mark"], marks)
 
 
+@pytest.mark.slow
 @any_stamps
 @settings(max_examples=200)
 @given(st.lists(st.integers(0, 999), min_size=2, max_size=6), st.data())

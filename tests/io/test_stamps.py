@@ -81,6 +81,7 @@ def test_integers_with_a_plus_stay_exact(write):
     assert events.to_frame()["time"].tolist() == [2**60, 2**60 + 1]
 
 
+@pytest.mark.slow
 def test_every_day_of_four_centuries(write):
     days = np.arange("1800-01-01", "2200-01-01", dtype="M8[D]")
     events = read_events(write("\n".join(days.astype(str))))

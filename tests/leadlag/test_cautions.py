@@ -43,6 +43,7 @@ def test_short_windows_do_not_hide_a_peak():
     assert model.lag_ == pytest.approx(0.45, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [-0.05, 0.05])
 def test_a_curve_that_still_rises_at_the_end_warns(shift):
     rng = np.random.default_rng(0)

@@ -22,6 +22,7 @@ def table(model, events):
     return clone(model).fit(events).summary().to_numpy()
 
 
+@pytest.mark.slow
 @every_model
 @few
 @given(seed=seeds, shift=st.integers(-(10**18), 10**18), step=st.integers(1, 1000))
@@ -36,6 +37,7 @@ def test_shift_and_scale_of_time(model, seed, shift, step):
     np.testing.assert_allclose(table(other, moved), table(model, events), rtol=1e-7)
 
 
+@pytest.mark.slow
 @every_model
 @few
 @given(seed=seeds)

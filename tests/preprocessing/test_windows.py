@@ -25,6 +25,7 @@ def clock(minutes):
     return f"{minutes // 60 % 24:02}:{minutes % 60:02}"
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(ZONES),
     st.sampled_from(DAYS),

@@ -69,6 +69,7 @@ def test_swapping_the_axes_mirrors_the_angle(seed):
     np.testing.assert_allclose(errors(swapped), errors(plain), rtol=1e-4)
 
 
+@pytest.mark.slow
 @few
 @given(st.floats(0, 2 * np.pi))
 def test_turning_a_polygon_with_its_points(angle):
@@ -79,6 +80,7 @@ def test_turning_a_polygon_with_its_points(angle):
     assert other.params_ == pytest.approx(plain.params_, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["thomas", "anisotropic_thomas"])
 def test_threads_change_nothing(model, eager_threads, monkeypatch):
     monkeypatch.setattr(spatial, "_CHUNK_WORK", 10_000)

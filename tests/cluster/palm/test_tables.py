@@ -148,6 +148,7 @@ def test_a_fitted_trend_flattens_the_curve():
     np.testing.assert_allclose(curves[1], 1, atol=0.04)
 
 
+@pytest.mark.slow
 def test_independent_types_are_flat_under_a_shared_trend_or_their_own():
     points = np.random.default_rng(0).random((10_000, 2))
     points[:, 0] = np.log1p(points[:, 0] * np.expm1(2)) / 2
