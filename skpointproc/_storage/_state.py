@@ -22,7 +22,9 @@ class Versioned:
     """
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**(super().__getstate__() or {}), FORMAT_KEY: FORMAT}  # type: ignore[dict-item]
+        state = {**(super().__getstate__() or {}), FORMAT_KEY: FORMAT}  # type: ignore[dict-item]
+        # What is computed when first read is not stored, so reading it changes no pickle.
+        return state | {"_cache": {}} if "_cache" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state, kind = dict(state), type(self)

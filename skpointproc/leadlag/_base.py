@@ -187,11 +187,6 @@ class LeadLagEstimator(IncrementalEstimator):
             self._cache.update(as_plain(fitted.verdict(dependence, deferred["edge"])))
         return Verdict(**(self._cache if deferred else self._data["verdict"]))
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A pickle does not depend on whether the verdict has been read.
-        state = super().__getstate__()
-        return state | {"_cache": {}} if "_cache" in state else state
-
     def _test(self, blocked: BlockedPair, null: str | None) -> Dependence:
         """`scan_for_dependence`, once there is a pair; without a null, no excess."""
         edge = blocked.max_lag.ticks

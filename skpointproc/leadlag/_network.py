@@ -210,11 +210,6 @@ class LeadLagNetwork(EventEstimator):
         self._record_layout(events)
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A pickle does not depend on which attributes have been read.
-        state = super().__getstate__()
-        return state | {"_cache": {}} if "_cache" in state else state
-
     def __dir__(self) -> list[str]:
         # scikit-learn reads all that is listed, as when a notebook shows the estimator.
         is_known = "ranking" in getattr(self, "_cache", ())
