@@ -123,20 +123,21 @@ def add_basis_products(
     factors: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    """Add each event's basis times its factor, times that and its scores, to the rows of ``out``.
+    """Add each event's basis times its factor to the rows of ``out``, as below.
 
-    ``basis`` is [event, function] in compressed rows, and ``scores`` is [regressor, event].
+    ``basis`` is `BasisValues`, and ``scores`` is [regressor, event]. A function's row has its
+    square, its product with the next function, its products with the scores, and its plain sum.
     """
-    offsets, functions, values = basis
-    first = out.shape[1] - len(scores)
+    left, right, share = basis
     for event in range(factors.size):
-        for entry in range(offsets[event], offsets[event + 1]):
-            row = out[functions[entry]]
-            value = values[entry] * factors[event]
-            for other in range(offsets[event], offsets[event + 1]):
-                row[functions[other]] += value * values[other] * factors[event]
+        later = share[event] * factors[event]
+        earlier = factors[event] - later
+        out[left[event], 1] += earlier * later
+        for function, value in ((left[event], earlier), (right[event], later)):
+            out[function, 0] += value * value
+            out[function, -1] += value
             for regressor in range(len(scores)):
-                row[first + regressor] += value * scores[regressor, event]
+                out[function, 2 + regressor] += value * scores[regressor, event]
 
 
 @jit

@@ -1,9 +1,12 @@
 """Newton's method within bounds, for sums of terms that share only their last parameters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+
+from .tridiagonal import Tridiagonal
 
 MAX_STEPS = 200
 _RIDGE = 1e-10
@@ -15,12 +18,40 @@ class Evaluation(NamedTuple):
 
     ``curvature`` is minus the Hessian. ``information`` sums the outer products of the events'
     scores; it has the same expectation and is never indefinite.
+
+    Leading parameters that are linked only to their neighbours are left out of both matrices. Their
+    rows are in ``band``: the diagonal, the entry for the next, and those for the other parameters.
     """
 
     value: float
     gradient: np.ndarray
     curvature: np.ndarray
     information: np.ndarray
+    band: np.ndarray | None = None
+
+    @classmethod
+    def join(cls, terms: list["Evaluation"]) -> "Evaluation":
+        """The sum of terms whose arrays have no axis of terms yet."""
+        values, gradients, curvatures, informations, bands = zip(*terms, strict=True)
+        band = None if any(band is None for band in bands) else np.array(bands)
+        return cls(sum(values), *map(np.array, (gradients, curvatures, informations)), band=band)
+
+    @property
+    def n_banded(self) -> int:
+        return 0 if self.band is None else self.band.shape[-2]
+
+    def with_diagonal(self, added: np.ndarray) -> "Evaluation":
+        """With this added to the diagonal of both matrices."""
+        n = self.n_banded
+        dense = added[:, n:, None] * np.eye(added.shape[1] - n)
+        point = self._replace(
+            curvature=self.curvature + dense, information=self.information + dense
+        )
+        if self.band is None:
+            return point
+        band = self.band.copy()
+        band[..., 0] += added[:, :n]
+        return point._replace(band=band)
 
 
 class Optimum(NamedTuple):
@@ -71,6 +102,10 @@ class SchurSystem:
         )
         return step
 
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        """Each term's matrix, with the parameters that are not free, times its vector."""
+        return _matvec(self.matrices, vectors)
+
     def inverse(self) -> tuple[np.ndarray, np.ndarray]:
         """The inverse, as one diagonal block per term plus the outer product of the loadings."""
         blocks = np.zeros(self.matrices.shape)
@@ -78,18 +113,78 @@ class SchurSystem:
         return blocks * self.scale[:, :, None] * self.scale[:, None, :], self.loadings
 
 
+class BandedSystem(SchurSystem):
+    """With the parameters of `Evaluation.band` eliminated. `inverse` is that of the others."""
+
+    def __init__(
+        self,
+        band: np.ndarray,
+        matrices: np.ndarray,
+        sizes: np.ndarray,
+        free: np.ndarray,
+        n_shared: int,
+        ridge: float,
+    ) -> None:
+        self.band = band
+        self.is_free = is_free = free[:, : band.shape[1]]
+        self.tridiagonal = Tridiagonal(
+            np.where(is_free, band[..., 0] * (1 + ridge + _RIDGE), 1),
+            band[..., 1] * (is_free & np.roll(is_free, -1, axis=1)),
+        )
+        cross = band[..., 2:] * is_free[..., None]
+        self.regression = self.tridiagonal.solve(cross)
+        rest = np.s_[:, band.shape[1] :]
+        complement = matrices - cross.swapaxes(1, 2) @ self.regression
+        super().__init__(complement, sizes[rest], free[rest], n_shared, ridge)
+        self.matrices = matrices
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        leading, rest = np.hsplit(gradient, [self.band.shape[1]])
+        step = super().solve(rest - _matvec(self.regression.swapaxes(1, 2), leading))
+        alone = self.tridiagonal.solve(leading * self.is_free)
+        return np.hstack((alone - _matvec(self.regression, step), step))
+
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        leading, rest = np.hsplit(vectors, [self.band.shape[1]])
+        diagonal, upper, cross = self.band[..., 0], self.band[..., 1], self.band[..., 2:]
+        first = diagonal * leading + _matvec(cross, rest)
+        first += upper * np.roll(leading, -1, axis=1) + np.roll(upper * leading, 1, axis=1)
+        return np.hstack((first, super().multiply(rest) + _matvec(cross.swapaxes(1, 2), leading)))
+
+    def variances(self, weights: np.ndarray) -> np.ndarray:
+        """Per term, of the banded parameters and the next one, and then of their weighted sum."""
+        blocks, loadings = self.inverse()
+        covariance = blocks + loadings @ loadings.swapaxes(1, 2)
+        banded = weights[:-1] * self.is_free
+        # Each is a banded part, and an independent part that is linear in the other parameters.
+        alone = np.column_stack(
+            (
+                self.tridiagonal.inverse_diagonal() * self.is_free,
+                np.zeros(len(banded)),
+                (banded * self.tridiagonal.solve(banded)).sum(axis=1),
+            )
+        )
+        following = np.zeros_like(covariance[:, :1])
+        following[..., 0] = 1
+        slopes = np.concatenate((-self.regression, following), axis=1)
+        slopes = np.concatenate((slopes, (weights @ slopes)[:, None]), axis=1)
+        return alone + (slopes @ covariance * slopes).sum(axis=2)
+
+
 def factorise(point: Evaluation, free: np.ndarray, n_shared: int, ridge: float) -> SchurSystem:
     """Factorise minus the Hessian if it is positive definite, else the information matrix."""
     sizes = marginal_information(point, n_shared)
+    system = SchurSystem if point.band is None else partial(BandedSystem, point.band)
     try:
-        return SchurSystem(point.curvature, sizes, free, n_shared, ridge)
+        return system(point.curvature, sizes, free, n_shared, ridge)
     except np.linalg.LinAlgError:
-        return SchurSystem(point.information, sizes, free, n_shared, ridge)
+        return system(point.information, sizes, free, n_shared, ridge)
 
 
 def marginal_information(point: Evaluation, n_shared: int) -> np.ndarray:
     """The diagonal of the information matrix, which is used to scale the parameters."""
-    return pool(np.diagonal(point.information, axis1=1, axis2=2), n_shared)
+    sizes = pool(np.diagonal(point.information, axis1=1, axis2=2), n_shared)
+    return sizes if point.band is None else np.hstack((point.band[..., 0], sizes))
 
 
 def maximise(
@@ -142,11 +237,10 @@ def _step(
     free = ~held & ~is_flat
     while True:
         system = factorise(point, free, n_shared, damping)
-        matrices = system.matrices
-        step = fixed + system.solve(gradient - _matvec(matrices, fixed))
+        step = fixed + system.solve(gradient - system.multiply(fixed))
         outside = free & ((step < lowest) | (step > highest))
         if not outside.any():
-            return step, float((step * (gradient - _matvec(matrices, step) / 2)).sum())
+            return step, float((step * (gradient - system.multiply(step) / 2)).sum())
         fixed = np.where(outside, np.clip(step, lowest, highest), fixed)
         free = free & ~outside
 

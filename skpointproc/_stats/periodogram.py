@@ -6,7 +6,6 @@ spectral analysis of point processes").
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -32,11 +31,6 @@ def noise_level(power: np.ndarray, n_neighbours: int) -> np.ndarray:
     return np.repeat(np.median(runs, axis=1) / math.log(2), n_neighbours, axis=0)
 
 
-def line_pvalue(whitened: np.ndarray) -> Any:
-    """n exp(-largest): Fisher's test of the largest of n ordinates, along the first axis."""
-    return len(whitened) * np.exp(-whitened.max(axis=0))
-
-
 def fundamental(whitened: np.ndarray, line_width: int = 1, level: float = LEVEL) -> int | None:
     """The index of the lowest strong line, or None if no line is significant at ``level``.
 
@@ -48,10 +42,3 @@ def fundamental(whitened: np.ndarray, line_width: int = 1, level: float = LEVEL)
     if not lines.size:
         return None
     return int(lines[0] + whitened[lines[0] : lines[0] + line_width].argmax())
-
-
-def refine_cycles(series: np.ndarray, cycles: float) -> float:
-    """The maximum of the periodogram of evenly spaced values, within one cycle of ``cycles``."""
-    trials = cycles + np.linspace(-1, 1, 101)
-    phases = np.outer(trials, np.arange(series.size) / series.size)
-    return float(trials[np.abs(np.exp(-2j * np.pi * phases) @ (series - series.mean())).argmax()])

@@ -23,6 +23,12 @@ _ROUNDS = 4
 # Prior standard deviation of the change in two streams' imbalance from one tick of lag to the next.
 _TREND_PRIOR_SD = 0.25
 
+# A delay that rounding turns into a tie crosses into the next tick now and then. With this many
+# ties for each gap of one tick, the clock is too fine to explain them.
+_MAX_TIES_PER_NEXT_TICK = 50
+# The ratio of `are_repeats` under a covariance that decays by e**2 in a tick.
+_MAX_TIE_EXCESS = 2.5
+
 
 class TieRule(NamedTuple):
     """How events move within a ``tick``, which is in the unit of results.
@@ -35,6 +41,45 @@ class TieRule(NamedTuple):
     ranks: np.ndarray
     sweeps: np.ndarray
     factors: np.ndarray
+
+
+def has_rounded_ties(timeline: Timeline) -> bool:
+    """Whether there are ties, on a clock that is coarse enough to have made them."""
+    if timeline.tie_groups is None or not timeline.timescale.rounded:
+        return False
+    gaps = np.diff(timeline.steps)[np.diff(timeline.points.windows) == 0]
+    n_next = np.count_nonzero(gaps == timeline.resolution)
+    by_chance = timeline.steps.size**2 * timeline.resolution / max(timeline.exposure, 1)
+    return np.count_nonzero(gaps == 0) <= _MAX_TIES_PER_NEXT_TICK * max(int(n_next), by_chance)
+
+
+def close_pairs(timeline: Timeline) -> np.ndarray:
+    """For each two streams, the pairs per tick of lag: at 0, 1 and 2 ticks, and by chance."""
+    close = CloseEvents(timeline, timeline.resolution)
+    pairs = close.pairs()
+    return np.vstack(((pairs + pairs.swapaxes(1, 2)) / 2, close.by_chance[None]))
+
+
+def are_repeats(pairs: np.ndarray) -> bool:
+    """Whether ties are mostly one event recorded several times, given the `close_pairs`.
+
+    Rounding shares the lags within a tick between 0 and 1, so a kernel raises the count n0 above n1
+    only as far as its slope n1 - n2 allows. Repeats add to n0 alone. Each pair of streams gets a
+    z-test of that contrast, and the excess that it finds is weighed against that of the others.
+    """
+    tied, first, second, by_chance = pairs
+    slope = _MAX_TIE_EXCESS * (first > second)
+    contrast = tied - first - slope * (first - second)
+    variance = 2 * tied + (1 + slope) ** 2 * first + slope**2 * second
+    is_spike = contrast > critical_z(tied.size) * np.sqrt(variance)
+    return bool((tied - first)[is_spike].sum() > max((tied - by_chance)[~is_spike].sum(), 0))
+
+
+def needs_spreading(timeline: Timeline, ties: str) -> bool:
+    """Whether the estimators' parameter ``ties`` has these events jittered."""
+    if ties == "simultaneous" or not has_rounded_ties(timeline):
+        return False
+    return ties == "spread" or not are_repeats(close_pairs(timeline))
 
 
 def settle_ties(timeline: Timeline, batch: int = 0) -> tuple[Timeline, TieRule]:

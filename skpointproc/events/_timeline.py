@@ -126,6 +126,17 @@ class Timeline:
         return np.bincount(self.codes, minlength=self.n_streams)
 
     @cached_property
+    def repeats(self) -> np.ndarray:
+        """Per stream, the mean number of its events at the step of one of them; 1 without ties."""
+        if self.tie_groups is None:
+            return np.ones(self.n_streams)
+        is_new = (np.diff(self.steps) != 0) | (np.diff(self.tie_groups) != 0)
+        firsts = np.flatnonzero(np.append(True, is_new))
+        sizes = np.diff(firsts, append=self.steps.size)
+        squares = np.bincount(self.codes[firsts], sizes**2.0, self.n_streams)
+        return np.maximum(squares, 1) / np.maximum(self.counts, 1)
+
+    @cached_property
     def is_scored(self) -> np.ndarray:
         """Whether each event lies at or after the start of its window's likelihood."""
         if self.starts is None:
@@ -220,6 +231,18 @@ class Timeline:
         steps = np.clip(ticks - firsts, -1, (MAX_TICK // 2) >> self.splits) << self.splits
         steps += np.rint(np.ldexp(rest - first_rest, self.splits)).astype(np.int64)
         return replace(self, starts=np.maximum(steps, 0))
+
+    def scored_part(self) -> tuple["Timeline", np.ndarray]:
+        """With each window cut to what the likelihood counts; and which windows are left."""
+        starts = self.scored_starts.steps
+        kept = np.flatnonzero(starts < self.lengths)
+        if self.starts is None and kept.size == starts.size:
+            return self, kept
+        windows = self.points.windows
+        rows = self.is_scored & (starts < self.lengths)[windows]
+        part = replace(self, steps=self.steps - starts[windows], starts=None)._take(rows)
+        offsets = windows[rows].searchsorted(np.append(kept, starts.size))
+        return replace(part, offsets=offsets, lengths=(self.lengths - starts)[kept]), kept
 
     def head(self, n_events: int) -> "Timeline":
         """The timeline truncated just before event ``n_events``."""

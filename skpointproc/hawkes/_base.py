@@ -25,15 +25,14 @@ from .._storage import as_plain
 from ..events import Events
 from ..events._clock import Duration, parse_duration, parse_lags
 from ..events._columns import as_labels
-from ..events._tie_breaking import TieRule, settle_ties, spread_ties
+from ..events._tie_breaking import TieRule, needs_spreading, settle_ties, spread_ties
 from ..events._timeline import Timeline
 from ..events._views import NO_TIME, GivenTimes, SortedEvents, as_sorted, locate_times
-from ..models.hawkes._baselines import BaselinePieces
+from ..models.hawkes._baselines import BaselinePieces, Places
 from ..models.hawkes._process import IntensityTrace, Process, covariance_density, spectral_radius
 from ..simulate._hawkes import continuations, require_stable, stationary_sample
 from ..simulate._run import MAX_EVENTS, make_generator
-from ._diagnostics import has_rounded_ties, warn_of_copies
-from ._fitted_baseline import FittedBasis, find_drift
+from ._fitted_baseline import FittedBasis
 
 # Beyond this many streams, sparse ones are taken for marks in the wrong column.
 MAX_SPARSE_STREAMS = 100
@@ -55,7 +54,6 @@ class HawkesEstimator(EventEstimator, ABC):
     _basis: dict[str, Any] | None
     _levels: np.ndarray | None
     _level_errors: np.ndarray | None
-    _drifts: bool
 
     @abstractmethod
     def _process(self) -> Process:
@@ -64,8 +62,8 @@ class HawkesEstimator(EventEstimator, ABC):
     def baseline_values(self, times: Any, *, realization: Hashable = None) -> np.ndarray:
         """The baseline of each stream at any times, in events per unit of time.
 
-        A trend is constant beyond the data of the fit. Levels by window are ``baseline_`` outside
-        the windows of the fit.
+        Beyond the data of the fit, a trend is constant for as long again, and then ``baseline_``.
+        Levels by window are ``baseline_`` outside the windows of the fit.
 
         Parameters
         ----------
@@ -352,8 +350,8 @@ class HawkesEstimator(EventEstimator, ABC):
     ) -> pd.DataFrame:
         """The number of events in each stream from the end of X's last window to a horizon later.
 
-        It simulates continuations of that window. The interval takes the parameters as known. A
-        warning says if the data of the fit do not support the horizon.
+        It simulates continuations of that window. The interval takes the parameters as known, but
+        beyond the time of the fit a baseline that drifted may change as much as it did within it.
 
         Parameters
         ----------
@@ -380,8 +378,12 @@ class HawkesEstimator(EventEstimator, ABC):
         start, owner = (part[-1] for part in basis.windows_of(events))
         end = start + timeline.from_steps(timeline.lengths[-1])
         path = basis.path(process.all_levels, start, owner, end, horizon)
-        counts, area, was_floored = continuations(process, timeline, path, n_samples, random_state)
-        self._warn_of_horizon(horizon, end + horizon, timeline)
+        last = Places(np.array([end + horizon]), np.array([start]), np.array([owner]))
+        share = horizon / (np.diff(self.windows_).sum() or np.inf)
+        factors = basis.wander(process.all_levels, last, share)
+        paths = [path._replace(first=path.first * row, last=path.last * row) for row in factors]
+        counts, area, was_floored = continuations(process, timeline, paths, n_samples, random_state)
+        self._warn_of_horizon(horizon, timeline)
         self._check_simulated(int(counts.sum()), area.sum())
         # The compensator has the mean of the count, and much less noise when events are rare.
         expected = counts.mean(axis=0) if was_floored else area / n_samples
@@ -442,7 +444,7 @@ class HawkesEstimator(EventEstimator, ABC):
         return Timeline.of(events, names)
 
     def _streams_of(self, events: SortedEvents) -> tuple:
-        check_choice(self.ties, "ties", ("spread", "simultaneous"))
+        check_choice(self.ties, "ties", ("auto", "spread", "simultaneous"))
         return events.stream_names if self.streams is None else as_labels(self.streams)
 
     def _read_for_fit(self, X: Any) -> tuple[SortedEvents, tuple, Timeline, dict[str, Any] | None]:
@@ -464,12 +466,15 @@ class HawkesEstimator(EventEstimator, ABC):
             raise ValueError(TOO_FEW + (f" Or lower {' or '.join(cuts)}." if cuts else ""))
         if not timeline.scored_duration:
             raise ValueError(NO_TIME)
-        spreads = self.ties == "spread" and has_rounded_ties(timeline)
-        warn_of_copies(timeline, names, spreads)
-        if not spreads:
+        if not needs_spreading(timeline, self.ties):
             return events, names, timeline, None
         timeline, rule = settle_ties(timeline)
         return events, names, timeline, as_plain(rule)
+
+    def _selected_ties(self, has_ties: bool) -> str:
+        if self.ties != "auto":
+            return self.ties
+        return "simultaneous" if has_ties and self._tie_rule is None else "spread"
 
     def _store_baseline(self, basis: FittedBasis, levels: np.ndarray, errors: np.ndarray) -> None:
         self._basis = basis.state()
@@ -499,7 +504,6 @@ class HawkesEstimator(EventEstimator, ABC):
         self.branching_matrix_se_[:, counts == 0] = np.nan
         self.spectral_radius_ = spectral_radius(self.branching_matrix_)
         self.streams_ = names
-        self._drifts = False
         self._warn_of_instability()
 
     def _warn_of_instability(self) -> None:
@@ -518,47 +522,16 @@ class HawkesEstimator(EventEstimator, ABC):
             )
         warn(f"The spectral radius is {self.spectral_radius_:.3g}, not below 1: {cause}")
 
-    def _warn_of_drift(self, process: Process, pieces: BaselinePieces) -> None:
-        drift = find_drift(process, pieces)
-        self._drifts = drift is not None
-        if drift is None:
-            return
-        whose = "The rate"
-        if drift.stream is not None and len(self.streams_) > 1:
-            whose = f"The rate of stream {self.streams_[drift.stream]!r}"
-        basis = self._fitted_basis()
-        remedy = basis.form.remedy
-        if drift.period and basis.name == "periodic":
-            remedy = f"A wave of period {drift.period:.6g} is left. {remedy}"
-        elif drift.period:
-            remedy = f"It repeats: set baseline='periodic' and period={drift.period:.6g}"
-        warn(
-            f"{whose} drifts more than the baseline and the kernels explain. That passes for "
-            f"excitation, so the branching may be too high, with false edges. {remedy}. If the "
-            "cause is a long memory, allow slower kernels; for aftershocks, use ETAS."
-        )
-
-    def _warn_of_horizon(self, horizon: float, end: float, timeline: Timeline) -> None:
+    def _warn_of_horizon(self, horizon: float, timeline: Timeline) -> None:
         observed = float(np.diff(self.windows_).sum())
         show = timeline.timescale.format
-        form = self._fitted_basis().form
-        knots = form.peaks().times[-2:]
-        if form.ends_with_data and end > knots[-1] + np.ptp(knots):
-            cause = f"the trend is held at its last value for {show(end - knots[-1])}"
-        elif 0 < observed < horizon:
-            cause = (
-                f"the fit observed only {show(observed)}, and cannot tell a baseline from "
-                "excitation that lasts as long"
+        if 0 < observed < horizon:
+            warn(
+                f"The data do not support a horizon of {show(horizon)}: the fit observed only "
+                f"{show(observed)}, and cannot tell a baseline from excitation that lasts as long. "
+                "The count may lie far outside the interval. Shorten horizon; for aftershocks, use "
+                "ETAS."
             )
-        elif self._drifts:
-            cause = "the rates drifted during the fit, and the forecast takes them as steady"
-        else:
-            return
-        warn(
-            f"The data do not support a horizon of {show(horizon)}: {cause}. The count may lie far "
-            "outside the interval. Shorten horizon or change the baseline; for aftershocks, use "
-            "ETAS."
-        )
 
     def _check_simulated(self, n_events: int, area: float) -> None:
         """A hook to compare a simulated count with ``area``, the compensator without the floor."""
@@ -589,7 +562,7 @@ class HawkesEstimator(EventEstimator, ABC):
         """The residuals of each stream, and then the pooled ones."""
         events, timeline = self._read(X)
         # A test looks at all events, so it can spread ties that the fit never met.
-        if self._tie_rule is None and self.ties == "spread" and has_rounded_ties(timeline):
+        if self._tie_rule is None and needs_spreading(timeline, self.ties):
             timeline, _ = settle_ties(timeline)
         process = self._process()
         pieces = self._fitted_basis().pieces(events, timeline)

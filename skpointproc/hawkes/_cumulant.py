@@ -5,7 +5,6 @@ density (`_moments`), and solves the Wiener-Hopf equations for the kernels (`_wi
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -26,7 +25,7 @@ from .._incremental import IncrementalEstimator, Totals
 from .._stats.scan import critical_z
 from .._storage._state import as_plain
 from ..events._clock import Duration
-from ..events._tie_breaking import settle_ties
+from ..events._tie_breaking import has_rounded_ties, settle_ties
 from ..events._timeline import Timeline
 from ..events._views import NoPairsError, SortedEvents
 from ..models.hawkes._baselines import BASELINES
@@ -34,7 +33,7 @@ from ..models.hawkes._process import radius_gradient
 from ..models.hawkes._step_process import StepProcess
 from ._base import TOO_FEW, floors
 from ._base import HawkesEstimator as SteadyHawkesEstimator
-from ._diagnostics import has_rounded_ties, warn_of_copies
+from ._baseline_choice import choose_baseline
 from ._fitted_baseline import FittedBasis
 from ._moments import (
     MAX_ABSORBED_SHARE,
@@ -45,6 +44,7 @@ from ._moments import (
     knots_of,
     raw_moments,
 )
+from ._support import find_support
 from ._wiener_hopf import WienerHopfSolution, check_support, choose_edges, solve
 
 # The share of its mean rate below which no intensity falls. Noise alone can take the linear
@@ -172,10 +172,10 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         grid: str = "auto",
         min_width: Duration | None = None,
         alpha: float = 0.0,
-        baseline: str = "constant",
+        baseline: str = "auto",
         period: Duration | None = None,
         n_knots: int | None = None,
-        ties: str = "spread",
+        ties: str = "auto",
         streams: Any = None,
         n_jobs: int | None = None,
     ) -> None:
@@ -208,17 +208,21 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
                 "kernel from every other. Pick some with streams=, or pool them with "
                 "preprocessing.SelectStreams."
             )
-        basis = FittedBasis.of(events, timeline, self.baseline, self.period, self.n_knots)
-        edges, grid = self._choose_edges(
-            timeline, longest_window=timeline.lengths.max(), pieces_of=partial(basis.pieces, events)
+        basis, params, memory = choose_baseline(
+            events, timeline, self.baseline, self.period, self.n_knots
         )
+        support = self.support
+        if support is None:
+            support = find_support(events, timeline, basis, memory, n_jobs)
+        edges, grid = self._choose_edges(timeline, support, timeline.lengths.max())
         pieces = basis.pieces(events, timeline)
         moments = centred_moments(pieces, edges, n_jobs)
         sums = BasisSums.of(pieces) if basis.varies else None
         self._fit_moments(moments, edges, grid, names, timeline, basis, sums)
         self._tie_rule = tie_rule
         self._record_layout(events)
-        self._warn_of_drift(self._process(), pieces)
+        ties = self._selected_ties(timeline.tie_groups is not None)
+        self.selected_params_ = params | {"support": support, "grid": grid, "ties": ties}
         return self
 
     def independence_band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
@@ -249,15 +253,16 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
             check_positive(self.alpha, "alpha, unless it is 0,", at_most=1e12)
         return check_n_jobs(self.n_jobs)
 
-    def _choose_edges(self, timeline: Timeline, **options: Any) -> tuple[np.ndarray, str]:
+    def _choose_edges(
+        self, timeline: Timeline, support: Duration, longest_window: float = np.inf
+    ) -> tuple[np.ndarray, str]:
         return choose_edges(
             timeline,
-            support=self.support,
+            support=support,
             n_bins=self.n_bins,
             grid=self.grid,
             min_width=self.min_width,
-            n_jobs=self.n_jobs,
-            **options,
+            longest_window=longest_window,
         )
 
     def _fit_moments(
@@ -404,7 +409,7 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
 
     def _empty_totals(self, timeline: Timeline) -> Totals:
         """The moments go under ``"as_stamped"`` and, if ties may need it, under ``"spread"``."""
-        edges, grid = self._choose_edges(timeline)
+        edges, grid = self._choose_edges(timeline, self.support)
         totals: Totals = {
             "edges": edges,
             "grid": grid,

@@ -92,7 +92,7 @@ class ETAS(LikelihoodHawkes):
         since catalogues miss the first aftershocks.
     max_magnitude : float, optional
         The largest magnitude that `forecast` and `sample` draw. By default the largest of the fit.
-    ties : {"spread", "simultaneous"}, default="spread"
+    ties : {"auto", "spread", "simultaneous"}, default="auto"
         As for `CumulantHawkes`.
     streams : list of one label, optional
         The stream to model, if X has several.
@@ -151,7 +151,7 @@ class ETAS(LikelihoodHawkes):
         reference: float | None = None,
         start: Any = None,
         max_magnitude: float | None = None,
-        ties: str = "spread",
+        ties: str = "auto",
         streams: Any = None,
         verbose: bool = False,
     ) -> None:
@@ -190,7 +190,7 @@ class ETAS(LikelihoodHawkes):
 
         pieces = BaselinePieces.constant(timeline)
         model = build_model(pieces, Omori, 1, ExponentialProductivity, verbose=self.verbose)
-        result = fit_kernels(model, is_shared=True)
+        result = fit_kernels(model, "shared")
         self._store_fit(result, FittedBasis(), events, names)
         covariance = result.fit.within_targets()[0]
         self._draws = _parameter_draws(model, self._model().values, covariance)
@@ -199,6 +199,7 @@ class ETAS(LikelihoodHawkes):
         self.b_positive_ = law.b_positive_of(scored).value
         b_value, self._b_error = _robust_b_value(scored, law)
         self._store_params(covariance, law._replace(b_value=b_value), threshold, reference)
+        self.selected_params_ = {"ties": self._selected_ties(timeline.tie_groups is not None)}
         self._warn_of_fit(result)
         return self
 
@@ -266,6 +267,7 @@ class ETAS(LikelihoodHawkes):
         model.b_value_ = law.b_value
         model.b_value_se_ = model.b_positive_ = np.nan
         model._b_error = 0.0
+        model.selected_params_ = {}
         return model
 
     def forecast(

@@ -1,25 +1,13 @@
-"""The baseline of a fit: its basis on the clock of any data, and the test that it suffices.
+"""The baseline of a fit: its basis functions on the clock of any data."""
 
-Under the model, each stream's counts less its intensity are white noise. `find_drift` computes the
-periodogram of these innovations from that of the binned counts, filtered by the kernels (Bartlett
-1963, "The spectral analysis of point processes"). A drift raises the lowest ordinates, whose sum
-has a gamma law. A rhythm raises one, which Fisher's test finds.
-"""
-
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import fft
-from scipy.special import gammaincc
 
 from .._checks import check_choice, check_count, listing
-from .._core.walk import ranks
-from .._stats.periodogram import fundamental, line_pvalue, noise_level, refine_cycles
-from .._stats.scan import LEVEL
 from .._storage import as_plain
 from ..events._clock import parse_duration
 from ..events._columns import plain
@@ -38,21 +26,14 @@ from ..models.hawkes._baselines import (
     KnotSample,
     Places,
 )
-from ..models.hawkes._process import Process
 
 # Knots are quantiles of this many even times, and of as many events.
 SAMPLE_SIZE = 8192
 DEFAULT_KNOT_RANGE, MAX_KNOTS = (4, 48), 2000
 GOLDEN_RATIO = (5**0.5 - 1) / 2
-MIN_FREQUENCIES, MAX_FREQUENCIES = 128, 4096
-# The limit on frequencies times pairs of streams, and the events that are worth each frequency.
-MAX_SPECTRUM_ENTRIES, EVENTS_PER_FREQUENCY = 2**19, 2
-# The shortest period spans this many bins, so that binning hardly aliases.
-BINS_PER_PERIOD = 8
-# A drift is sought in the lowest 1, 2, 4, ... ordinates, and must raise them by this factor.
-BANDS, MIN_DRIFT_FACTOR = 2 ** np.arange(6), 2
-# The ordinates from which the noise level is estimated, and the cycles that make a rhythm.
-N_NEIGHBOURS, MIN_CYCLES = 64, 4
+DAY = 86_400.0
+# The courses that a forecast tries for a baseline beyond the fit.
+N_WANDERINGS = 50
 
 
 @dataclass(frozen=True)
@@ -79,24 +60,28 @@ class FittedBasis:
         kind = BASELINES[check_choice(name, "baseline", BASELINES)]
         if kind is Constant:
             return cls()
-        notation = events.clock.notation
-        basis = cls(
-            name,
+        period = _checked_period(period, events) if kind.has_period else np.inf
+        count = checked_knots(n_knots) or 1
+        if n_knots is None and kind.has_knots:
+            per_stream = timeline.scored_counts.sum() / timeline.n_streams
+            count = int(np.clip(round(per_stream ** (1 / 3)), *DEFAULT_KNOT_RANGE))
+        clock = cls.on_clock_of(events)
+        return clock.with_form(events, clock.sample(events, timeline), name, period, count)
+
+    @classmethod
+    def on_clock_of(cls, events: SortedEvents) -> "FittedBasis":
+        return cls(
             origin=_origin_of(events),
-            notation=notation.describe(),
+            notation=events.clock.notation.describe(),
             realizations=events.realization_names or (None,),
             window_owners=events.stored_windows.realizations,
         )
-        period = _checked_period(period, events) if kind.has_period else np.inf
-        if n_knots is None or not kind.has_knots:
-            per_stream = timeline.scored_counts.sum() / timeline.n_streams
-            n_knots = int(np.clip(round(per_stream ** (1 / 3)), *DEFAULT_KNOT_RANGE))
-        elif check_count(n_knots, "n_knots", 2) > MAX_KNOTS:
-            raise ValueError(f"n_knots must be at most {MAX_KNOTS}; got {n_knots}.")
-        calendar = Calendar(basis.origin, notation.zone)
-        return replace(
-            basis, form=kind.of(basis.sample(events, timeline), n_knots, period, calendar)
-        )
+
+    def with_form(
+        self, events: SortedEvents, sample: KnotSample, name: str, period: float, n_knots: int
+    ) -> "FittedBasis":
+        calendar = Calendar(self.origin, events.clock.notation.zone)
+        return replace(self, name=name, form=BASELINES[name].of(sample, n_knots, period, calendar))
 
     @classmethod
     def load(cls, state: dict[str, Any] | None) -> "FittedBasis":
@@ -115,13 +100,13 @@ class FittedBasis:
         return replace(self, shares=areas / areas.sum())
 
     def joined(
-        self, events: SortedEvents, timeline: Timeline
+        self, events: SortedEvents, timeline: Timeline, n_knots: int | None
     ) -> tuple["FittedBasis", "FittedBasis", int]:
         """With a further batch: the whole basis, the batch's part of it, and its first index."""
         names = dict.fromkeys((*self.realizations, *(events.realization_names or (None,))))
         both = replace(self, realizations=tuple(names))
         owners = np.append(self.window_owners, both.windows_of(events)[1])
-        whole, part, first = self.form.joined(both.sample(events, timeline))
+        whole, part, first = self.form.joined(both.sample(events, timeline), n_knots or 1)
         return replace(both, form=whole, window_owners=owners), replace(both, form=part), first
 
     def windows_of(self, events: SortedEvents) -> tuple[np.ndarray, np.ndarray]:
@@ -204,6 +189,32 @@ class FittedBasis:
         rates = (np.ascontiguousarray(basis._replace(share=at).of(levels)) for at in shares)
         return BaselinePath(ends, *rates)
 
+    def wander(self, levels: np.ndarray, end: Places, share: float) -> np.ndarray:
+        """Factors [draw, stream] with the mean 1, by which a `path` may be off beyond the fit.
+
+        The path lasts for this ``share`` of the time observed, up to ``end``.
+        The factors are the changes that the fitted baseline made over as long a time: from a level to the
+        mean of those that follow it, forwards and backwards. For a window that the fit has not
+        seen, they are the levels themselves.
+        """
+        if not self.varies or self.form.has_period or self.shares is None:
+            return np.ones((1, levels.shape[1]))
+        basis, growth = self.form.basis(end)
+        is_unseen = basis.left[0] == self.form.size
+        is_flat = self.name == "window" and self.form.size == self.window_owners.size
+        if not is_unseen and (is_flat or growth[0]):
+            return np.ones((1, levels.shape[1]))
+        levels = np.maximum(levels[:-1], np.abs(levels[-1]) / 10 + 1e-300)
+        ends = np.cumsum(self.shares)
+        places = (np.arange(N_WANDERINGS) + 0.5) / N_WANDERINGS
+        factors = now = levels[ends[:-1].searchsorted(places)]
+        if not is_unseen:
+            reach = share * np.linspace(0, 1, 9)[:, None]
+            # Reflected at the ends of the time observed.
+            later = np.abs((places + reach * (-1) ** np.arange(N_WANDERINGS) + 1) % 2 - 1)
+            factors = levels[ends[:-1].searchsorted(later)].mean(axis=0) / now
+        return factors / factors.mean(axis=0)
+
 
 def _origin_of(events: SortedEvents) -> float:
     return float(events.clock.origin * events.clock.notation.scale)
@@ -217,113 +228,10 @@ def _checked_period(period: Any, events: SortedEvents) -> float:
             "The stamps are plain numbers, so the length of a day is unknown. Give period in "
             "their unit, or state that unit, as in Events(..., unit='ms')."
         )
-    return 86_400.0
+    return DAY
 
 
-class Drift(NamedTuple):
-    """The stream that shows it best, or None for all together; and the period of a rhythm."""
-
-    stream: int | None
-    period: float | None
-
-
-def find_drift(process: Process, pieces: BaselinePieces) -> Drift | None:
-    """Test each stream's innovations, and their sum, for a variation that the fit leaves over."""
-    timeline = pieces.timeline
-    d = timeline.n_streams
-    duration = timeline.scored_duration
-    wanted = min(MAX_SPECTRUM_ENTRIES // d**2, timeline.steps.size // EVENTS_PER_FREQUENCY)
-    size = 2 ** int(math.log2(np.clip(wanted, MIN_FREQUENCIES, MAX_FREQUENCIES)))
-    cycles = np.arange(1, size + 1)
-    frequencies = 2 * np.pi * cycles / duration
-    counts, expected = _binned(process, pieces, BINS_PER_PERIOD * size)
-    totals = counts.sum(axis=0)
-    # Bins take the mean of a wave, and count it at their middle.
-    damping = np.sinc(cycles / len(counts))[:, None]
-    turn = np.exp(-1j * np.pi * cycles / len(counts))[:, None] / damping
-    observed, baseline = (fft.rfft(v, axis=0)[1 : size + 1] * turn for v in (counts, expected))
-    transfer = process.transfer(frequencies)
-    filters = np.eye(d) - transfer
-    innovations = (filters @ observed[:, :, None])[:, :, 0] - baseline
-
-    noise = duration * process.mark_spectrum(frequencies, totals / duration) + np.diag(totals)
-    aliased = (1 / damping**2 - 1) * totals
-    variances = (np.abs(filters) ** 2 @ aliased[..., None])[..., 0]
-    variances += np.diagonal(noise, 0, -2, -1).real
-    pooled = (np.abs(filters.sum(axis=1)) ** 2 * aliased).sum(axis=1)
-    pooled += noise.sum(axis=(-2, -1)).real
-    variances = np.maximum(np.column_stack((variances, pooled)), 1)
-
-    def periodogram(values: np.ndarray) -> np.ndarray:
-        powers = np.abs(np.column_stack((values, values.sum(axis=1)))) ** 2 / variances
-        return powers if d > 1 else powers[:, :1]
-
-    found = _test_whiteness(periodogram(innovations))
-    if found is None:
-        return None
-    # Test again without the start-up transient of an empty history, which is no drift.
-    transient = (process.branching() - transfer) @ totals / (1j * frequencies[:, None] * duration)
-    transient *= _window_starts_transform(timeline, len(counts), size)
-    if _test_whiteness(periodogram(innovations + transient)) is None:
-        return None
-    column, n_cycles = found
-    period = None
-    if n_cycles >= MIN_CYCLES and timeline.lengths.size == 1:
-        series = counts.sum(axis=1) if column == d else counts[:, column]
-        period = duration / refine_cycles(series, n_cycles)
-    return Drift(None if column == d else column, period)
-
-
-def _test_whiteness(powers: np.ndarray) -> tuple[int, int] | None:
-    """The most significant column, and the cycles of its rhythm or 0; None if all are white.
-
-    ``powers`` are unit exponential under the model, and their first row is that of one cycle.
-    """
-    level = LEVEL / powers.shape[1]
-    # Ties and fast clusters that the kernels miss raise all ordinates alike.
-    noise = np.maximum(noise_level(powers, N_NEIGHBOURS), 1)
-    bands = BANDS[:, None]
-    sums = np.cumsum(powers[: BANDS[-1]], axis=0)[BANDS - 1] / noise[len(noise) // 2 :].mean(axis=0)
-    of_bands = np.where(sums > MIN_DRIFT_FACTOR * bands, gammaincc(bands, sums), 1).min(axis=0)
-    whitened = powers / noise
-    pvalues = np.minimum(BANDS.size * of_bands, line_pvalue(whitened))
-    # The highest line decides between p-values that underflow.
-    column = int(np.lexsort((-whitened.max(axis=0), pvalues))[0])
-    if pvalues[column] >= level:
-        return None
-    line = fundamental(whitened[:, column], line_width=2, level=level)
-    return column, 0 if line is None else line + 1
-
-
-def _binned(process: Process, pieces: BaselinePieces, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """Counts and the baseline's integrals, [bin, stream], with the scored times end to end."""
-    timeline = pieces.timeline
-    d = timeline.n_streams
-    starts = timeline.scored_starts
-    lengths = (timeline.lengths - starts.steps).astype(float)
-    before = np.cumsum(lengths) - lengths
-    positions = np.linspace(0, lengths.sum(), n_bins + 1)
-    windows = (before.searchsorted(positions, "right") - 1).astype(np.int32)
-    edges = Instants(
-        starts.steps[windows] + (positions - before[windows]).astype(np.int64), windows
-    )
-    cuts = ranks(timeline.as_stream(edges), timeline.merged)
-    cuts[[0, -1]] = 0, timeline.steps.size
-    cells = np.repeat(np.arange(n_bins) * d, np.diff(cuts))
-    cells += timeline.codes
-    cells = cells if timeline.starts is None else cells[timeline.is_scored]
-    counts = np.bincount(cells, minlength=n_bins * d).reshape(n_bins, d).astype(float)
-    if process.levels is None:
-        return counts, np.zeros((n_bins, 1))
-    levels = process.all_levels
-    openings = starts._replace(steps=0 * starts.steps)
-    left_out = pieces.integrals(levels, starts) - pieces.integrals(levels, openings)
-    areas = pieces.integrals(levels, edges) - np.cumsum(left_out, axis=0)[windows]
-    return counts, np.diff(areas, axis=0)
-
-
-def _window_starts_transform(timeline: Timeline, n_bins: int, size: int) -> np.ndarray:
-    """The Fourier transform of the windows' starts, as a column."""
-    lengths = (timeline.lengths - timeline.scored_starts.steps).astype(float)
-    places = np.rint((np.cumsum(lengths) - lengths) / lengths.sum() * 4 * n_bins).astype(np.intp)
-    return fft.rfft(np.bincount(places, lengths > 0, 4 * n_bins + 1)[:-1])[1 : size + 1, None]
+def checked_knots(n_knots: Any) -> int | None:
+    if n_knots is not None and check_count(n_knots, "n_knots", 2) > MAX_KNOTS:
+        raise ValueError(f"n_knots must be at most {MAX_KNOTS}; got {n_knots}.")
+    return n_knots and int(n_knots)

@@ -11,29 +11,26 @@ regression with an identity link, `Design`. `TargetLikelihood` adds the derivati
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from .._core.decayed_sums import add_basis_products, decayed_counts, growth_factors, single_scores
 from .._core.runtime import thread_count
 from .._stats.newton import Bounds, Evaluation, maximise
-from ..events._timeline import Timeline
-from ..models.hawkes._baselines import BaselinePieces
+from ..events._timeline import Instants, Timeline
+from ..models.hawkes._baselines import BaselinePieces, BasisValues
 from ..models.hawkes._erlang import ErlangTerms, Excitation
-from ..models.hawkes._kernels import HawkesKernel
+from ..models.hawkes._kernels import HawkesKernel, SumExponential
 
 # During a dead time the likelihood keeps rising as a kernel gets more negative. So the area below
 # the floor is penalised by this over sqrt(events), which biases by a fraction of a standard error.
 DEPTH_PENALTY = 0.5
 # One step of Newton's method keeps at least this share of a baseline.
 MIN_BASELINE_RATIO = 0.05
-# Beyond this many levels, the search for starting values takes the baseline's course as known.
-MAX_SEARCHED_LEVELS = 100
 # Numbers in one chunk of scores: few enough to stay in the processor's cache.
 CHUNK = 2**16
 # The curvature only sets the direction of a step, and the errors. So from this many entries on, it
@@ -61,8 +58,10 @@ class HawkesModel:
     n_jobs: int | None
     verbose: bool
     # Caches that all targets share: the integrals of Erlang terms, and the last `growth_factors`.
+    # ``courses`` has each target's `TargetSample.course`.
     areas: dict[tuple, np.ndarray] = field(default_factory=dict)
     growth: dict[float, tuple] = field(default_factory=dict)
+    courses: dict[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def timeline(self) -> Timeline:
@@ -82,6 +81,17 @@ class HawkesModel:
     def log_decay_range(self) -> float:
         """The length of the range in which log decays are estimated; 0 if they are fixed."""
         return float(np.ptp(self.shape_bounds[:, 0, 0, 0, 0]))
+
+    @property
+    def time_per_level(self) -> float:
+        """The time over which the baseline can follow a drift."""
+        return self.timeline.scored_duration / np.count_nonzero(self.pieces.areas)
+
+    def with_order(self, order: int) -> "HawkesModel":
+        """With a sum of so many exponentials, whose shapes have the bounds of the first."""
+        bounds = np.repeat(self.shape_bounds[:, :, :, :1], order, axis=3)
+        excitation = self.excitation._replace(kernel=SumExponential(order))
+        return replace(self, excitation=excitation, shape_bounds=bounds)
 
     @property
     def threads(self) -> int:
@@ -172,23 +182,24 @@ class TargetLikelihood:
 
         # The sum over the events.
         total = 0.0
-        by_linear = -design.areas
         scores = np.zeros(masses.shape)
-        information = np.zeros((at.flat().size,) * 2)
+        products = ScoreProducts(design.n_levels, at.flat().size)
+        by_held = -design.columns.areas
         for rows, states in terms.states(timeline, self.sample.points):
             chunk = design.rows(rows)
             intensities = chunk.intensities(at.levels) + heights @ states.reshape(heights.size, -1)
             if intensities.min() < design.floor * (1 - 1e-9):
-                return Evaluation(-np.inf, information[0], information, information)
+                return products.evaluation(-np.inf, at.flat())
             inverses = 1 / intensities
             total += np.log(intensities).sum()
-            by_linear += chunk.sums(inverses)
+            by_held += chunk.columns.values @ inverses
             scores += (states.reshape(heights.size, -1) @ inverses).reshape(masses.shape)
             columns = gradients(chunk.columns.values, states)
             columns *= inverses
-            _add_outer_products(information, chunk.basis, inverses, columns)
+            products.add(chunk.basis, inverses, columns)
 
         # The integral of the intensity.
+        by_levels = products.level_sums - design.basis_areas
         areas = terms.areas(timeline)
         total -= at.levels @ design.areas
         margins = at.levels[: design.n_levels] - design.floor
@@ -200,27 +211,28 @@ class TargetLikelihood:
             signs = np.tile([-penalty, penalty], slopes.size // 2)
             floored_areas = model.pieces.areas_up_to(crossings, signs)
             total += margins @ floored_areas
-            by_linear += floored_areas
+            by_levels += floored_areas
             areas -= terms.areas_up_to(timeline, crossings, signs)
-            basis = model.pieces.matrix(crossings)
+            basis = _basis_at(model.pieces, crossings)
             factors = np.sqrt(penalty / slopes)
             for rows, states in terms.states(timeline, crossings):
                 columns = gradients(np.empty((0, states.shape[2])), states) * factors[rows]
-                _add_outer_products(information, basis[rows], factors[rows], columns)
+                products.add(basis and basis.take(rows), factors[rows], columns)
         total -= (masses * areas).sum()
 
         # The chain rule. The masses' second derivatives link only parameters of one component.
         scores = (scores * terms.rates[:, None] - areas).reshape(size, *value.shape[2:])
-        gradient = np.append(by_linear, np.einsum("cprk,crk->cp", by_mass, scores))
+        by_kernels = np.einsum("cprk,crk->cp", by_mass, scores).ravel()
+        point = products.evaluation(total, np.concatenate((by_levels, by_held, by_kernels)))
         second_order = np.zeros((size, per_component, per_component))
         second_order[:, n_weights:, :n_weights] = np.einsum("cswrk,crk->csw", first, scores)
         second_order += second_order.swapaxes(1, 2).copy()
         by_two_shapes = np.einsum("cw,cstwrk,crk->cst", weights, second, scores)
         second_order[:, n_weights:, n_weights:] = by_two_shapes
-        curvature = information.copy()
-        places = np.arange(at.levels.size, gradient.size).reshape(size, -1)
+        curvature = point.information.copy()
+        places = np.arange(1 + by_held.size, len(curvature)).reshape(size, -1)
         curvature[places[:, :, None], places[:, None, :]] -= second_order
-        return Evaluation(float(total), gradient, curvature, information)
+        return point._replace(curvature=curvature)
 
     def feasible(self, at: TargetParameters) -> TargetParameters:
         """Weaken an inhibition that would rule out one of the events."""
@@ -258,18 +270,32 @@ class TargetSample:
         return TargetParameters(levels, weights, shapes)
 
     def profile(self, parts: list["Columns"]) -> tuple[float, np.ndarray, np.ndarray]:
-        """The approximate profile log-likelihood, and the levels and weights that reach it."""
+        """The approximate profile log-likelihood, and the levels and weights that reach it.
+
+        A baseline that varies is taken as a multiple of the `course`, and the intensity is divided
+        by that. This changes the log-likelihood by a constant.
+        """
         design = self.design(parts)
-        if design.n_levels <= MAX_SEARCHED_LEVELS:
+        if design.basis is None:
             value, best = design.rough_maximum()
-            return value, best[: design.n_levels], best[design.n_levels :]
-        course = self._local_rates
-        value, best = design._replace(
-            basis=sparse.csr_array((design.basis @ course)[:, None]),
-            basis_areas=design.basis_areas[None] @ course,
-            floor=design.floor / course.mean(),
-        ).rough_maximum()
+            return value, best[:1], best[1:]
+        course = self.course
+        columns = design.columns._replace(values=design.columns.values / self.course_at_events)
+        area = design.basis_areas[None] @ course
+        value, best = Design(None, area, design.floor / course.max(), columns).rough_maximum()
         return value, np.maximum(best[0] * course, design.floor), best[1:]
+
+    @property
+    def course(self) -> np.ndarray:
+        """The levels that fit all the target's events without any kernel."""
+        if self.target not in self.model.courses:
+            design = TargetSample(self.model, self.target).design([])
+            self.model.courses[self.target] = design.rough_maximum()[1]
+        return self.model.courses[self.target]
+
+    @cached_property
+    def course_at_events(self) -> np.ndarray:
+        return self.model.pieces.values(self.course, self.points)
 
     def design(self, parts: list["Columns"]) -> "Design":
         areas = self.share * self.model.pieces.areas
@@ -337,16 +363,8 @@ class TargetSample:
         return self._last[source][1:]
 
     @cached_property
-    def _basis(self) -> np.ndarray:
-        return self.model.pieces.matrix(self.points)
-
-    @cached_property
-    def _local_rates(self) -> np.ndarray:
-        """The rate of all the target's events under each basis function."""
-        pieces = self.model.pieces
-        points = self.timeline.points.take(self.timeline.scored_rows_of(self.target))
-        counts = pieces.at(points).sums(np.ones(points.steps.size), pieces.size)
-        return (counts + 0.5) / np.where(pieces.areas > 0, pieces.areas, self.timeline.duration)
+    def _basis(self) -> BasisValues | None:
+        return _basis_at(self.model.pieces, self.points)
 
 
 class Columns(NamedTuple):
@@ -365,16 +383,20 @@ class Columns(NamedTuple):
 
 
 class Design(NamedTuple):
-    """A Poisson regression on the baseline's basis, indexed [event, function], and more columns.
+    """A Poisson regression on the baseline's basis, None if it is constant, and more columns.
 
     Parameters are the levels of the baseline, and then the columns' weights. With regressors x at
     the events and their integrals A, the log-likelihood of b is sum(log(x b)) - A b.
     """
 
-    basis: Any
+    basis: BasisValues | None
     basis_areas: np.ndarray
     floor: float
     columns: Columns
+
+    @property
+    def n_events(self) -> int:
+        return self.columns.values.shape[1]
 
     @property
     def n_levels(self) -> int:
@@ -391,70 +413,70 @@ class Design(NamedTuple):
     def rows(self, rows: slice) -> "Design":
         """Some of the events, with the areas of all."""
         columns = self.columns._replace(values=self.columns.values[:, rows])
-        return self._replace(basis=self.basis[rows], columns=columns)
+        return self._replace(basis=self.basis and self.basis.take(rows), columns=columns)
 
     def thinned(self, stride: int) -> "Design":
         """Every n-th event, as if the others had been missed at random."""
         basis, _, floor, (values, areas, lowest) = self.rows(slice(None, None, stride))
-        share = values.shape[1] / max(self.basis.shape[0], 1)
+        share = values.shape[1] / max(self.n_events, 1)
         columns = Columns(np.ascontiguousarray(values), share * areas, lowest)
         return Design(basis, share * self.basis_areas, floor, columns)
 
     def intensities(self, parameters: np.ndarray) -> np.ndarray:
         levels = parameters[: self.n_levels]
-        baseline = self.basis @ levels if sparse.issparse(self.basis) else levels[0]
+        baseline = levels[0] if self.basis is None else self.basis.of(levels)
         return parameters[self.n_levels :] @ self.columns.values + baseline
 
     def sums(self, factors: np.ndarray) -> np.ndarray:
         """Of each parameter's regressor, times a factor for each event."""
-        return np.append(factors @ self.basis, self.columns.values @ factors)
+        of_levels = factors.sum() if self.basis is None else self.basis.sums(factors, self.n_levels)
+        return np.append(of_levels, self.columns.values @ factors)
 
     def evaluate(self, parameters: np.ndarray, memo: dict | None = None) -> Evaluation:
         """In ``memo`` a large design keeps its curvature, for as long as it would hardly change."""
         intensities = self.intensities(parameters)
         if not intensities.min(initial=1) > 0:
-            return Evaluation(-np.inf, parameters, *np.zeros((2, parameters.size, parameters.size)))
+            return ScoreProducts(self.n_levels, parameters.size).evaluation(-np.inf, parameters)
         value = np.log(intensities).sum() - parameters @ self.areas
         inverses = 1 / intensities
         is_large = self.columns.values.size >= LARGE_DESIGN
         if memo and np.abs(intensities * memo["inverses"] - 1).max() < MAX_INTENSITY_CHANGE:
             sums = self.sums(inverses)
-            information = memo["information"]
+            products = memo["products"]
         else:
-            sums, information = self._score_moments(inverses, is_large)
-            if is_large and _is_collinear(information):
-                sums, information = self._score_moments(inverses, is_single=False)
+            sums, products = self._score_moments(inverses, is_large)
+            if is_large and _is_collinear(products.evaluation(value, sums).information):
+                sums, products = self._score_moments(inverses, is_single=False)
             if memo is not None and is_large:
-                memo.update(inverses=inverses, information=information)
-        return Evaluation(value, sums - self.areas, information, information)
+                memo.update(inverses=inverses, products=products)
+        return products.evaluation(value, sums - self.areas)
 
     def _score_moments(
         self, inverses: np.ndarray, is_single: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, "ScoreProducts"]:
         """The sum of the events' scores, and of their outer products."""
         values = self.columns.values
-        n = self.n_levels
         size = max(CHUNK // max(len(values), 1), 2048)
-        sums = np.append(inverses @ self.basis, np.zeros(len(values)))
-        information = np.zeros((sums.size, sums.size))
+        sums = np.zeros(len(values))
+        products = ScoreProducts(self.n_levels, self.n_levels + sums.size)
         for begin in range(0, inverses.size, size):
             rows = slice(begin, begin + size)
             factors = inverses[rows]
             if is_single:
                 scores = np.empty((len(values), factors.size), np.float32)
-                single_scores(values, inverses, begin, scores, sums[n:])
+                single_scores(values, inverses, begin, scores, sums)
             else:
                 scores = values[:, rows] * factors
-                sums[n:] += scores.sum(axis=1)
-            _add_outer_products(information, self.basis[rows], factors, scores)
-        return sums, information
+                sums += scores.sum(axis=1)
+            products.add(self.basis and self.basis.take(rows), factors, scores)
+        return np.append(products.level_sums, sums), products
 
     def em_start(self) -> np.ndarray:
         """A few EM steps, since Newton's method is slow to raise a weight that is far too small."""
         n = self.n_levels
         areas = self.areas
         usable = np.where(areas > 0, areas, np.inf)
-        total = self.basis.shape[0] + 1
+        total = self.n_events + 1
         start = total / usable / (1 + areas.size - n)
         start[:n] = total / areas[:n].sum()
         for _ in range(3):
@@ -468,8 +490,7 @@ class Design(NamedTuple):
         n = self.n_levels
 
         def point_at(parameters: np.ndarray) -> Evaluation:
-            value, *arrays = self.evaluate(parameters[0])
-            return Evaluation(value, *(array[None] for array in arrays))
+            return Evaluation.join([self.evaluate(parameters[0])])
 
         def step_bounds(parameters: np.ndarray) -> Bounds:
             lower = self.lowest[None]
@@ -492,16 +513,47 @@ def _is_collinear(information: np.ndarray) -> bool:
     return False
 
 
-def _add_outer_products(
-    out: np.ndarray, basis: Any, factors: np.ndarray, scores: np.ndarray
-) -> None:
-    """Add up each event's outer product of its basis times its factor, then its other scores."""
-    n = basis.shape[1]
-    if sparse.issparse(basis):
-        add_basis_products(out, (basis.indptr, basis.indices, basis.data), factors, scores)
-    else:
-        scale = factors.max()  # in the unit of time, which single precision might not hold
-        out[0, 0] += factors @ factors
-        out[0, 1:] += scale * (scores @ (factors / scale).astype(scores.dtype)).astype(float)
-    out[n:, :n] = out[:n, n:].T
-    out[n:, n:] += scores @ (scores.copy() if len(scores) <= MAX_GENERAL_PRODUCT else scores).T
+def _basis_at(pieces: BaselinePieces, points: Instants) -> BasisValues | None:
+    return None if pieces.size == 1 else pieces.at(points)
+
+
+class ScoreProducts:
+    """The sum of the outer products of the events' scores, of ``size`` parameters.
+
+    A level of the baseline is linked only to the next, so its row is kept as `add_basis_products`
+    has it, and memory and time are linear in the levels.
+    """
+
+    def __init__(self, n_levels: int, size: int) -> None:
+        self.of_levels = np.zeros((n_levels, size - n_levels + 3))
+        self.of_others = np.zeros((size - n_levels,) * 2)
+
+    @property
+    def level_sums(self) -> np.ndarray:
+        return self.of_levels[:, -1]
+
+    def add(self, basis: BasisValues | None, factors: np.ndarray, scores: np.ndarray) -> None:
+        """The levels' scores are their basis times ``factors``; the others' are ``scores``."""
+        if basis is None:
+            scale = factors.max()  # in the unit of time, which single precision might not hold
+            cross = scores @ (factors / scale).astype(scores.dtype)
+            self.of_levels[0] += [factors @ factors, 0, *scale * cross.astype(float), factors.sum()]
+        else:
+            add_basis_products(self.of_levels, basis[:], factors, scores)
+        # A copy keeps NumPy from calling the symmetric product.
+        same = scores.copy() if len(scores) <= MAX_GENERAL_PRODUCT else scores
+        self.of_others += scores @ same.T
+
+    def evaluation(self, value: float, gradient: np.ndarray) -> Evaluation:
+        """The last level joins the dense block, since over a period it is linked to the first."""
+        last = self.of_levels[-1, 2:-1]
+        dense = np.empty((last.size + 1,) * 2)
+        dense[0, 0] = self.of_levels[-1, 0]
+        dense[0, 1:] = dense[1:, 0] = last
+        dense[1:, 1:] = self.of_others
+        band = None
+        if len(self.of_levels) > 1:
+            band = np.insert(self.of_levels[:-1, :-1], 2, 0, axis=1)
+            band[-1, 1:3] = 0, band[-1, 1]
+            band[0, 2] += self.of_levels[-1, 1]
+        return Evaluation(float(value), gradient, dense, dense, band)

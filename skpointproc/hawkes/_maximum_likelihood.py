@@ -3,8 +3,8 @@
 1. `build_model` bounds the decays by the time scales that the data can show.
 2. For fixed shapes the likelihood is concave, so the profile likelihood is computed on a grid of
    shapes. Long streams are thinned for this.
-3. Newton's method runs from the best of them: with one shape for all pairs, then for each pair.
-4. With ``fdr``, Benjamini and Hochberg's rule selects the kernels, and the fit is repeated.
+3. Newton's method runs from the best of them, with one shape for all pairs.
+4. Rao's score statistics show where a sum needs its next term, or a pair a decay of its own.
 """
 
 import itertools
@@ -14,12 +14,19 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._checks import check_choice
 from .._core.runtime import run
 from .._progress import progress
-from .._stats.newton import Bounds, Evaluation, factorise, marginal_information, maximise
-from .._stats.pvalues import qvalues
+from .._stats.newton import (
+    BandedSystem,
+    Bounds,
+    Evaluation,
+    factorise,
+    marginal_information,
+    maximise,
+)
 from .._stats.scan import critical_z
 from ..events._timeline import Timeline
 from ..events._views import SortedEvents
@@ -28,6 +35,7 @@ from ..models.hawkes._erlang import ErlangProcess, Excitation
 from ..models.hawkes._kernels import HawkesKernel, Productivity
 from ..models.hawkes._process import spectral_radius
 from ._base import HawkesEstimator, floors
+from ._drift import MIN_SPANS
 from ._fitted_baseline import FittedBasis
 from ._likelihood import (
     MIN_BASELINE_RATIO,
@@ -40,8 +48,9 @@ from ._likelihood import (
 from ._standard_errors import KernelEstimate, LikelihoodFit, errors_from
 
 # The share of its mean rate below which no baseline or intensity falls: enough to keep the log
-# finite, too little to cost likelihood.
-FLOOR = 1e-9
+# finite, too little to cost likelihood. A level that varies can be 0 by chance, and a held-out event
+# there must not outweigh thousands of others.
+FLOOR, VARYING_FLOOR = 1e-9, 1e-3
 # The limit on the entries of all targets' Hessians.
 MAX_HESSIAN_ENTRIES = 5 * 10**7
 # Events, times streams, times the exponentials in one kernel: about an hour's work.
@@ -52,8 +61,10 @@ MAX_GRID_ENTRIES, MAX_DESIGN_ENTRIES = 2 * 10**7, 4 * 10**7
 START_EVENTS, PAIR_EVENTS = 4000, 30_000
 # The step in the log decay on the grid, and the longest in any shape in Newton's method.
 GRID_STEP, MAX_SHAPE_STEP = math.log(3), 1.0
-# Beyond this many streams the pairs are screened, at a decay that comes from this many targets.
+# Beyond this many streams, the common decay from which pairs start comes from this many targets.
 MAX_UNSCREENED_STREAMS, PILOT_TARGETS = 8, 6
+# A pair gets a decay if its kernel is significant at this level, among those of its target.
+PAIR_LEVEL = 0.05
 
 
 class LikelihoodHawkes(HawkesEstimator):
@@ -62,21 +73,23 @@ class LikelihoodHawkes(HawkesEstimator):
     def _store_fit(
         self, result: "KernelFit", basis: FittedBasis, events: SortedEvents, names: tuple
     ) -> None:
-        model, fit, estimate, self.pvalues_, self.n_parameters_ = result
+        model, fit, estimate, errors, self.pvalues_, self.n_parameters_ = result
         counts = model.timeline.scored_counts
         self._store_estimate(estimate, names)
-        self.branching_matrix_se_[:, counts == 0] = np.nan
+        self.branching_matrix_se_ = np.where(counts > 0, errors, np.nan)
         self._radius_se = fit.radius_error()
         self.mask_ = model.mask
         self.min_intensity_ = model.floors
         self.rates_ = observed_rates(model.timeline)
-        levels, covariance = fit.levels()
+        levels = np.array([target.levels for target in fit.targets]).T
+        errors = errors_from(fit.level_variances.T)
         basis = basis.with_shares(model.pieces.areas)
-        self._store_baseline(basis, levels, errors_from(np.diagonal(covariance, 0, 1, 2).T))
+        self._store_baseline(basis, levels, errors[:-1])
         self.baseline_ = basis.shares @ levels
-        self.baseline_se_ = errors_from(covariance @ basis.shares @ basis.shares)
+        self.baseline_se_ = errors[-1]
         self.log_likelihood_ = fit.value
-        if model.kernel.is_signed:  # without the penalty on the depth of an inhibition
+        # Without the penalty on the depth of an inhibition, and after a correction of bias.
+        if model.kernel.is_signed or basis.varies:
             self.log_likelihood_ = self._process().trace(model.pieces).log_likelihood()
         self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
         self.bic_ = math.log(counts.sum()) * self.n_parameters_ - 2 * self.log_likelihood_
@@ -101,7 +114,6 @@ class LikelihoodHawkes(HawkesEstimator):
 
     def _store_estimate(self, estimate: KernelEstimate, names: tuple) -> None:
         self._kernels = estimate.state()
-        self._drifts = False
         self.branching_matrix_, self.branching_matrix_se_ = estimate.branching()
         self.spectral_radius_ = spectral_radius(self.branching_matrix_)
         self.streams_ = names
@@ -117,13 +129,26 @@ class LikelihoodHawkes(HawkesEstimator):
 
 
 class KernelFit(NamedTuple):
-    """``pvalues`` are those of the model as it was asked for, before any selection."""
+    """``errors`` are those of the branching, and ``pvalues`` those before any selection."""
 
     model: HawkesModel
     fit: LikelihoodFit
     estimate: KernelEstimate
+    errors: np.ndarray
     pvalues: np.ndarray
     n_parameters: int
+
+    def process(self) -> ErlangProcess:
+        areas = self.model.pieces.areas
+        levels = np.array([target.levels for target in self.fit.targets]).T
+        return self.estimate.process(areas @ levels / areas.sum(), self.model.floors, levels)
+
+
+class Scores(NamedTuple):
+    """Rao's z-scores for a further kernel, indexed [row of ``shapes``, target, source]."""
+
+    shapes: np.ndarray
+    z: np.ndarray
 
 
 def observed_rates(timeline: Timeline) -> np.ndarray:
@@ -181,12 +206,7 @@ def build_model(
         marks = np.split(timeline.marks[timeline.stream_order], np.cumsum(timeline.counts)[:-1])
         excitation = Excitation(kernel, productivity.of(marks))
     shape_bounds = np.empty((2, d, d, kernel.n_components, 1 + len(excitation.extra_bounds)))
-    if d * pieces.size**2 > MAX_HESSIAN_ENTRIES / 2:
-        raise ValueError(
-            f"A baseline with {pieces.size:,} levels in each of {d} streams exceeds the limit. Use "
-            "fewer windows or knots, or CumulantHawkes."
-        )
-    per_target = pieces.size + d * (order + shape_bounds[0, 0, 0].size)
+    per_target = d * (order + shape_bounds[0, 0, 0].size)
     work = timeline.steps.size * d * order * kernel.n_rates
     if d * per_target**2 > MAX_HESSIAN_ENTRIES or work > MAX_WORK:
         raise ValueError(
@@ -195,7 +215,11 @@ def build_model(
         )
     shape_bounds[..., 0] = bounds
     shape_bounds[..., 1:] = excitation.extra_bounds.T[:, None, None, None]
-    lowest = floors(timeline.scored_counts, timeline.scored_duration, FLOOR)
+    lowest = floors(
+        timeline.scored_counts,
+        timeline.scored_duration,
+        FLOOR if pieces.size == 1 else VARYING_FLOOR,
+    )
     mask = np.ones((d, d), bool) if mask is None else mask
     return HawkesModel(pieces, excitation, lowest, shape_bounds, mask, n_jobs, verbose)
 
@@ -213,43 +237,58 @@ def _log_decay_bounds(timeline: Timeline, n_signed: int) -> tuple[float, float]:
     return -math.log(scales[0]), -math.log(scales[1])
 
 
-def fit_kernels(model: HawkesModel, is_shared: bool, fdr: float | None = None) -> KernelFit:
-    """The maximum; with ``fdr``, that of the kernels which are significant at this rate."""
-    if fdr is not None:
-        pvalues = fit_kernels(model, is_shared).pvalues
-        selected = replace(model, mask=qvalues(pvalues) <= fdr)
-        return fit_kernels(selected, is_shared)._replace(pvalues=pvalues)
-
-    def wald_test(fit: LikelihoodFit, searched: float = 0.0) -> np.ndarray:
-        return KernelEstimate.of(model.excitation, fit).pvalues(searched)
-
+def fit_kernels(model: HawkesModel, sharing: str | None) -> KernelFit:
+    """The maximum with shapes that are ``"shared"``, by ``"target"``, or else by pair."""
     searched = model.log_decay_range
-    n_pairs = int(model.mask.sum())
-    n_shapes = min(n_pairs, 1) if is_shared else n_pairs
     if not searched:
         fit = _fit_fixed(model)
-        pvalues = wald_test(fit)
-    elif is_shared or model.timeline.n_streams == 1:
-        fit = _fit_shared(model)
-        # Among many pairs, one that has no kernel hardly moves the decay.
-        pvalues = wald_test(fit, searched / max(n_pairs, 1))
-    else:
-        is_single = model.is_exponential and model.kernel.n_components == 1
-        if is_single and model.timeline.n_streams > MAX_UNSCREENED_STREAMS:
-            common = _fit_at_pilot_decay(model)
-            fit = _fit_screened_pairs(model, common)
-            n_shapes = np.unique(np.array([one.shapes for one in fit.targets])[model.mask]).size
-        else:
-            common = _fit_shared(model)
-            fit = _fit_all_pairs(model, common)
-        # Bonferroni's rule: a kernel may show at the common decay, or only at the pair's.
-        pvalues = np.minimum(2 * np.fmin(wald_test(common), wald_test(fit, searched)), 1)
-    estimate = KernelEstimate.of(model.excitation, fit, fastest_first=searched > 0)
+        return _result(model, fit, _wald_test(model, fit), model.mask.sum())
+    if sharing == "shared" or model.timeline.n_streams == 1:
+        return shared_result(model, _fit_shared(model))
+    if sharing == "target":
+        fit = _fit_each_target(model, lambda target: _fit_shared(model, np.array([target])))
+        pvalues = _wald_test(model, fit, searched * _shares_of_evidence(model, fit, axis=1))
+        return _result(model, fit, pvalues, model.mask.any(axis=1).sum())
+    if model.is_exponential and model.kernel.n_components == 1:
+        common = fit_common_decay(model)
+        return fit_pair_decays(model, common, score_statistics(model, common))
+    common = _fit_shared(model)
+    return _pair_result(model, common, _fit_all_pairs(model, common), model.mask.sum())
+
+
+def shared_result(model: HawkesModel, fit: LikelihoodFit) -> KernelFit:
+    pvalues = _wald_test(model, fit, model.log_decay_range * _shares_of_evidence(model, fit))
+    return _result(model, fit, pvalues, model.mask.any())
+
+
+def _pair_result(
+    model: HawkesModel, common: LikelihoodFit, fit: LikelihoodFit, n_shapes: Any
+) -> KernelFit:
+    """By Bonferroni's rule, a kernel may show at the common decay or only at the pair's."""
+    at_common = shared_result(model, common).pvalues
+    pvalues = 2 * np.fmin(at_common, _wald_test(model, fit, model.log_decay_range))
+    return _result(model, fit, np.minimum(pvalues, 1), n_shapes)
+
+
+def _result(
+    model: HawkesModel, fit: LikelihoodFit, pvalues: np.ndarray, n_shapes: Any
+) -> KernelFit:
+    estimate = KernelEstimate.of(model.excitation, fit, fastest_first=model.log_decay_range > 0)
     lower, upper = model.shape_bounds[:, 0, 0]
     n_levels = np.count_nonzero(model.pieces.areas) * len(model.mask)
     n_linear = n_levels + estimate.weights[model.mask].size
     n_parameters = int(n_linear + n_shapes * np.count_nonzero(lower < upper))
-    return KernelFit(model, fit, estimate, pvalues, n_parameters)
+    return KernelFit(model, fit, estimate, estimate.branching()[1], pvalues, n_parameters)
+
+
+def _wald_test(model: HawkesModel, fit: LikelihoodFit, searched: Any = 0.0) -> np.ndarray:
+    return KernelEstimate.of(model.excitation, fit).pvalues(searched)
+
+
+def _shares_of_evidence(model: HawkesModel, fit: LikelihoodFit, axis: Any = None) -> np.ndarray:
+    """How far each pair decides a decay that it shares, and so has searched the range of decays."""
+    squares = ndtri(np.nan_to_num(_wald_test(model, fit), nan=0.5).clip(1e-300, 0.5)) ** 2
+    return np.sqrt(squares / np.maximum(squares.sum(axis=axis, keepdims=True), 1e-300))
 
 
 def _fit_each_target(model: HawkesModel, task: Callable[[int], LikelihoodFit]) -> LikelihoodFit:
@@ -275,23 +314,43 @@ def _fit_fixed(model: HawkesModel) -> LikelihoodFit:
 def _fit_shared(model: HawkesModel, targets: np.ndarray | None = None) -> LikelihoodFit:
     """Maximum likelihood with the same shapes for all pairs, or for those of some targets.
 
-    The grid is searched on more and more events, until a kernel shows in them.
+    The grid is searched on more and more events, until a kernel shows in them. A sum gets its terms
+    one by one.
     """
     d = model.timeline.n_streams
     kernel = model.kernel
+    chosen = np.arange(d) if targets is None else targets
+    if kernel.n_components > 1:
+        shorter = model.with_order(kernel.n_components - 1)
+        fewer = _fit_shared(shorter, chosen)
+        return add_component(model, fewer, score_statistics(shorter, fewer, chosen), chosen)
     # The states of a kernel with many rates are kept too.
-    per_event = d * kernel.n_weights * kernel.n_components * max(kernel.n_rates // 8, 1)
-    chosen = range(d) if targets is None else targets
+    per_event = d * kernel.n_weights * max(kernel.n_rates // 8, 1)
     n_events = START_EVENTS
     while True:
         samples = [TargetSample(model, target, n_events) for target in chosen]
-        shapes, is_decisive = _common_shapes(model, samples)
+        shape, is_decisive = _common_shape(model, samples)
         n_events *= 8
         is_whole = all(sample.share == 1 for sample in samples)
         if is_decisive or is_whole or n_events * len(samples) * per_event > MAX_GRID_ENTRIES:
             break
-    shapes = np.tile(shapes, (d, 1, 1))
+    shapes = np.tile(shape, (d, 1, 1))
     return _maximise_shared(model, {sample.target: sample.parameters(shapes) for sample in samples})
+
+
+def add_component(
+    model: HawkesModel, fewer: LikelihoodFit, scores: Scores, targets: np.ndarray | None = None
+) -> LikelihoodFit:
+    """The shared fit of a sum, from that with one term less, and a term where the scores are high."""
+    d = model.timeline.n_streams
+    held = fewer.targets[0].shapes[0]
+    distances = np.abs(scores.shapes[:, :1] - held[:, 0]).min(axis=1)
+    # Without any positive score, the term goes where it is furthest from the others.
+    evidence = np.square(np.maximum(scores.z, 0)).sum(axis=(1, 2)) + 1e-6 * distances
+    shapes = np.tile(np.vstack((held, scores.shapes[evidence.argmax()])), (d, 1, 1))
+    chosen = range(d) if targets is None else targets
+    starts = {i: TargetSample(model, i, PAIR_EVENTS).parameters(shapes) for i in chosen}
+    return _maximise_shared(model, starts)
 
 
 def _fit_all_pairs(model: HawkesModel, common: LikelihoodFit) -> LikelihoodFit:
@@ -308,66 +367,96 @@ def _fit_all_pairs(model: HawkesModel, common: LikelihoodFit) -> LikelihoodFit:
     return _fit_each_target(model, fit_target)
 
 
-def _fit_at_pilot_decay(model: HawkesModel) -> LikelihoodFit:
-    """All pairs at the decay that suits the targets with the most events."""
+def fit_common_decay(model: HawkesModel) -> LikelihoodFit:
+    """The shared fit; among many streams, at the decay of the targets with the most events."""
+    if model.timeline.n_streams <= MAX_UNSCREENED_STREAMS:
+        return _fit_shared(model)
     sizes = model.timeline.scored_counts * model.mask.any(axis=1)
     pilot = _fit_shared(model, np.argsort(-sizes, kind="stable")[:PILOT_TARGETS])
     bounds = np.broadcast_to(pilot.targets[0].shapes, model.shape_bounds.shape)
     return _fit_fixed(replace(model, shape_bounds=bounds))
 
 
-def _fit_screened_pairs(model: HawkesModel, common: LikelihoodFit) -> LikelihoodFit:
+def fit_pair_decays(model: HawkesModel, common: LikelihoodFit, scores: Scores) -> KernelFit:
     """Fit a decay only for the pairs that show a kernel; the others keep the common one.
 
     A kernel that is absent has no decay, and searching for one costs time and fits the noise. A
-    pair is kept by Wald's test at the common decay, or by the score test at any decay of the grid.
-    The level of each holds over the sources of one target.
+    pair shows one by Wald's test at the common decay, or by the score test at another. A decay that
+    becomes as slow as a drift returns to the common one too.
     """
     d = model.timeline.n_streams
-    weights, errors = KernelEstimate.of(model.excitation, common).branching()
-    is_significant = weights > critical_z(d) * errors
-    grid, _ = _shape_grid(model)
-    z = _score_statistics(model, common, grid)
+    is_significant = _wald_test(model, common) < PAIR_LEVEL / d
+    slowest = math.log(MIN_SPANS / model.time_per_level)
+    z = scores.z * (scores.shapes[:, :1, None] > slowest)
 
     def fit_target(target: int) -> LikelihoodFit:
-        start = common.targets[target]
-        moves = z[:, target].max(axis=0) > critical_z(d * len(grid))
-        is_free = (is_significant[target] | moves)[:, None, None]
-        bounds = np.where(is_free, model.shape_bounds[:, target], start.shapes)
-        if moves.any():
-            shapes = np.where(moves[:, None], grid[z[:, target].argmax(axis=0)], start.shapes[:, 0])
-            start = TargetSample(model, target, PAIR_EVENTS).parameters(shapes[:, None])
-        return _maximise_target(model, target, bounds, start)
+        held = common.targets[target]
+        moves = z[:, target].max(axis=0) > critical_z(d * len(z))
+        is_free = is_significant[target] | moves
+        while True:
+            bounds = np.where(is_free[:, None, None], model.shape_bounds[:, target], held.shapes)
+            bounds[0, ..., 0] = np.maximum(
+                bounds[0, ..., 0], np.minimum(held.shapes[..., 0], slowest)
+            )
+            starts = [held]
+            if (moves := moves & is_free).any():
+                best = scores.shapes[z[:, target].argmax(axis=0), None]
+                shapes = np.where(moves[:, None, None], best, held.shapes)
+                starts = [TargetSample(model, target, PAIR_EVENTS).parameters(shapes)]
+                # A kernel with two time scales may fit worse at its second.
+                starts += [held] * bool((moves & is_significant[target]).any())
+            fits = [_maximise_target(model, target, bounds, start) for start in starts]
+            fit = max(fits, key=lambda fit: fit.value)
+            is_drift = is_free & (fit.targets[0].shapes[:, 0, 0] <= bounds[0, :, 0, 0])
+            if not is_drift.any():
+                return fit
+            is_free = is_free & ~is_drift
 
-    return _fit_each_target(model, fit_target)
+    fit = _fit_each_target(model, fit_target)
+    decays = np.array([target.shapes[:, 0, 0] for target in fit.targets])
+    return _pair_result(model, common, fit, np.unique(decays[model.mask]).size)
 
 
-def _score_statistics(model: HawkesModel, fit: LikelihoodFit, grid: np.ndarray) -> np.ndarray:
-    """Rao's z-scores for a further kernel, indexed [shape of the grid, target, source].
+def score_statistics(
+    model: HawkesModel, fit: LikelihoodFit, targets: np.ndarray | None = None
+) -> Scores:
+    """For exponentials at every second decay of the grid, beside a fit with shared shapes.
 
-    With its regressor x and the fitted intensity, the score is sum(x / intensity) - integral of x.
+    With the regressor x and the fitted intensity, the score is sum(x / intensity) - integral of x.
+    Its variance is taken without the scores of the baseline's scale and of the excitation's.
     """
     d = model.timeline.n_streams
+    decays = np.unique(_shape_grid(model)[0][:, 0])[::-2]
+    grid = np.tile(fit.targets[0].shapes[0, 0], (decays.size, 1))
+    grid[:, 0] = decays
 
-    def inverse_intensities(sample: TargetSample) -> np.ndarray:
-        levels, weights, shapes = fit.targets[sample.target]
-        design = sample.design([sample.fixed_columns(sample.sources, shapes[sample.sources])])
-        return 1 / design.intensities(np.append(levels, weights[sample.sources]))
+    def prepare(target: int, at: TargetParameters) -> tuple[TargetSample, np.ndarray, np.ndarray]:
+        """The inverse intensities, and an orthonormal basis of those two scores."""
+        sample = TargetSample(model, target)
+        design = sample.design([sample.fixed_columns(sample.sources, at.shapes[sample.sources])])
+        inverses = 1 / design.intensities(np.append(at.levels, at.weights[sample.sources]))
+        shares = inverses * model.pieces.values(at.levels, sample.points)
+        shares -= shares.sum() / max(shares.size, 1)
+        nuisance = np.array([np.ones(shares.size), shares])
+        return sample, inverses, nuisance / np.linalg.norm(nuisance, axis=1)[:, None].clip(1e-6)
 
-    def z_scores(sample: TargetSample, inverses: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        shapes = np.broadcast_to(shape, (sample.sources.size, 1, 1))
+    def z_scores(
+        sample: TargetSample, inverses: np.ndarray, nuisance: np.ndarray, shape: np.ndarray
+    ) -> np.ndarray:
+        shapes = np.broadcast_to(shape, (sample.sources.size, 1, shape.size))
         values, areas, _ = sample.fixed_columns(sample.sources, shapes)
         values *= inverses
-        # The baseline's score is projected out.
-        variances = np.einsum("se,se->s", values, values)
-        variances -= (values @ inverses) ** 2 / max(inverses @ inverses, 1e-300)
+        squares = np.einsum("se,se->s", values, values)
+        variances = np.maximum(squares - np.square(nuisance @ values.T).sum(axis=0), 1e-6 * squares)
+        variances *= model.timeline.repeats[sample.target]
         z = np.zeros(d)
         z[sample.sources] = (values.sum(axis=1) - areas) / np.sqrt(np.maximum(variances, 1e-300))
         return z
 
-    samples = [TargetSample(model, target) for target in range(d)]
-    tasks = [(sample, inverse_intensities(sample)) for sample in samples]
-    return np.array([run(z_scores, [(*t, shape) for t in tasks], model.threads) for shape in grid])
+    chosen = range(d) if targets is None else targets
+    tasks = [prepare(target, at) for target, at in zip(chosen, fit.targets, strict=True)]
+    z = [run(z_scores, [(*task, shape) for task in tasks], model.threads) for shape in grid]
+    return Scores(grid, np.array(z))
 
 
 def _shape_grid(model: HawkesModel) -> tuple[np.ndarray, int]:
@@ -393,30 +482,22 @@ def _chance_gain(n_weights: int) -> float:
     return 2 + math.sqrt(n_weights)
 
 
-def _common_shapes(model: HawkesModel, samples: list[TargetSample]) -> tuple[np.ndarray, bool]:
-    """One shape per component, and whether they fit far better than a Poisson process.
+def _common_shape(model: HawkesModel, samples: list[TargetSample]) -> tuple[np.ndarray, bool]:
+    """One shape for all pairs, and whether it fits far better than a Poisson process.
 
-    Forward selection picks the components; then each is chosen again, given the others. A
-    component stays at the time scale of the mean gap unless another gains more than by chance.
+    It stays at the time scale of the mean gap unless another gains more than by chance.
     """
     grid, typical = _shape_grid(model)
-    n_components = model.kernel.n_components
     n_weights = sum(sample.sources.size for sample in samples) * model.kernel.n_weights
     margin = _chance_gain(n_weights)
 
-    def profile(sample: TargetSample, others: list[int]) -> list[float]:
-        held = [sample.columns(sample.sources, grid[node]) for node in others]
-        return [sample.profile([*held, sample.columns(sample.sources, shape)])[0] for shape in grid]
+    def profile(sample: TargetSample) -> list[float]:
+        return [sample.profile([sample.columns(sample.sources, shape)])[0] for shape in grid]
 
-    chosen: list[int] = []
-    for turn in range(2 * n_components - 1):
-        others = chosen[1:] if turn >= n_components else chosen
-        values = np.sum(run(profile, [(s, others) for s in samples], model.threads), axis=0)
-        values[others] = -np.inf
-        default = min(range(len(grid)), key=lambda node: (node in others, abs(node - typical)))
-        best = int(values.argmax())
-        chosen = [*others, best if values[best] > values[default] + margin else default]
-    gain = values.max() - sum(sample.profile([])[0] for sample in samples)
+    values = np.sum(run(profile, [(sample,) for sample in samples], model.threads), axis=0)
+    best = int(values.argmax())
+    gain = values[best] - sum(sample.profile([])[0] for sample in samples)
+    chosen = best if values[best] > values[typical] + margin else typical
     return grid[chosen], gain > 10 * margin + n_weights
 
 
@@ -498,10 +579,12 @@ def _maximise_target(
     likelihood = TargetLikelihood(sample, design, free)
     fit = _newton([likelihood], [reduced(start)], bounds, np.arange(places.size))
     whole[places] = fit.targets[0].flat()
-    covariance = np.zeros((1, whole.size, whole.size))
-    covariance[0][np.ix_(places, places)] = fit.covariance[0]
-    loadings = np.empty((1, whole.size, 0))
-    return LikelihoodFit([start.with_values(whole)], covariance, loadings, fit.value, fit.converged)
+    n_banded = design.n_levels - 1
+    dense = places[n_banded:] - n_banded
+    covariance = np.zeros((1, whole.size - n_banded, whole.size - n_banded))
+    covariance[0][np.ix_(dense, dense)] = fit.covariance[0]
+    targets = [start.with_values(whole)]
+    return fit._replace(targets=targets, covariance=covariance, loadings=covariance[..., :0])
 
 
 def _bounds(
@@ -533,23 +616,32 @@ def _newton(
     lower, upper = bounds.swapaxes(0, 1)[..., firsts]
     max_step = layout.filled(np.inf, np.inf, MAX_SHAPE_STEP)[firsts]
     n_levels = likelihoods[0].design.n_levels
-    threads = min(likelihoods[0].sample.model.threads, len(likelihoods))
+    n_banded = n_levels - 1
+    model = likelihoods[0].sample.model
+    threads = min(model.threads, len(likelihoods))
     steps = iter(progress(itertools.count(), verbose, "step"))
 
-    def tied(values: np.ndarray) -> np.ndarray:
-        for axis in range(values.ndim if n_shared else 0):
-            values = np.add.reduceat(values.take(order, axis), cuts, axis)
+    def tied(values: np.ndarray, *axes: int, first: int = n_banded) -> np.ndarray:
+        """Add up the entries of each parameter, along axes that begin at the entry ``first``."""
+        for axis in axes:
+            taken = values.take(order[first:] - first, axis)
+            values = np.add.reduceat(taken, cuts[first:] - first, axis)
         return values
 
     def evaluate_target(likelihood: TargetLikelihood, row: np.ndarray) -> Evaluation:
-        value, *arrays = likelihood.evaluate(layout.with_values(row[numbers]))
-        return Evaluation(value, *map(tied, arrays))
+        point = likelihood.evaluate(layout.with_values(row[numbers]))
+        if not n_shared:
+            return point
+        value, gradient, curvature, information, band = point
+        if band is not None:
+            band = np.hstack((band[:, :2], tied(band[:, 2:], 1)))
+        gradient = tied(gradient, 0, first=0)
+        return Evaluation(value, gradient, tied(curvature, 0, 1), tied(information, 0, 1), band)
 
     def evaluate(parameters: np.ndarray) -> Evaluation:
         next(steps)
         tasks = zip(likelihoods, parameters, strict=True)
-        values, *arrays = zip(*run(evaluate_target, tasks, threads), strict=True)
-        return Evaluation(sum(values), *map(np.array, arrays))
+        return Evaluation.join(run(evaluate_target, tasks, threads))
 
     def step_bounds(parameters: np.ndarray) -> Bounds:
         lowest = parameters - max_step
@@ -564,10 +656,22 @@ def _newton(
     is_linear = np.isinf(max_step)
     is_free = np.where(is_linear, lower < upper, (best > lower) & (best < upper))
     boundary_scores = np.where(is_linear & (best <= lower), point.gradient, 0)
-    added = boundary_scores[:, :, None] ** 2 * np.eye(max_step.size)
-    point = Evaluation(*point[:2], point.curvature + added, point.information + added)
+    point = point.with_diagonal(boundary_scores**2)
     is_free &= marginal_information(point, n_shared) > 0
-    blocks, loadings = factorise(point, is_free, n_shared, 0.0).inverse()
-    targets = [layout.with_values(row[numbers]) for row in best]
-    covariance = blocks[:, numbers][:, :, numbers] if n_shared else blocks
-    return LikelihoodFit(targets, covariance, loadings[:, numbers], point.value, converged)
+    system = factorise(point, is_free, n_shared, 0.0)
+    blocks, loadings = system.inverse()
+    if isinstance(system, BandedSystem):
+        of_levels = system.variances(model.pieces.areas / model.pieces.areas.sum())
+    else:
+        of_levels = np.tile(blocks[:, 0, :1] + np.square(loadings[:, :1]).sum(axis=2), 2)
+    dense = numbers[n_banded:] - n_banded
+    # Repeated rows make a stream compound Poisson, and so the likelihood a quasi-likelihood.
+    dispersion = model.timeline.repeats[[one.sample.target for one in likelihoods], None, None]
+    return LikelihoodFit(
+        targets=[layout.with_values(row[numbers]) for row in best],
+        covariance=dispersion * (blocks[:, dense][:, :, dense] if n_shared else blocks),
+        loadings=np.sqrt(dispersion) * loadings[:, dense],
+        level_variances=dispersion[:, 0] * of_levels,
+        value=point.value,
+        converged=converged,
+    )

@@ -27,6 +27,7 @@ from .._core.runtime import thread_count
 from .._core.step_kernels import LagCells
 from .._core.walk import ranks
 from .._stats.blocks import cut_blocks, merge_blocks
+from .._stats.tridiagonal import Tridiagonal
 from ..events._timeline import Instants, Timeline
 from ..events._views import overlap
 from ..events._windows import time_order
@@ -288,9 +289,10 @@ class BasisSums(NamedTuple):
 
     def leverages(self) -> np.ndarray:
         """The variance of each level of a Poisson stream, per unit of its rate."""
-        if not self.products.any():
-            return 1 / self._gram().diagonal()
-        return np.linalg.inv(self._gram().toarray()).diagonal()
+        # Over a period the last level is linked to the first. Three turns stand for that circle.
+        upper = np.append(np.tile(self.products, 3)[:-1], 0)
+        variances = Tridiagonal(np.tile(self._gram().diagonal(), 3), upper).inverse_diagonal()
+        return np.split(variances, 3)[1]
 
     def _gram(self) -> sparse.csc_matrix:
         rows = np.arange(self.areas.size)

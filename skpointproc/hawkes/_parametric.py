@@ -6,7 +6,6 @@ maximisation in `_maximum_likelihood`.
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,21 +21,10 @@ from ..models.hawkes._erlang import Excitation
 from ..models.hawkes._kernels import KERNELS, PRODUCTIVITIES, HawkesKernel, laguerre_matrix
 from ..simulate._hawkes import require_stable
 from ..simulate._run import check_array, check_rates, check_terms, last_axis
-from ._diagnostics import (
-    warn_of_convergence,
-    warn_of_history,
-    warn_of_limits,
-    warn_of_short_levels,
-    warn_of_troughs,
-)
-from ._fitted_baseline import FittedBasis
-from ._maximum_likelihood import (
-    LikelihoodHawkes,
-    build_model,
-    checked_marks,
-    fit_kernels,
-    observed_rates,
-)
+from ._baseline_choice import choose_baseline
+from ._diagnostics import warn_of_convergence, warn_of_limits, warn_of_troughs
+from ._kernel_choice import choose_kernels
+from ._maximum_likelihood import LikelihoodHawkes, build_model, checked_marks
 from ._standard_errors import KernelEstimate
 
 HISTORIES = ("empty", "steady")
@@ -183,18 +171,18 @@ class ParametricHawkes(LikelihoodHawkes):
     def __init__(
         self,
         *,
-        kernel: str = "exponential",
+        kernel: str = "auto",
         order: int | None = None,
         decay: Any = None,
-        baseline: str = "constant",
+        baseline: str = "auto",
         period: Duration | None = None,
         n_knots: int | None = None,
         productivity: str | None = None,
         start: Any = None,
         mask: Any = None,
-        fdr: float | None = None,
-        history: str = "empty",
-        ties: str = "spread",
+        fdr: float | str | None = "auto",
+        history: str = "auto",
+        ties: str = "auto",
         streams: Any = None,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -224,27 +212,28 @@ class ParametricHawkes(LikelihoodHawkes):
         X : Events, DataFrame, array of shape (n,), (n, 2) or (n, 3), or one array per stream
         y : ignored
         """
-        form = KERNELS[check_choice(self.kernel, "kernel", KERNELS)]
-        check_choice(self.history, "history", HISTORIES)
-        if isinstance(self.decay, str) and self.decay != "shared":
+        kernel = self._stated_kernel()
+        form = KERNELS[kernel]
+        check_choice(self.history, "history", ("auto", *HISTORIES))
+        if isinstance(self.decay, str) and self.decay not in ("shared", "target"):
             raise ValueError(
-                f"decay must be None, 'shared' or rates per unit of time; got {self.decay!r}."
+                "decay must be None, 'shared', 'target' or rates per unit of time; got "
+                f"{self.decay!r}."
             )
         productivity = None
         if self.productivity is not None:
             check_choice(self.productivity, "productivity", PRODUCTIVITIES)
             productivity = PRODUCTIVITIES[self.productivity]
-        fdr = None if self.fdr is None else check_positive(self.fdr, "fdr", at_most=1)
+        fdr = self.fdr
+        if fdr is not None and not (isinstance(fdr, str) and fdr == "auto"):
+            fdr = check_positive(fdr, "fdr, unless it is 'auto' or None,", at_most=1)
         self._is_fixed = not isinstance(self.decay, str | None)
         order = self._checked_order(form)
 
         events, names, timeline, self._tie_rule = self._read_for_fit(X)
-        if self.history == "steady":
-            timeline = timeline.with_past(observed_rates(timeline))
-        basis = FittedBasis.of(events, timeline, self.baseline, self.period, self.n_knots)
-        pieces = basis.pieces(events, timeline)
+        baseline = choose_baseline(events, timeline, self.baseline, self.period, self.n_knots)
         model = build_model(
-            pieces,
+            baseline.basis.pieces(events, timeline),
             form,
             order,
             productivity,
@@ -253,19 +242,29 @@ class ParametricHawkes(LikelihoodHawkes):
             n_jobs=check_n_jobs(self.n_jobs),
             verbose=self.verbose,
         )
-        result = fit_kernels(model, is_shared=isinstance(self.decay, str), fdr=fdr)
-        self._store_fit(result, basis, events, names)
+        sharing = self.decay if isinstance(self.decay, str) else None
+        chooses_scales = self.kernel == "auto" and self.decay is None and self.order is None
+        result, sharing, history, fdr = choose_kernels(
+            model, sharing, chooses_scales, self.history, fdr
+        )
+        self._store_fit(result, baseline.basis, events, names)
+        self._stated_mask = model.mask if self.fdr == "auto" else self.mask_
+        if result.model.kernel.n_components > 1:
+            kernel = "sum_exponential"
+        self.selected_params_ = baseline.params | {
+            "kernel": kernel,
+            "order": self.weights_.shape[2] if KERNELS[kernel].max_order else self.order,
+            "decay": self.decay if self._is_fixed else sharing,
+            "history": history,
+            "fdr": fdr,
+            "ties": self._selected_ties(timeline.tie_groups is not None),
+        }
 
-        process = self._process()
         self._warn_of_instability()
         remedy = "Lower order, or set decay='shared' or to fixed values"
         warn_of_convergence(result.fit.converged, remedy)
         warn_of_limits(result.model, result.estimate, names)
         warn_of_troughs(result.model, self.branching_matrix_, names)
-        self._warn_of_drift(process, pieces)
-        warn_of_short_levels(process, pieces, self.branching_matrix_se_)
-        if self.history == "empty" and not self._drifts:
-            warn_of_history(process, timeline, partial(basis.pieces, events), self.rates_)
         return self
 
     @classmethod
@@ -332,6 +331,8 @@ class ParametricHawkes(LikelihoodHawkes):
         model = cls(kernel=kernel, order=order, decay=decay, history=history, streams=streams)
         model._is_fixed = True
         model._store_given(levels, estimate, names, unit)
+        model._stated_mask = model.mask_
+        model.selected_params_ = {"history": history}
         process = model._process()
         if history == "steady":
             require_stable(process, "a steady history")
@@ -348,7 +349,23 @@ class ParametricHawkes(LikelihoodHawkes):
 
     def _read(self, X: Any) -> tuple[SortedEvents, Timeline]:
         events, timeline = super()._read(X)
-        return events, timeline.with_past(self.rates_) if self.history == "steady" else timeline
+        history = self.selected_params_["history"] if self.history == "auto" else self.history
+        return events, timeline.with_past(self.rates_) if history == "steady" else timeline
+
+    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._stated_mask, self.pvalues_
+
+    def _stated_kernel(self) -> str:
+        """The form that is fitted first."""
+        if check_choice(self.kernel, "kernel", ("auto", *KERNELS)) != "auto":
+            return self.kernel
+        if (
+            self.decay is None
+            and self.order is not None
+            and check_count(self.order, "order", 1) > 1
+        ):
+            return "sum_exponential"
+        return "exponential"
 
     def _checked_order(self, form: type[HawkesKernel]) -> int:
         order = self.order

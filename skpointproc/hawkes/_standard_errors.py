@@ -24,39 +24,43 @@ class LikelihoodFit(NamedTuple):
     """The parameters of some targets, and the covariance of the entries of their ``flat()``.
 
     Between targets it is the product of their ``loadings``; within one, ``covariance`` is added.
-    A parameter that is fixed, or that the data do not inform, has zeros.
+    A parameter that is fixed, or that the data do not inform, has zeros. Of the baseline's levels
+    only the last is among them; ``level_variances`` has those of all, and then that of their mean.
     """
 
     targets: list[TargetParameters]
     covariance: np.ndarray
     loadings: np.ndarray
+    level_variances: np.ndarray
     value: float
     converged: bool
 
     @classmethod
     def join(cls, fits: list["LikelihoodFit"]) -> "LikelihoodFit":
         """Combine the fits of single targets that share no parameter."""
-        targets, covariance, loadings, values, converged = zip(*fits, strict=True)
-        stacked = np.concatenate(covariance), np.concatenate(loadings)
-        return cls([target for (target,) in targets], *stacked, sum(values), all(converged))
+        covariance = np.concatenate([fit.within_targets() for fit in fits])
+        return cls(
+            [fit.targets[0] for fit in fits],
+            covariance,
+            covariance[..., :0],
+            np.concatenate([fit.level_variances for fit in fits]),
+            sum(fit.value for fit in fits),
+            all(fit.converged for fit in fits),
+        )
 
     def within_targets(self) -> np.ndarray:
         if not self.loadings.size:
             return self.covariance
         return self.covariance + self.loadings @ self.loadings.swapaxes(1, 2)
 
-    def levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """The baseline's levels [basis function, stream], and each stream's covariance of them."""
-        levels = np.array([target.levels for target in self.targets]).T
-        return levels, self.within_targets()[:, : len(levels), : len(levels)]
+    def branching(self) -> np.ndarray:
+        return np.array([target.weights.sum(axis=(1, 2)) for target in self.targets])
 
     def radius_error(self) -> float:
         """The standard error of the spectral radius, from the exact gradient of that eigenvalue."""
-        branching = np.array([target.weights.sum(axis=(1, 2)) for target in self.targets])
-        layout = self.targets[0]
-        gradient = np.array(
-            [layout.filled(0, row[:, None, None], 0) for row in radius_gradient(branching)]
-        )
+        layout = self.targets[0]._replace(levels=np.zeros(1))
+        rows = radius_gradient(self.branching())
+        gradient = np.array([layout.filled(0, row[:, None, None], 0) for row in rows])
         within = (gradient[:, None] @ self.covariance @ gradient[:, :, None]).sum()
         shared = np.square(np.tensordot(gradient, self.loadings, 2)).sum()
         return float(errors_from(within + shared))
@@ -78,9 +82,9 @@ class KernelEstimate(NamedTuple):
     def of(
         cls, excitation: Excitation, fit: LikelihoodFit, fastest_first: bool = False
     ) -> "KernelEstimate":
-        levels, weights, shapes = map(np.array, zip(*fit.targets, strict=True))
+        _, weights, shapes = map(np.array, zip(*fit.targets, strict=True))
         d, n_components = weights.shape[1:3]
-        places = np.arange(levels.shape[1], fit.covariance.shape[1]).reshape(1, d, n_components, -1)
+        places = np.arange(1, fit.covariance.shape[1]).reshape(1, d, n_components, -1)
         if fastest_first:
             order = np.argsort(-shapes[..., :1], axis=2, kind="stable")
             weights, shapes, places = (
@@ -163,7 +167,7 @@ class KernelEstimate(NamedTuple):
             variances[pair] = (slopes @ covariance * slopes).sum(axis=1)
         return errors_from(variances)
 
-    def pvalues(self, searched: float = 0.0) -> np.ndarray:
+    def pvalues(self, searched: Any = 0.0) -> np.ndarray:
         """Of Wald's test that a kernel is 0, given its shape; NaN where it was not estimated.
 
         Without a kernel the shape is not identified. If it was chosen from a range of log decays

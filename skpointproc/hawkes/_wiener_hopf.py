@@ -13,20 +13,18 @@ All times are in the timeline's steps.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from .._checks import check_choice, check_count, warn
-from .._stats.scan import Excess, dyadic_intervals, interval_sums
+from .._core.walk import ranks
+from .._stats.scan import critical_log_ratio, poisson_log_ratio
 from ..events._timeline import Timeline
-from ..events._views import NoPairsError
+from ..events._views import NoPairsError, overlap
 from ..exceptions import ClockWarning
-from ..models.hawkes._baselines import BaselinePieces
-from ._moments import MAX_ABSORBED_SHARE, MAX_CELLS, MIN_BLOCKS, CentredMoments, centred_moments
+from ._moments import MAX_CELLS, MIN_BLOCKS, CentredMoments
 
 # The system is scaled so that Poisson streams give the identity. An eigenvalue below this marks a
 # combination of past counts that hardly varies, so that its coefficient is not identified.
@@ -34,16 +32,7 @@ MIN_EIGENVALUE = 1e-3
 MAX_BINS, MAX_UNKNOWNS = 2000, 6000
 # Beyond this ratio of the support to a bin, cancellation ruins the system.
 MAX_RANGE = 2**40
-# The pilot fit for the support uses this many events, and pools the streams if there are more.
-PILOT_EVENTS, PILOT_STREAMS = 300_000, 8
-# Its longest lag is this many mean gaps, or more if that gives no more than this many pairs.
-PILOT_GAPS, PILOT_PAIRS = 200, 3 * 10**7
-# The level of its scan. It is above that of checks: a false alarm costs variance, but a miss bias.
-PILOT_LEVEL = 0.004
-# The kernels count as truncated if the last octave holds this share of their mass, and this mass.
-TRUNCATED_SHARE, TRUNCATED_MASS = 0.15, 0.02
-
-PiecesOf = Callable[[Timeline], BaselinePieces]
+SHARPNESS_EVENTS = 50_000
 
 
 class WienerHopfSolution(NamedTuple):
@@ -197,14 +186,9 @@ def choose_edges(
     n_bins: Any,
     grid: Any,
     min_width: Any,
-    n_jobs: int | None,
     longest_window: float = math.inf,
-    pieces_of: PiecesOf = BaselinePieces.constant,
 ) -> tuple[np.ndarray, str]:
-    """Edges from 0 to the support, on whole ticks of a rounded clock, and the grid used.
-
-    ``pieces_of`` gives the baseline's basis along the timeline, or along its beginning.
-    """
+    """Edges from 0 to the support, on whole ticks of a rounded clock, and the grid used."""
     check_choice(grid, "grid", ("auto", "linear", "log"))
     d = timeline.n_streams
     unit = timeline.resolution
@@ -220,13 +204,7 @@ def choose_edges(
         grid = "log"
         min_width = _in_units(timeline, min_width, "min_width")
 
-    if support is None:
-        reach, lower_quartile = _find_support(timeline, pieces_of, n_jobs)
-        is_sharp = lower_quartile * count < reach
-        ticks = max(reach // unit, 1)
-    else:
-        is_sharp = False
-        ticks = math.ceil(_in_units(timeline, support, "support"))
+    ticks = math.ceil(_in_units(timeline, support, "support"))
     check_support(timeline, ticks * unit, longest_window)
     if count > ticks and n_bins is not None:
         tick = timeline.timescale.format(timeline.from_steps(unit))
@@ -235,7 +213,7 @@ def choose_edges(
             f"{ticks} bins, not {count}. Lower n_bins or raise support.",
             ClockWarning,
         )
-    if grid == "linear" or (grid == "auto" and not is_sharp):
+    if grid == "linear" or (grid == "auto" and not _is_sharp(timeline, ticks * unit)):
         count = min(count, ticks)
         return _rounded_edges(np.linspace(0, ticks, count + 1), ticks) * unit, "linear"
 
@@ -243,7 +221,7 @@ def choose_edges(
         count = min(count, math.isqrt(MAX_CELLS // MIN_BLOCKS // d**2))
     count = min(count, ticks)
     if min_width is None:
-        min_width = min(_short_gap(timeline) / unit, ticks / count / 4)
+        min_width = min(short_gap(timeline) / unit, ticks / count / 4)
     elif min_width * count > ticks and count < ticks:
         raise ValueError(
             f"{count} bins of at least min_width do not fit in the support. Lower min_width or "
@@ -278,6 +256,24 @@ def _rounded_edges(edges: np.ndarray, last: int) -> np.ndarray:
     return np.append(np.floor(edges[:-1] + 0.5).astype(np.int64), last)
 
 
+def _is_sharp(timeline: Timeline, support: int) -> bool:
+    """Whether a quarter of the excess of pairs lies within a fiftieth of the support.
+
+    The excess is over the density in the support's second half, and must be significant.
+    """
+    head = timeline.head(SHARPNESS_EVENTS)
+    near = support // 50 // head.resolution * head.resolution
+    if not near:
+        return False
+    lags = np.array([0, near, support // 2, support])
+    within = [ranks(head.merged, head.merged, int(lag) + 1).sum(dtype=float) for lag in lags]
+    first, middle, last = np.diff(within)
+    exposures = np.diff(lags) * overlap(head.lengths.astype(float), (lags[:-1] + lags[1:]) / 2)
+    flank = last * exposures / max(exposures[2], 1)
+    is_significant = abs(poisson_log_ratio(first, flank[0])) > critical_log_ratio()
+    return bool(is_significant and 3 * abs(first - flank[0]) > abs(middle - flank[1]))
+
+
 def _geometric_edges(first: float, support: int, count: int) -> np.ndarray:
     """Edges of bins whose widths grow by a constant factor from ``first``."""
     powers = np.arange(count)
@@ -288,84 +284,10 @@ def _geometric_edges(first: float, support: int, count: int) -> np.ndarray:
     return _rounded_edges(np.append(0, np.cumsum(first * np.exp(growth * powers))), support)
 
 
-def _short_gap(timeline: Timeline) -> int:
+def short_gap(timeline: Timeline) -> int:
     """A low quantile of the gaps: 1%, or 30 per pair of streams if more, but at most 25%."""
     gaps = timeline.gaps()
     if not gaps.size:
         return timeline.resolution
     rank = min(max(gaps.size // 100, 30 * timeline.n_streams**2), gaps.size // 4)
     return int(np.partition(gaps, rank)[rank])
-
-
-def _find_support(timeline: Timeline, pieces_of: PiecesOf, n_jobs: int | None) -> tuple[int, float]:
-    """The default support, and the lag below which a quarter of the kernels' mass lies.
-
-    A pilot fit has one bin for each octave of lags. The support is twice the end of the last run of
-    octaves in which `_scan_kernels` finds a kernel, or five mean gaps if it finds none.
-    """
-    pilot = timeline.head(PILOT_EVENTS)
-    if not (pilot.steps.size and pilot.exposure):
-        return timeline.resolution, math.inf
-    if pilot.n_streams > PILOT_STREAMS:
-        pilot = replace(pilot, codes=np.zeros_like(pilot.codes), n_streams=1)
-    pieces = pieces_of(pilot)
-    unit = pilot.resolution
-    max_lag = _pilot_max_lag(pieces)
-    fallback = int(min(5 * (pilot.exposure / pilot.steps.size), max_lag)), math.inf
-    min_lag = max(_short_gap(pilot), max_lag / MAX_RANGE, unit)
-    if 2 * min_lag > max_lag:
-        return fallback
-    halvings = np.arange(int(math.log2(max_lag / min_lag)), -1, -1)
-    edges = np.append(0, (int(max_lag) // unit >> halvings) * unit)
-    fit = solve(centred_moments(pieces, edges, n_jobs), edges, 0.0)
-
-    runs = _scan_kernels(fit)
-    is_significant = runs.pvalue < PILOT_LEVEL
-    if not is_significant.any():
-        return fallback
-    low = runs.low[is_significant]
-    high = runs.high[is_significant]
-    last = high[low == low.max()].min()
-    support = int(min(2 * edges[last + 1], max_lag))
-
-    # Sources that copy each other have large kernels, which cancel in each target.
-    masses = np.abs(fit.masses.sum(axis=1)).sum(axis=0)
-    masses *= np.isin(np.arange(masses.size), low[low == high])
-    cumulative = np.cumsum(masses)
-    if masses[-1] > max(TRUNCATED_SHARE * cumulative[-1], TRUNCATED_MASS):
-        shown = timeline.timescale.format(timeline.from_steps(max_lag))
-        warn(
-            f"The kernels are still significant near {shown}, the longest default support, so "
-            "the branching may come out too low. Set support."
-        )
-    if not cumulative[-1]:
-        return support, math.inf
-    return support, float(edges[1 + cumulative.searchsorted(cumulative[-1] / 4)])
-
-
-def _pilot_max_lag(pieces: BaselinePieces) -> float:
-    """The longest lag that is cheap to count, and that the windows and the baseline allow."""
-    pilot = pieces.timeline
-    n_events = pilot.steps.size
-    exposure = pilot.exposure
-    affordable = exposure / n_events * max(PILOT_GAPS, PILOT_PAIRS / n_events)
-    typical_window = float(pilot.lengths.astype(float) @ (pilot.lengths / exposure))
-    per_level = exposure / max(int(np.count_nonzero(pieces.areas)), 1)
-    return min(affordable, typical_window / 2, exposure / 10, per_level * MAX_ABSORBED_SHARE / 2)
-
-
-def _scan_kernels(fit: WienerHopfSolution) -> Excess:
-    """The multiscale scan over runs of bins, with a Wald test that no kernel has mass in the run.
-
-    Each kernel's t statistic becomes a normal score, and their squares add up to a chi-square. A
-    run has one bin or two: longer ones would add up the bias that a fitted baseline leaves.
-    """
-    n_blocks, d, _, n_bins = fit.mass_influence.shape
-    low, high, n_tests = dyadic_intervals(n_bins, 2)
-    errors = np.maximum(
-        np.linalg.norm(interval_sums(fit.mass_influence, low, high), axis=0),
-        np.sqrt(interval_sums(fit.mass_errors**2, low, high)),
-    )
-    tails = special.stdtr(n_blocks - 1, -np.abs(interval_sums(fit.masses, low, high) / errors))
-    chi_square = (special.ndtri(tails) ** 2).sum(axis=(0, 1))
-    return Excess(low, high, stats.chi2.logsf(chi_square, d * d), n_tests)

@@ -465,9 +465,16 @@ def stationary_sample(
 
 
 def continuations(
-    process: Process, history: Timeline, baseline: BaselinePath, n_samples: int, random_state: Any
+    process: Process,
+    history: Timeline,
+    baselines: list[BaselinePath],
+    n_samples: int,
+    random_state: Any,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Simulate futures of the last window: counts per stream, total ``area``, any floor hit."""
+    """Simulate futures of the last window: counts per stream, total ``area``, any floor hit.
+
+    They take the ``baselines`` in turn.
+    """
     rng = make_generator(random_state)
     state = process.state_after(history)
     d = history.n_streams
@@ -475,8 +482,8 @@ def continuations(
     counts = np.empty((n_samples, d), np.int64)
     area = np.zeros(d)
     was_floored = False
-    for sample in counts:
-        path = process.simulate(state, baseline, limit, rng)
+    for k, sample in enumerate(counts):
+        path = process.simulate(state, baselines[k % len(baselines)], limit, rng)
         if path.times.size > limit:
             raise ValueError(
                 f"A continuation holds more than {limit} events, and {n_samples} of them would "

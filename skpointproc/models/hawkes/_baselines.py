@@ -7,12 +7,11 @@ clock of the fit, in the unit of results. Along the windows of a timeline, a for
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._core.walk import ranks
 from ...events._subwindows import clock_changes, cut_at_changes, enumerate_pieces
@@ -47,12 +46,8 @@ class BasisValues(NamedTuple):
         right = weights * self.share
         return np.bincount(self.left, weights - right, size) + np.bincount(self.right, right, size)
 
-    def matrix(self, size: int) -> sparse.csr_array:
-        """Indexed [time, function]."""
-        values = np.column_stack((1 - self.share, self.share)).ravel()
-        columns = np.column_stack((self.left, self.right)).ravel()
-        rows = np.arange(0, values.size + 1, 2)
-        return sparse.csr_array((values, columns, rows), (self.share.size, size))
+    def take(self, rows: Any) -> "BasisValues":
+        return BasisValues(*(np.ascontiguousarray(part[rows]) for part in self))
 
 
 class KnotSample(NamedTuple):
@@ -87,14 +82,11 @@ class Calendar(NamedTuple):
 class Baseline(ABC):
     """A form of baseline. To add one, subclass this as a dataclass and name it in `BASELINES`."""
 
+    # Whether it needs knots.
     has_knots: ClassVar[bool] = False
     has_period: ClassVar[bool] = False
-    # Whether the data say nothing of its course after their end.
-    ends_with_data: ClassVar[bool] = False
     # Whether one batch of windows is enough to lay out its basis functions.
     is_incremental: ClassVar[bool] = True
-    # What to try if the rates still drift.
-    remedy: ClassVar[str]
 
     @classmethod
     @abstractmethod
@@ -122,7 +114,7 @@ class Baseline(ABC):
         """The times of a plot's vertices, NaN for a break, and the basis function of each."""
         return self.peaks().times, np.arange(self.size)
 
-    def joined(self, later: KnotSample) -> tuple["Baseline", "Baseline", int]:
+    def joined(self, later: KnotSample, n_knots: int) -> tuple["Baseline", "Baseline", int]:
         """For a further batch: the whole basis, the batch's part of it, and its first index."""
         return self, self, 0
 
@@ -157,11 +149,6 @@ class Baseline(ABC):
 class Constant(Baseline):
     """One level for all time."""
 
-    remedy = (
-        "Set baseline='trend' for a slow change or for the course of a trial, 'periodic' for the "
-        "time of day or a rhythm, or 'window' for a level in each window"
-    )
-
     @classmethod
     def of(cls, sample: KnotSample, n_knots: int, period: float, calendar: Calendar) -> "Constant":
         return cls()
@@ -188,71 +175,105 @@ class Constant(Baseline):
 
 @dataclass(frozen=True)
 class ByWindow(Baseline):
-    """A level for each window of the fit. A window that reaches into it keeps that level."""
+    """Each window of the fit has ``n_knots`` evenly spaced knots; with one it has a single level.
+
+    A window that reaches beyond one of the fit keeps its last level.
+    """
 
     bounds: np.ndarray
     owners: np.ndarray
-
-    remedy = "They do so within the windows: set baseline='trend' or 'periodic'"
+    n_knots: np.ndarray
 
     @classmethod
     def of(cls, sample: KnotSample, n_knots: int, period: float, calendar: Calendar) -> "ByWindow":
-        return cls(sample.bounds, sample.owners)
+        """The longest window gets ``n_knots``, and the others their share."""
+        lengths = np.diff(sample.bounds)[:, 0]
+        intervals = np.rint((n_knots - 1) * lengths / (lengths.max() or 1))
+        return cls(sample.bounds, sample.owners, 1 + intervals.astype(np.intp))
 
     @property
     def size(self) -> int:
-        return self.owners.size
+        return int(self.n_knots.sum())
 
     def basis(self, places: Places) -> tuple[BasisValues, np.ndarray]:
-        order, keys = self._sorted()
+        order, keys = self._sorted_knots
         latest = order[keys.searchsorted(places.owners + 1j * places.times, "right") - 1]
-        begin, end = (self.bounds[latest] + [-self._slack, self._slack]).T
-        applies = (self.owners[latest] == places.owners) & (begin <= places.times)
-        index = np.where(applies & (places.starts <= end), latest, self.size)
-        return BasisValues(index, index, 0.0 * index), 0.0 * index
+        windows = self._knots[0][latest]
+        begin, end = (self.bounds[windows] + [-self._slack, self._slack]).T
+        applies = (self.owners[windows] == places.owners) & (begin <= places.times)
+        applies &= places.starts <= end
+        basis, growth = self._from_knot(latest, places.times)
+        left, right = (np.where(applies, index, self.size) for index in basis[:2])
+        return BasisValues(left, right, basis.share * applies), growth * applies
 
     def cuts(self, bounds: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        _, keys = self._sorted()
+        _, keys = self._sorted_knots
         first, stop = (keys.searchsorted(owners + 1j * ends, "right") for ends in bounds.T)
-        windows, number = enumerate_pieces(stop - first, "Pass fewer windows.")
+        windows, number = _enumerate_cuts(stop - first)
         return windows, keys.imag[first[windows] + number] + self._slack
 
     def peaks(self) -> Places:
-        return Places(self.bounds[:, 0], self.bounds[:, 0], self.owners)
+        windows, times, _ = self._knots
+        return Places(times, self.bounds[windows, 0], self.owners[windows])
 
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
-        times = np.column_stack((self.bounds, np.full(self.size, np.nan)))
-        return times.ravel()[:-1], np.repeat(np.arange(self.size), 3)[:-1]
+        stops = np.repeat(np.cumsum(self.n_knots), 2)
+        ends = np.column_stack((self.bounds[:, 1], np.full(self.owners.size, np.nan)))
+        times = np.insert(self._knots[1], stops, ends.ravel())
+        return times[:-1], np.insert(np.arange(self.size), stops, stops - 1)[:-1]
 
-    def joined(self, later: KnotSample) -> tuple[Baseline, Baseline, int]:
-        bounds = np.vstack((self.bounds, later.bounds))
-        owners = np.r_[self.owners, later.owners]
-        return ByWindow(bounds, owners), ByWindow(later.bounds, later.owners), self.size
+    def joined(self, later: KnotSample, n_knots: int) -> tuple[Baseline, Baseline, int]:
+        part = self.of(later, n_knots, np.inf, Calendar(0, None))
+        both = zip(astuple(self), astuple(part), strict=True)
+        return ByWindow(*map(np.concatenate, both)), part, self.size
 
     def shifted(self, levels: np.ndarray, lag: float) -> np.ndarray:
-        return levels
+        windows, times, growth = self._knots
+        starts, ends = self.bounds[windows].T
+        times = np.clip(times + lag, starts, ends)
+        first = (np.cumsum(self.n_knots) - self.n_knots)[windows]
+        knots = first + ((times - starts) * growth[first]).astype(np.intp)
+        return self._from_knot(knots, times)[0].of(levels)
 
-    @property
+    def _from_knot(self, knots: np.ndarray, times: np.ndarray) -> tuple[BasisValues, np.ndarray]:
+        """The basis at times that follow these knots, up to the next."""
+        _, starts, growth = (part[knots] for part in self._knots)
+        share = np.clip((times - starts) * growth, 0, 1)
+        return BasisValues(knots, knots + (growth > 0), share), growth
+
+    @cached_property
+    def _knots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each knot's window and time, and the inverse of the time to the next; 0 for the last."""
+        windows, number = enumerate_pieces(self.n_knots, "Pass fewer windows, or lower n_knots.")
+        intervals = self.n_knots[windows] - 1
+        spacing = np.diff(self.bounds)[windows, 0] / np.maximum(intervals, 1)
+        growth = np.divide(1, spacing, out=np.zeros(spacing.size), where=number < intervals)
+        # Rounding must not put a last knot after the first of an adjoining window.
+        times = np.minimum(self.bounds[windows, 0] + number * spacing, self.bounds[windows, 1])
+        return windows, times, growth
+
+    @cached_property
     def _slack(self) -> float:
         """More than the rounding error of a time."""
         return 8 * float(np.spacing(np.abs(self.bounds).max()))
 
-    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _sorted_knots(self) -> tuple[np.ndarray, np.ndarray]:
+        windows, times, _ = self._knots
         # Complex numbers sort by their real part, then by the imaginary one.
-        keys = self.owners + 1j * (self.bounds[:, 0] - self._slack)
+        keys = self.owners[windows] + 1j * (times - self._slack)
         order = np.argsort(keys, kind="stable")
         return order, keys[order]
 
 
 @dataclass(frozen=True)
 class Trend(Baseline):
-    """Linear between the knots, and constant beyond them."""
+    """Linear between the knots, and constant for as long again on each side. Then it is the mean."""
 
     knots: np.ndarray
 
-    has_knots = ends_with_data = True
+    has_knots = True
     is_incremental = False
-    remedy = "Raise n_knots, or set baseline='periodic' for a pattern that repeats"
 
     @classmethod
     def of(cls, sample: KnotSample, n_knots: int, period: float, calendar: Calendar) -> "Trend":
@@ -264,15 +285,23 @@ class Trend(Baseline):
         return self.knots.size
 
     def basis(self, places: Places) -> tuple[BasisValues, np.ndarray]:
-        return _interpolation(self.knots, places.times)
+        (left, right, share), growth = _interpolation(self.knots, places.times)
+        is_far = (places.times < self._reach[0]) | (places.times > self._reach[1])
+        left[is_far] = right[is_far] = self.size
+        return BasisValues(left, right, share), growth
 
     def cuts(self, bounds: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first, stop = self.knots.searchsorted(bounds.T)
+        times = np.insert(self._reach, 1, self.knots)
+        first, stop = times.searchsorted(bounds.T)
         windows, number = _enumerate_cuts(stop - first)
-        return windows, self.knots[first[windows] + number]
+        return windows, times[first[windows] + number]
 
     def peaks(self) -> Places:
         return _at(self.knots)
+
+    @property
+    def _reach(self) -> np.ndarray:
+        return 2 * self.knots[[0, -1]] - self.knots[[-1, 0]]
 
 
 @dataclass(frozen=True)
@@ -286,7 +315,6 @@ class Periodic(Baseline):
     zone: Any
 
     has_knots = has_period = True
-    remedy = "Check period, raise n_knots, or set baseline='trend' or 'window'"
 
     @classmethod
     def of(cls, sample: KnotSample, n_knots: int, period: float, calendar: Calendar) -> "Periodic":
@@ -377,12 +405,6 @@ class BaselinePieces:
 
     def at(self, points: Instants) -> BasisValues:
         return self._within(*self._locate(points))
-
-    def matrix(self, points: Instants) -> Any:
-        """The basis, indexed [point, function]; sparse unless the baseline is constant."""
-        if self.size == 1:
-            return np.ones((points.steps.size, 1))
-        return self.at(points).matrix(self.size)
 
     def values(self, levels: np.ndarray, points: Instants) -> np.ndarray:
         if self.size == 1:

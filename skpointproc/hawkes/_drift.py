@@ -1,0 +1,353 @@
+"""Do the rates vary more than a stationary Hawkes process would let them? Tests on binned counts.
+
+They need no fitted kernel, so both estimators share them, and they cost a few transforms.
+
+A kernel with the branching n and the mean delay b raises the spectrum of the counts at low
+frequencies by a *hump*: a Lorentzian of the height A = 1 / (1 - n)**2 and the correlation time
+b / (1 - n) (Hawkes 1971). So does a random drift, and no statistic can tell the two apart where
+their spectra are equal. `is_kernel` draws the line. Spectra with and without a drift are then
+compared by their penalised Whittle likelihood, on cosine coefficients (Müller and Watson 2008,
+"Testing models of low-frequency variability").
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.special import stdtr
+
+from .._stats.periodogram import noise_level
+from .._stats.scan import LEVEL
+
+# A hump is a kernel if the time observed is this many times b / (1 - n)**2, or b is at most this
+# many mean gaps. Between windows, if a window is this many correlation times long.
+MIN_SPANS, MAX_SHORT_GAPS, MIN_WINDOW_SPANS = 16, 5, 0.7
+# In log-likelihood: what a kernel costs, a drift, and a smooth drift that a kernel could resemble.
+KERNEL_PENALTY, DRIFT_PENALTY, SMOOTH_PENALTY = 3.0, 4.0, 7.0
+# The cosines of the whole time and of each window; those that a smooth drift may reach.
+N_COSINES, N_WINDOW_COSINES, MAX_SMOOTH_COSINES = 1024, 16, 100
+# A hump only approximates the spectrum, so no band counts as more coefficients than this.
+MAX_BAND_WEIGHT = 100
+# Streams with fewer events are tested only as part of the sum of all.
+MIN_EVENTS = 20
+MAX_CELLS = 2**22
+# The search for a line: its bins, the ordinates that give the noise, and the finest bin in gaps.
+MIN_BINS, MAX_BINS, N_NEIGHBOURS, BINS_PER_GAP = 2**10, 2**16, 64, 8
+
+
+class Record(NamedTuple):
+    """Events by their time since their window's start; ``starts`` are on the baseline's clock.
+
+    The tests have a *column* for each stream, and one for their sum if there are several.
+    """
+
+    elapsed: np.ndarray
+    windows: np.ndarray
+    codes: np.ndarray
+    n_streams: int
+    starts: np.ndarray
+    lengths: np.ndarray
+
+    def counts(self, cells: np.ndarray, n_cells: int, rows: Any = slice(None)) -> np.ndarray:
+        """Indexed [column, cell], given the cell of each of the events ``rows``."""
+        places = self.codes[rows] * np.intp(n_cells) + cells
+        counts = np.bincount(places, minlength=self.n_streams * n_cells).reshape(-1, n_cells)
+        return with_sum(counts)
+
+    @property
+    def totals(self) -> np.ndarray:
+        return with_sum(np.bincount(self.codes, minlength=self.n_streams))
+
+
+def with_sum(by_stream: np.ndarray) -> np.ndarray:
+    """The columns, along the first axis."""
+    return np.concatenate((by_stream, by_stream.sum(axis=0)[None]))[: 2 * len(by_stream) - 1]
+
+
+class Finding(NamedTuple):
+    """``dispersion`` is each column's Fano factor without the variation, at its time scale."""
+
+    is_found: bool
+    dispersion: np.ndarray
+    # The mean delay of the slowest kernel that shows, or the period of a rhythm; else 0.
+    scale: float = 0.0
+
+
+def is_kernel(height: Any, spans: Any) -> Any:
+    """Whether a hump is taken as excitation, where the time observed is ``spans`` of its own."""
+    return spans >= MIN_SPANS * np.sqrt(height)
+
+
+class Humps(NamedTuple):
+    """Factors on the variances of cosine coefficients, indexed [hump, band]. The first is flat.
+
+    ``spans`` is the length of the transformed time, in correlation times.
+    """
+
+    edges: np.ndarray
+    heights: np.ndarray
+    spans: np.ndarray
+    is_smooth: np.ndarray
+    factors: np.ndarray
+
+
+@cache
+def _humps(first: int, stop: int) -> Humps:
+    """On a grid of heights and spans, for bands of a third of an octave of the cosines.
+
+    With u = pi j / span, an exponential covariance gives the coefficient j a variance in
+    proportion to 1 / (1 + u**2) - 2 (1 - (-1)**j exp(-span)) / (span (1 + u**2)**2), and the mean
+    half that correction. A smooth drift falls as 1 / (1 + u**4).
+    """
+    edges = np.unique(np.append(first, np.rint(2 ** np.arange(0, math.log2(stop) + 0.1, 1 / 3))))
+    heights = 2 ** np.concatenate(
+        ([-2, -1], np.arange(0.5, 4, 0.5), np.arange(4, 12), [13, 15, 18])
+    )
+    spans = 2 ** np.arange(-0.5, math.log2(np.pi * stop) + 1, 0.5)
+    j = np.arange(first, stop)
+    u = np.pi * j / spans[:, None]
+    ends = (2 - (j == 0)) * (1 - (-1.0) ** j * np.exp(-spans[:, None])) / spans[:, None]
+    is_slow = spans < np.pi * MAX_SMOOTH_COSINES * first
+    curves = np.vstack((1 / (1 + u**2) - ends / (1 + u**2) ** 2, 1 / (1 + u[is_slow] ** 4)))
+    curves = np.add.reduceat(curves, edges[:-1].astype(int) - first, axis=1) / np.diff(edges)
+    curve, height = (part.ravel() for part in np.meshgrid(range(len(curves)), heights))
+    height = np.append(1, height)
+    curve = np.append(spans.size - 1, curve)
+    factors = 1 + (height[:, None] - 1) * curves[curve]
+    all_spans = np.append(spans, spans[is_slow])[curve]
+    return Humps(edges.astype(int) - first, height, all_spans, curve >= spans.size, factors)
+
+
+def _best_pair(
+    power: np.ndarray, weights: np.ndarray, *families: tuple[np.ndarray, np.ndarray]
+) -> tuple[int, int, float]:
+    """The members of two families whose product is the likeliest spectrum, and its scale.
+
+    A family has factors [member, band] and penalties. With the scale profiled out, minus Whittle's
+    log-likelihood is (W log(mean of power / factor) + the sum of log factor) / 2, for W weights.
+    """
+    (first, first_cost), (second, second_cost) = (
+        ((1 / factors).astype(np.float32), (np.log(factors) @ weights / 2 + penalties))
+        for factors, penalties in families
+    )
+    scales = first * (power * weights / weights.sum()).astype(np.float32) @ second.T
+    costs = np.log(scales + np.float32(1e-30))
+    costs *= weights.sum() / 2
+    costs += first_cost.astype(np.float32)[:, None]
+    costs += second_cost.astype(np.float32)
+    i, j = np.unravel_index(costs.argmin(), costs.shape)
+    return int(i), int(j), float(scales[i, j])
+
+
+def _band_means(squares: np.ndarray, humps: Humps, n_series: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of squared coefficients [column, cosine] that are means over series; and their weights."""
+    sizes = np.diff(humps.edges)
+    means = np.add.reduceat(squares, humps.edges[:-1], axis=1) / sizes
+    return means, 1 / (1 / (n_series * sizes) + 1 / MAX_BAND_WEIGHT)
+
+
+def slow_drift(record: Record) -> Finding:
+    """A variation over the whole time, with the windows end to end; and the slowest kernel.
+
+    The spectrum is that of a kernel, times that of a drift or of another kernel.
+    """
+    n_bins = 2 * N_COSINES
+    duration = record.lengths.sum()
+    times = (np.cumsum(record.lengths) - record.lengths)[record.windows] + record.elapsed
+    counts = record.counts(np.minimum(times * (n_bins / duration), n_bins - 1).astype(int), n_bins)
+    totals = counts.sum(axis=1)
+    cosines = fft.dct(counts, norm="ortho")[:, 1:N_COSINES]
+    humps = _humps(1, N_COSINES)
+    power, weights = _band_means(cosines**2 * n_bins / np.maximum(totals, 1)[:, None], humps, 1)
+    columns = np.flatnonzero(totals >= MIN_EVENTS)
+    multiplicity = math.log(max(columns.size, 1))
+    delays = 1 / (humps.spans * np.sqrt(humps.heights))
+    dispersion = np.ones(totals.size)
+    is_found = False
+    slowest = 0.0
+    for column in columns:
+        is_short = delays * min(totals[column], totals[: record.n_streams].max()) <= MAX_SHORT_GAPS
+        is_steady = is_kernel(humps.heights, humps.spans) | is_short
+        is_drift = ~is_steady | humps.is_smooth
+        penalties = np.where(is_drift, DRIFT_PENALTY, KERNEL_PENALTY) + multiplicity
+        penalties[is_steady & humps.is_smooth] = SMOOTH_PENALTY + multiplicity
+        penalties[is_drift & ((humps.heights < 1) | is_short)] = np.inf
+        penalties[0] = 0
+        kernels = np.flatnonzero(~is_drift)
+        # Most spectra need one hump at most, and the search of all pairs is the main cost.
+        kept = _promising(power[column], weights, humps.factors, penalties, kernels)
+        families = ((humps.factors[rows], penalties[rows]) for rows in kept)
+        i, j, scale = _best_pair(power[column], weights, *families)
+        chosen = np.array([kept[0][i], kept[1][j]])
+        is_found |= is_drift[chosen].any()
+        chosen = chosen[~is_drift[chosen]]
+        dispersion[column] = scale * humps.heights[chosen].prod()
+        slowest = max(slowest, delays[chosen[humps.heights[chosen] > 1]].max(initial=0))
+    return Finding(bool(is_found), dispersion, slowest * duration)
+
+
+def _promising(
+    power: np.ndarray,
+    weights: np.ndarray,
+    factors: np.ndarray,
+    penalties: np.ndarray,
+    kernels: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The humps of both families that need a search: few, if the best kernel leaves nothing."""
+    every = factors, penalties
+    flat = factors[:1], penalties[:1]
+    best = _best_pair(power, weights, flat, every)[1]
+    further = _best_pair(power, weights, (factors[[best]], penalties[:1]), every)[1]
+    if best in kernels and not further:
+        return np.array([best]), np.array([0])
+    return kernels, np.flatnonzero(np.isfinite(penalties))
+
+
+def across_windows(record: Record) -> tuple[Finding, Finding]:
+    """Whether the windows differ in their levels, and whether they share a course.
+
+    Each window has its own cosines. Levels raise the first of them above the hump that the others
+    show. A shared course gives them a mean, which Student's t tests.
+    """
+    n_bins = 2 * N_WINDOW_COSINES
+    n = min(record.lengths.size, max(MAX_CELLS // (n_bins * (record.n_streams + 1)), 2))
+    rows = slice(record.windows.searchsorted(n))
+    windows = record.windows[rows].astype(np.intp)
+    bins = (record.elapsed[rows] / record.lengths[windows] * n_bins).astype(int).clip(0, n_bins - 1)
+    counts = record.counts(windows * n_bins + bins, n * n_bins, rows).reshape(-1, n, n_bins)
+    totals = counts.sum(axis=(1, 2))
+    shares = record.lengths[:n, None] / record.lengths[:n].sum()
+    expected = np.maximum(totals, 1)[:, None, None] * shares / n_bins
+    cosines = fft.dct((counts - expected) / np.sqrt(expected), norm="ortho")[..., :N_WINDOW_COSINES]
+    columns = np.flatnonzero(totals >= MIN_EVENTS)
+
+    # A window weighs by its length, as a course that all share would.
+    means = (cosines * np.sqrt(shares)).sum(axis=1)
+    variances = np.square(cosines - means[:, None] * np.sqrt(shares)).sum(axis=1) / (n - 1)
+    t = np.abs(means[columns, 1:]) / np.sqrt(np.maximum(variances[columns, 1:], 1e-9))
+    is_shared = (2 * stdtr(n - 1, -t) * t.size < LEVEL).any()
+
+    humps = _humps(0, N_WINDOW_COSINES)
+    power, weights = _band_means(variances, humps, n - 1)
+    multiplicity = math.log(max(columns.size, 1))
+    kernels = np.flatnonzero(humps.spans >= MIN_WINDOW_SPANS)
+    levels = np.ones((40, weights.size))
+    levels[:, 0] = 2 ** np.arange(0, 20, 0.5)
+    families = (
+        (humps.factors[kernels], (kernels > 0) * KERNEL_PENALTY),
+        (levels, (levels[:, 0] > 1) * (KERNEL_PENALTY + multiplicity)),
+    )
+    dispersion = np.ones(totals.size)
+    differ = False
+    for column in columns:
+        kernel, level, scale = _best_pair(power[column], weights, *families)
+        dispersion[column] = scale * humps.factors[kernels[kernel], 0]
+        differ |= level > 0
+    of_course = np.maximum(variances[:, 1:5].mean(axis=1), 1e-9)
+    return Finding(differ, dispersion), Finding(bool(is_shared), of_course)
+
+
+def rhythm(record: Record) -> Finding:
+    """Fisher's test of a spectral line, against the median of the neighbouring ordinates.
+
+    Faster rhythms need finer bins, so they are sought in shorter and shorter stretches of time.
+    """
+    times = record.starts[record.windows] + record.elapsed
+    totals = record.totals
+    busiest = int(totals[: record.n_streams].max())
+    n_bins = int(np.clip(2 ** (4 * busiest).bit_length(), MIN_BINS, MAX_BINS))
+    best = math.log(LEVEL), Finding(False, np.ones(totals.size))
+    stretches = list(_stretches(record, times, n_bins))
+    for rows, begin, length in stretches:
+        power, duty = _periodogram(record, times, rows, begin, length, n_bins)
+        # The drift's test covers the first cycles.
+        runs = power[:, N_NEIGHBOURS // 2 : -N_NEIGHBOURS // 2].reshape(-1, N_NEIGHBOURS)
+        peaks = runs.max(axis=1)
+        # Medians are slow, and a line also stands out from the mean.
+        top = np.argpartition(-peaks / np.maximum(runs.mean(axis=1), 1e-9), 8)[:8]
+        ratios = peaks[top] / np.maximum(noise_level(runs[top].T, N_NEIGHBOURS)[0], 0.1)
+        # Snedecor's law. The median is about half as efficient as the mean, and gaps between the
+        # windows make neighbouring ordinates alike.
+        n_free = max(N_NEIGHBOURS / 2 * duty, 2)
+        log_p = math.log(runs.size * len(stretches)) - n_free * math.log1p(ratios.max() / n_free)
+        if log_p < best[0]:
+            column, run = divmod(int(top[ratios.argmax()]), len(runs) // len(power))
+            near = power[:, N_NEIGHBOURS // 2 + run * N_NEIGHBOURS :][:, :N_NEIGHBOURS]
+            cycles = N_NEIGHBOURS // 2 + run * N_NEIGHBOURS + int(near[column].argmax())
+            period = _refined_period(record, times, column, cycles / length, 1 / length)
+            best = log_p, Finding(True, noise_level(near.T, N_NEIGHBOURS)[0], period)
+    return best[1]
+
+
+def slow_period(record: Record) -> float:
+    """That of the highest ordinate among the first few, whether or not it is significant."""
+    times = record.starts[record.windows] + record.elapsed
+    rows, begin, length = next(_stretches(record, times, MIN_BINS))
+    power = _periodogram(record, times, rows, begin, length, MIN_BINS)[0][:, 3:N_NEIGHBOURS]
+    column, index = np.unravel_index(power.argmax(), power.shape)
+    return _refined_period(record, times, int(column), (index + 3) / length, 1 / length)
+
+
+def _stretches(record: Record, times: np.ndarray, n_bins: int) -> Iterator[tuple[Any, Any, Any]]:
+    """The rows, start and length of the whole time, and of quarters that begin the longest window."""
+    begin = record.starts.min()
+    length = (record.starts + record.lengths).max() - begin
+    yield slice(None), begin, length
+    rows = np.arange(times.size)
+    begin = record.starts[record.lengths.argmax()]
+    while rows.size * BINS_PER_GAP > n_bins and length > 1e-9 * record.lengths.max():
+        length /= 4
+        rows = rows[(times[rows] >= begin) & (times[rows] < begin + length)]
+        yield rows, begin, length
+
+
+def _periodogram(
+    record: Record, times: np.ndarray, rows: Any, begin: float, length: float, n_bins: int
+) -> tuple[np.ndarray, float]:
+    """Of the counts less their means, [column, cycles]; and the share of the time that is observed.
+
+    For Poisson streams the ordinates have the mean 1. Realizations on one clock are overlaid.
+    """
+    bins = np.minimum((times[rows] - begin) * (n_bins / length), n_bins - 1).astype(int)
+    counts = record.counts(bins, n_bins, rows).astype(np.float32)
+    totals = counts.sum(axis=1, keepdims=True)
+    duty = 1.0
+    if record.lengths.size > 1:
+        ends = np.concatenate((record.starts, record.starts + record.lengths)) - begin
+        order = ends.argsort()
+        n_open = np.where(order < record.lengths.size, 1, -1).cumsum()[:-1]
+        observed = np.append(0, np.cumsum(n_open * np.diff(ends[order])))
+        exposure = np.diff(np.interp(np.linspace(0, length, n_bins + 1), ends[order], observed))
+        counts -= totals * (exposure / exposure.sum()).astype(np.float32)
+        duty = exposure.sum() ** 2 / (exposure @ exposure) / n_bins
+    transform = fft.rfft(counts)[:, :-1]
+    power = transform.real**2 + transform.imag**2
+    power *= (totals >= MIN_EVENTS) / np.maximum(totals, 1)
+    return power, duty
+
+
+def _refined_period(
+    record: Record, times: np.ndarray, column: int, frequency: float, margin: float
+) -> float:
+    """The maximum of the whole record's periodogram, within ``margin`` of a frequency.
+
+    The events are demodulated, so that few bins serve. Each window's integral of the mean rate is
+    taken off as a weight at either of its ends.
+    """
+    if column < record.n_streams:
+        times = times[record.codes == column]
+    ends = np.concatenate((record.starts, record.starts + record.lengths))
+    of_ends = np.repeat([-1, 1], record.lengths.size) / (2j * np.pi * frequency)
+    weights = np.append(np.ones(times.size), of_ends * times.size / record.lengths.sum())
+    span = np.ptp(ends)
+    turns = (np.append(times, ends) - ends.min()) / span
+    weights *= np.exp(-2j * np.pi * frequency * span * turns)
+    n_bins = min(16 * 2 ** math.ceil(math.log2(margin * span + 1)), MAX_CELLS // 64)
+    bins = np.rint(turns * n_bins).astype(int)
+    binned = np.bincount(bins, weights.real) + 1j * np.bincount(bins, weights.imag)
+    offsets = fft.fftfreq(64 * n_bins, span / n_bins)
+    power = np.abs(fft.fft(binned, offsets.size)) * (np.abs(offsets) <= margin)
+    return float(1 / (frequency + offsets[power.argmax()]))
