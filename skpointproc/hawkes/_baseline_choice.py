@@ -99,10 +99,11 @@ def _candidates(
         repeated.append(line)
     for found in repeated:
         strongest = line.scale if found is line else slow_period(record)
-        periods = [DAY] * timeline.timescale.in_seconds + [k * strongest for k in HARMONICS]
+        span = (record.starts + record.lengths).max() - record.starts.min()
+        periods = [k * strongest for k in HARMONICS if 2 * k * strongest < span]
+        periods = [DAY] * timeline.timescale.in_seconds + periods
         spacings = np.diff(np.unique(record.starts))
         periods += [float(np.median(spacings))] if spacings.size else []
-        span = (record.starts + record.lengths).max() - record.starts.min()
         for period in periods:
             if period < span:
                 yield Candidate("periodic", period, found.dispersion)

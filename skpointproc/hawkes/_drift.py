@@ -25,10 +25,13 @@ from .._stats.scan import LEVEL
 # A hump is a kernel if the time observed is this many times b / (1 - n)**2, or b is at most this
 # many mean gaps. Between windows, if a window is this many correlation times long.
 MIN_SPANS, MAX_SHORT_GAPS, MIN_WINDOW_SPANS = 16, 5, 0.7
-# In log-likelihood: what a kernel costs, a drift, and a smooth drift that a kernel could resemble.
-KERNEL_PENALTY, DRIFT_PENALTY, SMOOTH_PENALTY = 3.0, 4.0, 7.0
+# In log-likelihood: what a kernel costs, a drift, one with long memory, and a smooth one that a
+# kernel could resemble.
+KERNEL_PENALTY, DRIFT_PENALTY, LONG_PENALTY, SMOOTH_PENALTY = 3.0, 4.0, 5.0, 7.0
 # The cosines of the whole time and of each window; those that a smooth drift may reach.
 N_COSINES, N_WINDOW_COSINES, MAX_SMOOTH_COSINES = 1024, 16, 100
+# The spectral exponents of rates that vary at every time scale.
+LONG_MEMORY = np.array([0.5, 0.75, 1])
 # A hump only approximates the spectrum, so no band counts as more coefficients than this.
 MAX_BAND_WEIGHT = 100
 # Streams with fewer events are tested only as part of the sum of all.
@@ -91,6 +94,7 @@ class Humps(NamedTuple):
     heights: np.ndarray
     spans: np.ndarray
     is_smooth: np.ndarray
+    is_long: np.ndarray
     factors: np.ndarray
 
 
@@ -100,7 +104,8 @@ def _humps(first: int, stop: int) -> Humps:
 
     With u = pi j / span, an exponential covariance gives the coefficient j a variance in
     proportion to 1 / (1 + u**2) - 2 (1 - (-1)**j exp(-span)) / (span (1 + u**2)**2), and the mean
-    half that correction. A smooth drift falls as 1 / (1 + u**4).
+    half that correction. A smooth drift falls as 1 / (1 + u**4), and one with long memory as a
+    power of j.
     """
     edges = np.unique(np.append(first, np.rint(2 ** np.arange(0, math.log2(stop) + 0.1, 1 / 3))))
     heights = 2 ** np.concatenate(
@@ -111,14 +116,17 @@ def _humps(first: int, stop: int) -> Humps:
     u = np.pi * j / spans[:, None]
     ends = (2 - (j == 0)) * (1 - (-1.0) ** j * np.exp(-spans[:, None])) / spans[:, None]
     is_slow = spans < np.pi * MAX_SMOOTH_COSINES * first
-    curves = np.vstack((1 / (1 + u**2) - ends / (1 + u**2) ** 2, 1 / (1 + u[is_slow] ** 4)))
+    of_kernels = 1 / (1 + u**2) - ends / (1 + u**2) ** 2
+    powers = LONG_MEMORY[: 3 * first, None]
+    curves = np.vstack((of_kernels, 1 / (1 + u[is_slow] ** 4), 1 / j**powers))
     curves = np.add.reduceat(curves, edges[:-1].astype(int) - first, axis=1) / np.diff(edges)
     curve, height = (part.ravel() for part in np.meshgrid(range(len(curves)), heights))
     height = np.append(1, height)
     curve = np.append(spans.size - 1, curve)
     factors = 1 + (height[:, None] - 1) * curves[curve]
-    all_spans = np.append(spans, spans[is_slow])[curve]
-    return Humps(edges.astype(int) - first, height, all_spans, curve >= spans.size, factors)
+    all_spans = np.concatenate((spans, spans[is_slow], np.full(powers.size, spans[0])))[curve]
+    kinds = curve >= spans.size, curve >= len(curves) - powers.size
+    return Humps(edges.astype(int) - first, height, all_spans, *kinds, factors)
 
 
 def _best_pair(
@@ -170,10 +178,13 @@ def slow_drift(record: Record) -> Finding:
     slowest = 0.0
     for column in columns:
         is_short = delays * min(totals[column], totals[: record.n_streams].max()) <= MAX_SHORT_GAPS
-        is_steady = is_kernel(humps.heights, humps.spans) | is_short
+        # Faster kernels have raised the whole band, and count towards the branching.
+        faster = max(power[column, -3:].mean(), 1)
+        is_steady = is_kernel(faster * humps.heights, humps.spans) | is_short
         is_drift = ~is_steady | humps.is_smooth
         penalties = np.where(is_drift, DRIFT_PENALTY, KERNEL_PENALTY) + multiplicity
         penalties[is_steady & humps.is_smooth] = SMOOTH_PENALTY + multiplicity
+        penalties[humps.is_long] = LONG_PENALTY + multiplicity
         penalties[is_drift & ((humps.heights < 1) | is_short)] = np.inf
         penalties[0] = 0
         kernels = np.flatnonzero(~is_drift)
@@ -234,10 +245,12 @@ def across_windows(record: Record) -> tuple[Finding, Finding]:
     power, weights = _band_means(variances, humps, n - 1)
     multiplicity = math.log(max(columns.size, 1))
     kernels = np.flatnonzero(humps.spans >= MIN_WINDOW_SPANS)
+    # A kernel that outlasts half a window resembles levels, and must fit better than they do.
+    is_slow = humps.spans[kernels] < 2
     levels = np.ones((40, weights.size))
     levels[:, 0] = 2 ** np.arange(0, 20, 0.5)
     families = (
-        (humps.factors[kernels], (kernels > 0) * KERNEL_PENALTY),
+        (humps.factors[kernels], is_slow * (KERNEL_PENALTY + 1 + multiplicity)),
         (levels, (levels[:, 0] > 1) * (KERNEL_PENALTY + multiplicity)),
     )
     dispersion = np.ones(totals.size)

@@ -17,6 +17,7 @@ from .._stats.pvalues import qvalues
 from .._stats.scan import critical_z
 from ..models.hawkes._erlang import ErlangProcess, tail_sums
 from ..models.hawkes._process import spectral_radius
+from ._bias_correction import without_bias
 from ._drift import is_kernel
 from ._likelihood import HawkesModel, TargetLikelihood, TargetSample
 from ._maximum_likelihood import (
@@ -30,7 +31,6 @@ from ._maximum_likelihood import (
     score_statistics,
     shared_result,
 )
-from ._standard_errors import KernelEstimate
 
 MAX_ORDER = 3
 # The level of the test that decays differ. A false alarm costs only the time of two fits.
@@ -40,9 +40,6 @@ DECAY_LEVEL = 0.01
 MIN_HISTORY_GAIN, MAX_INHERITED = 2, 3
 # Kernels that are insignificant at this rate go, if together they add this branching to a target.
 FDR, MAX_NOISE = 0.05, 0.03
-# The levels' bias is removed from this share of a standard error on. Its formula holds for kernels
-# that are this many times shorter than a level.
-MIN_BIAS, MIN_DELAYS_PER_LEVEL = 0.25, 4
 
 
 class KernelChoice(NamedTuple):
@@ -72,7 +69,7 @@ def choose_kernels(
         fdr = FDR if noise.max() > MAX_NOISE else None
     if fdr is not None:
         result = _significant_part(result, chosen, fdr)
-    return KernelChoice(_without_bias_of_levels(result), chosen, history, fdr)
+    return KernelChoice(without_bias(result), chosen, history, fdr)
 
 
 def _choose_scales(model: HawkesModel) -> tuple[KernelFit, str | None]:
@@ -195,45 +192,3 @@ def _significant_part(result: KernelFit, sharing: str | None, fdr: float) -> Ker
     selected = fit_kernels(replace(result.model, mask=is_kept), sharing)
     errors = np.where(is_kept, selected.errors, np.hypot(result.fit.branching(), result.errors))
     return selected._replace(pvalues=result.pvalues, errors=errors)
-
-
-def _without_bias_of_levels(result: KernelFit) -> KernelFit:
-    """Remove the incidental-parameter bias (Nickell 1981) by one step of Newton's method.
-
-    An event raises the later regressors, and so their mean under its level of the baseline. Each
-    further level thus lowers the score of the weight [i, j] by R[j, i], the events of j that descend
-    from one of i, where R is the inverse of the identity less the branching matrix.
-    """
-    model, fit = result.model, result.fit
-    branching = fit.branching()
-    n_levels = np.count_nonzero(model.pieces.areas)
-    if n_levels == 1 or not model.is_exponential or spectral_radius(branching) >= 1:
-        return result
-    response = np.linalg.inv(np.eye(len(branching)) - branching).T
-    weights, errors = KernelEstimate.of(model.excitation, fit).coefficients()
-    delays = np.exp(-np.array([target.shapes for target in fit.targets]))
-    applies = (weights > critical_z() * errors) & (
-        MIN_DELAYS_PER_LEVEL * delays < model.time_per_level
-    )
-    layout = fit.targets[0]._replace(levels=np.zeros(1))
-    lacking = (n_levels - 1) * response[..., None, None] * applies
-    scores = np.array([layout.filled(0, row, 0) for row in lacking])
-    steps = (fit.covariance @ scores[..., None])[..., 0]
-    steps += fit.loadings @ np.tensordot(scores, fit.loadings, 2)
-
-    rates = observed_rates(model.timeline)
-    targets = []
-    for rate, floor, old, step in zip(rates, model.floors, fit.targets, steps, strict=True):
-        change = layout.with_values(step)
-        moved = np.maximum(old.weights + change.weights, 0) * (old.weights > 0)
-        # The levels give up what the kernels gain, so that the expected count stays.
-        before, after = (rate - part.sum(axis=(1, 2)) @ rates for part in (old.weights, moved))
-        levels = np.maximum(old.levels * np.clip(after / max(before, floor), 0.5, 2), floor)
-        targets.append(
-            old._replace(levels=levels, weights=moved, shapes=old.shapes + change.shapes)
-        )
-    fit = fit._replace(targets=targets)
-    if not (np.abs(fit.branching() - branching) > MIN_BIAS * result.errors).any():
-        return result
-    estimate = KernelEstimate.of(model.excitation, fit, fastest_first=model.log_decay_range > 0)
-    return result._replace(fit=fit, estimate=estimate)

@@ -88,8 +88,7 @@ class LikelihoodHawkes(HawkesEstimator):
         self.baseline_ = basis.shares @ levels
         self.baseline_se_ = errors[-1]
         self.log_likelihood_ = fit.value
-        # Without the penalty on the depth of an inhibition, and after a correction of bias.
-        if model.kernel.is_signed or basis.varies:
+        if model.kernel.is_signed:  # without the penalty on the depth of an inhibition
             self.log_likelihood_ = self._process().trace(model.pieces).log_likelihood()
         self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
         self.bic_ = math.log(counts.sum()) * self.n_parameters_ - 2 * self.log_likelihood_
