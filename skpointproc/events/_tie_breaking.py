@@ -50,7 +50,7 @@ def has_rounded_ties(timeline: Timeline) -> bool:
     gaps = np.diff(timeline.steps)[np.diff(timeline.points.windows) == 0]
     n_next = np.count_nonzero(gaps == timeline.resolution)
     by_chance = timeline.steps.size**2 * timeline.resolution / max(timeline.exposure, 1)
-    return np.count_nonzero(gaps == 0) <= _MAX_TIES_PER_NEXT_TICK * max(int(n_next), by_chance)
+    return int((gaps == 0).sum()) <= _MAX_TIES_PER_NEXT_TICK * max(int(n_next), by_chance)
 
 
 def close_pairs(timeline: Timeline) -> np.ndarray:

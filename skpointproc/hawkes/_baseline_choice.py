@@ -17,7 +17,7 @@ from ..events._views import SortedEvents, is_periodic
 from ..models.hawkes._baselines import BASELINES, MAX_PIECES
 from ._drift import Finding, Record, across_windows, rhythm, slow_drift, slow_period, with_sum
 from ._fitted_baseline import DAY, MAX_KNOTS, FittedBasis, checked_knots
-from ._moments import BasisSums
+from ._local_rates import BasisSums
 
 # The events of the busiest stream that each level needs, and the knots of a period.
 MIN_EVENTS_PER_LEVEL, MAX_PERIODIC_KNOTS = 10, 256

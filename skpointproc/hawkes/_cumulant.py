@@ -23,27 +23,19 @@ from .._checks import (
 )
 from .._incremental import IncrementalEstimator, Totals
 from .._stats.scan import critical_z
-from .._storage._state import as_plain
 from ..events._clock import Duration
-from ..events._tie_breaking import has_rounded_ties, settle_ties
 from ..events._timeline import Timeline
-from ..events._views import NoPairsError, SortedEvents
+from ..events._views import SortedEvents
 from ..models.hawkes._baselines import BASELINES
 from ..models.hawkes._process import radius_gradient
 from ..models.hawkes._step_process import StepProcess
-from ._base import TOO_FEW, floors
 from ._base import HawkesEstimator as SteadyHawkesEstimator
+from ._base import floors
 from ._baseline_choice import choose_baseline
+from ._batches import BatchSettings, add_batch, empty_totals, pooled
 from ._fitted_baseline import FittedBasis
-from ._moments import (
-    MAX_ABSORBED_SHARE,
-    BasisSums,
-    CentredMoments,
-    RawMoments,
-    centred_moments,
-    knots_of,
-    raw_moments,
-)
+from ._local_rates import MAX_ABSORBED_SHARE, BasisSums, centred_moments
+from ._moments import CentredMoments
 from ._support import find_support
 from ._wiener_hopf import WienerHopfSolution, check_support, choose_edges, solve
 
@@ -254,7 +246,7 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         return check_n_jobs(self.n_jobs)
 
     def _choose_edges(
-        self, timeline: Timeline, support: Duration, longest_window: float = np.inf
+        self, timeline: Timeline, support: Duration | None, longest_window: float = np.inf
     ) -> tuple[np.ndarray, str]:
         return choose_edges(
             timeline,
@@ -345,7 +337,8 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         self._store_baseline(basis, levels, errors[:-1])
         self.baseline_ = sums.areas @ levels / duration
         self.baseline_se_ = errors[-1]
-        if 2 * self.support_ * (np.count_nonzero(sums.areas) - 1) > MAX_ABSORBED_SHARE * duration:
+        absorbed = min(2 * self.support_ * (np.count_nonzero(sums.areas) - 1), basis.form.cycle)
+        if absorbed > MAX_ABSORBED_SHARE * duration:
             warn(
                 "Each level of the baseline rests on less than four times the support, so it takes "
                 "up excitation and the branching comes out too low. Lower support or n_knots, or "
@@ -369,10 +362,8 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
     def _must_be_fixed(self) -> str:
         if self.support is None or self.n_bins is None:
             return "a fixed support and n_bins"
-        if not BASELINES[check_choice(self.baseline, "baseline", BASELINES)].is_incremental:
-            return "a baseline that is constant, periodic or by window"
-        if self.grid == "log" and self.min_width is None:
-            return "a fixed min_width"
+        if check_choice(self.baseline, "baseline", ("auto", *BASELINES)) == "trend":
+            return "a baseline that is automatic, constant, periodic or by window"
         return ""
 
     def _batch_streams(self, events: SortedEvents) -> tuple:
@@ -385,95 +376,26 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
     def _add_batch(self, totals: Totals | None, events: SortedEvents, names: tuple) -> Totals:
         # Later batches must be able to express the first one's edges in their own steps.
         timeline = Timeline.of(events, names, splits_ticks=events.timescale.gridded)
-        totals = self._empty_totals(timeline) if totals is None else dict(totals)
-        versions = self._tie_versions(totals, timeline, names)
-        basis = self._add_to_baseline(totals, events, timeline)
+        if totals is None:
+            totals = empty_totals(timeline, *self._choose_edges(timeline, self.support), self.ties)
+        return add_batch(totals, events, timeline, self._batch_settings())
 
-        # The totals count in the steps of the first batch.
-        halvings = totals["splits"] - timeline.splits
-        knots = knots_of(totals["edges"])
-        edges = totals["edges"] >> halvings if halvings > 0 else totals["edges"] << -halvings
-        for key, version in versions.items():
-            moments: Any
-            if basis is None:  # centred only at the end, on the mean rates of all batches
-                moments = raw_moments(version, edges, self.n_jobs)
-            else:
-                moments = centred_moments(basis.pieces(events, version), edges, self.n_jobs)
-            moments = moments.finer(halvings)
-            if totals[key]:
-                moments = moments.after(type(moments)(**totals[key]), knots)
-            totals[key] = as_plain(moments)
-        totals["longest"] = max(totals["longest"], float(timeline.lengths.max()) * 2.0**halvings)
-        totals["n_batches"] += 1
-        return totals
-
-    def _empty_totals(self, timeline: Timeline) -> Totals:
-        """The moments go under ``"as_stamped"`` and, if ties may need it, under ``"spread"``."""
-        edges, grid = self._choose_edges(timeline, self.support)
-        totals: Totals = {
-            "edges": edges,
-            "grid": grid,
-            "splits": timeline.splits,
-            "longest": 0.0,
-            "n_batches": 0,
-            "as_stamped": None,
-        }
-        if self.ties == "spread" and timeline.timescale.rounded:
-            totals["spread"] = None
-        return totals
-
-    def _tie_versions(
-        self, totals: Totals, timeline: Timeline, names: tuple
-    ) -> dict[str, Timeline]:
-        """The batch as stamped and with its ties spread, as far as ``totals`` still keeps each.
-
-        A tie in any batch has all events spread, so both versions are kept until one occurs. The
-        rule for ties in ``totals`` becomes that of the largest batch.
-        """
-        is_tied = "spread" in totals and has_rounded_ties(timeline)
-        warn_of_copies(timeline, names, is_tied)
-        if is_tied:
-            totals.pop("as_stamped", None)
-        versions: dict[str, Timeline] = {
-            key: timeline for key in ("as_stamped", "spread") if key in totals
-        }
-        if "spread" in versions and timeline.steps.size:
-            versions["spread"], rule = settle_ties(timeline, totals["n_batches"])
-            if timeline.steps.size > totals.get("largest", 0):
-                totals.update(tie_rule=as_plain(rule), largest=timeline.steps.size)
-        return versions
-
-    def _add_to_baseline(
-        self, totals: Totals, events: SortedEvents, timeline: Timeline
-    ) -> FittedBasis | None:
-        """Update the basis and its sums in ``totals``; return the batch's part, if it varies."""
-        if self.baseline == "constant":
-            return None
-        if "basis" not in totals:
-            basis = FittedBasis.of(events, timeline, self.baseline, self.period, self.n_knots)
-            part = basis
-            sums = BasisSums.of(part.pieces(events, timeline))
-        else:
-            basis, part, first = FittedBasis.load(totals["basis"]).joined(events, timeline)
-            sums = BasisSums.of(part.pieces(events, timeline))
-            sums = sums.after(BasisSums(**totals["basis_sums"]), first)
-        totals.update(basis=basis.state(), basis_sums=as_plain(sums))
-        return part
+    def _batch_settings(self) -> BatchSettings:
+        is_periodic = self.baseline == "auto" and self.period is not None
+        baseline = "periodic" if is_periodic else self.baseline
+        return BatchSettings(baseline, self.period, self.n_knots, self.ties, self.n_jobs)
 
     def _fit_totals(self, totals: Totals, events: SortedEvents, names: tuple) -> None:
-        stored = totals.get("as_stamped") or totals["spread"]
-        if stored["counts"].sum() < 2:
-            raise NoPairsError(TOO_FEW)
-        edges = totals["edges"]
+        edges, grid = totals["edges"], totals["grid"]
         clock = replace(Timeline.of(events, ()), splits=totals["splits"])
         check_support(clock, edges[-1], totals["longest"])
-        basis = FittedBasis.load(totals.get("basis"))
-        if basis.varies:
-            moments = CentredMoments(**stored)
-            sums = BasisSums(**totals["basis_sums"])
-        else:
-            raw = RawMoments(**stored)
-            moments = raw._replace(sums=raw.sums.copy()).centred(knots_of(edges))
-            sums = None
-        self._fit_moments(moments, edges, totals["grid"], names, clock, basis, sums)
-        self._tie_rule = None if "as_stamped" in totals else totals.get("tie_rule")
+        moments, basis, sums, self._tie_rule = pooled(totals, self._batch_settings())
+        self._fit_moments(moments, edges, grid, names, clock, basis, sums)
+        self.selected_params_ = {
+            "baseline": basis.name,
+            "period": self.period,
+            "n_knots": self.n_knots,
+            "support": self.support,
+            "grid": grid,
+            "ties": self._selected_ties(totals.get("is_tied", False)),
+        }

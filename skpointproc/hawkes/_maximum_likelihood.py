@@ -347,7 +347,7 @@ def add_component(
     # Without any positive score, the term goes where it is furthest from the others.
     evidence = np.square(np.maximum(scores.z, 0)).sum(axis=(1, 2)) + 1e-6 * distances
     shapes = np.tile(np.vstack((held, scores.shapes[evidence.argmax()])), (d, 1, 1))
-    chosen = range(d) if targets is None else targets
+    chosen = range(d) if targets is None else targets.tolist()
     starts = {i: TargetSample(model, i, PAIR_EVENTS).parameters(shapes) for i in chosen}
     return _maximise_shared(model, starts)
 

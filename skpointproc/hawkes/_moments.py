@@ -9,50 +9,24 @@ estimated over the time in which a pair at the lag u can be seen (Clements, Hurn
 Wiener-Hopf equations need Q integrated twice, up to the differences of two bin edges: the *knots*.
 A count and a sum of lags in each *cell* between knots give those integrals without quadrature.
 
-Where the baseline varies, m is the least-squares projection of the counts on its basis functions.
-Counts less those local rates obey the same equations, with averages over time for expectations.
-
 All times are in the timeline's steps, unless stated.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from .._core.lags import MAX_COUNTED_PAIRS, check_pairs
 from .._core.runtime import thread_count
 from .._core.step_kernels import LagCells
 from .._core.walk import ranks
 from .._stats.blocks import cut_blocks, merge_blocks
-from .._stats.tridiagonal import Tridiagonal
 from ..events._timeline import Instants, Timeline
 from ..events._views import overlap
-from ..events._windows import time_order
-from ..models.hawkes._baselines import BaselinePieces, lengths_between
 
 MIN_BLOCKS, MAX_BLOCKS = 20, 64
 # Cells of all blocks and pairs of streams: the first is aimed at, the second is the limit.
 CELL_BUDGET, MAX_CELLS = 4 * 10**6, 4 * 10**7
-# The largest share of the covariance that fitted levels may absorb, and that is corrected for.
-MAX_ABSORBED_SHARE = 0.5
-# Products of local rates are interpolated between lags: so many per piece, within these bounds.
-LAGS_PER_PIECE, MIN_LAGS, MAX_LAGS = 4, 4, 64
-GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
-
-
-def centred_moments(
-    pieces: BaselinePieces, edges: np.ndarray, n_jobs: int | None
-) -> "CentredMoments":
-    """The cumulants that bins with these edges need, centred on rates that vary like ``pieces``."""
-    knots = knots_of(edges)
-    raw = raw_moments(pieces.timeline, edges, n_jobs)
-    moments = raw.centred(knots)
-    if pieces.size > 1:
-        _centre_on_local_rates(moments, raw.times, pieces)
-    return moments
 
 
 def knots_of(edges: np.ndarray) -> np.ndarray:
@@ -110,12 +84,9 @@ class RawMoments(NamedTuple):
     counts: np.ndarray
 
     def centred(self, knots: np.ndarray) -> CentredMoments:
-        """Centred on the mean rates m: pairs - later_i m_j - m_i earlier_j + m_i m_j times.
-
-        ``sums`` is overwritten.
-        """
+        """Centred on the mean rates m: pairs - later_i m_j - m_i earlier_j + m_i m_j times."""
         sums, later, earlier, times, counts = self
-        mass, first_moment = sums[..., 0], sums[..., 1]
+        mass, first_moment = sums[..., 0].copy(), sums[..., 1].copy()
         pairs = mass.sum(axis=0)
         widths = _cell_widths(knots)
         exposures = times[:, 0]
@@ -154,7 +125,7 @@ def raw_moments(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Ra
     start = ranks(timeline.merged, timeline.merged, -int(edges[-1]), n_jobs)
     n_pairs = start.size * (start.size - 1) // 2 - int(start.sum())
     check_pairs(n_pairs, MAX_COUNTED_PAIRS, "support")
-    cuts, boundaries = _block_boundaries(timeline, knots)
+    cuts, boundaries = block_boundaries(timeline, knots)
     n_blocks = cuts.size - 1
     groups = np.repeat(np.arange(n_blocks, dtype=np.int32) * d, np.diff(cuts)) + timeline.codes
 
@@ -169,7 +140,7 @@ def raw_moments(timeline: Timeline, edges: np.ndarray, n_jobs: int | None) -> Ra
     ).reshape(n_blocks, d, d, knots.size, 2)
 
     counts = np.bincount(groups, minlength=n_blocks * d).reshape(n_blocks, d)
-    times = _time_observed(timeline, boundaries, knots - _cell_widths(knots) / 2)
+    times = time_observed(timeline, boundaries, knots - _cell_widths(knots) / 2)
     too_early = _too_early(timeline, groups, cells, counts.size)
     later = counts[..., None] - too_early.reshape(n_blocks, d, -1)
     earlier = counts[..., None] + _boundary_correction(timeline, cuts, boundaries, cells)
@@ -191,7 +162,7 @@ def _merged_blocks(counts: np.ndarray, exposures: np.ndarray, knots: np.ndarray)
     return merge_blocks(counts.sum(axis=1), _block_count(exposures.sum(), knots, counts.shape[1]))
 
 
-def _block_boundaries(timeline: Timeline, knots: np.ndarray) -> tuple[np.ndarray, Instants]:
+def block_boundaries(timeline: Timeline, knots: np.ndarray) -> tuple[np.ndarray, Instants]:
     """The first row and start time of blocks with equal numbers of events; last comes the end."""
     steps, offsets = timeline.merged
     cuts = cut_blocks(timeline.merged, _block_count(timeline.exposure, knots, timeline.n_streams))
@@ -201,7 +172,7 @@ def _block_boundaries(timeline: Timeline, knots: np.ndarray) -> tuple[np.ndarray
     return cuts, Instants(places, windows)
 
 
-def _time_observed(timeline: Timeline, boundaries: Instants, lags: np.ndarray) -> np.ndarray:
+def time_observed(timeline: Timeline, boundaries: Instants, lags: np.ndarray) -> np.ndarray:
     """The time in each block that lies at least each lag after the start of its window."""
     lengths = timeline.lengths.astype(float)
     windows = boundaries.windows
@@ -246,154 +217,3 @@ def _mean_count_below(sums: np.ndarray, cells: LagCells) -> np.ndarray:
     """How many tallied lags lie below a lag, averaged over each cell."""
     counts, first_moment = sums[..., 0], sums[..., 1]
     return np.cumsum(counts, axis=-1) - counts + first_moment / np.diff(cells.knots, prepend=-1)
-
-
-class BasisSums(NamedTuple):
-    """The normal equations of the local rates, in the unit of results. They add over batches.
-
-    Per basis function: its integral, that of its square, that of its product with the next
-    (cyclically), and its sum over each stream's events.
-    """
-
-    areas: np.ndarray
-    squares: np.ndarray
-    products: np.ndarray
-    counts: np.ndarray
-
-    @classmethod
-    def of(cls, pieces: BaselinePieces) -> "BasisSums":
-        timeline = pieces.timeline
-        left, _, first = pieces.basis
-        last = first + pieces.slopes * pieces.lengths
-        # The mean of s (1 - s) over a piece, along which the share s is linear.
-        mixed = (first + last) / 2 - (first**2 + first * last + last**2) / 3
-        products = np.bincount(left, mixed * timeline.from_steps(pieces.lengths), pieces.size)
-        squares = pieces.areas - products - np.roll(products, 1)
-        counts = _sums_by_group(pieces, timeline.points, timeline.codes, timeline.n_streams).T
-        return cls(pieces.areas, squares, products, counts)
-
-    def after(self, earlier: "BasisSums", first: int) -> "BasisSums":
-        """Added to the sums of earlier batches, from the basis function ``first`` on."""
-        parts = []
-        for new, old in zip(self, earlier, strict=True):
-            total = np.zeros((first + len(new), *new.shape[1:]))
-            total[: len(old)] = old
-            total[first:] += new
-            parts.append(total)
-        return BasisSums(*parts)
-
-    def rates(self) -> np.ndarray:
-        """The levels of the streams' rates, indexed [basis function, stream]."""
-        mean = self.counts.sum(axis=0) / self.areas.sum()
-        return mean + splu(self._gram()).solve(self.counts - np.outer(self.areas, mean))
-
-    def leverages(self) -> np.ndarray:
-        """The variance of each level of a Poisson stream, per unit of its rate."""
-        # Over a period the last level is linked to the first. Three turns stand for that circle.
-        upper = np.append(np.tile(self.products, 3)[:-1], 0)
-        variances = Tridiagonal(np.tile(self._gram().diagonal(), 3), upper).inverse_diagonal()
-        return np.split(variances, 3)[1]
-
-    def _gram(self) -> sparse.csc_matrix:
-        rows = np.arange(self.areas.size)
-        upper = sparse.csc_matrix((self.products, (rows, np.roll(rows, -1))), (rows.size,) * 2)
-        # A function that was hardly observed stays at the mean rate.
-        return (upper + upper.T + sparse.diags(self.squares + 1e-9 * self.areas.mean())).tocsc()
-
-
-def _centre_on_local_rates(
-    moments: CentredMoments, times: np.ndarray, pieces: BaselinePieces
-) -> None:
-    """Change, in place, moments centred on the mean rates. ``times`` is that of `RawMoments`.
-
-    As a sample mean biases a variance, each of the k levels beyond the first lowers the cumulant
-    by S / T at all lags, with S its integral over all lags and T the time observed. So its estimate
-    within the support K is S (1 - 2 K (k - 1) / T), from which that bias is found and removed.
-    """
-    timeline = pieces.timeline
-    knots = moments.knots
-    widths = _cell_widths(knots)
-    _, boundaries = _block_boundaries(timeline, knots)
-    density = -_local_rate_correction(pieces, boundaries, knots - widths / 2)
-
-    mass = (moments.mass + density * widths).sum(axis=0) / np.maximum(moments.overlaps, 1)
-    total = mass.sum(axis=2) + mass.sum(axis=2).T + np.diag(timeline.counts / timeline.exposure)
-    levels_per_step = (np.count_nonzero(pieces.areas) - 1) / timeline.exposure
-    absorbed_share = min(2 * knots[-1] * levels_per_step, MAX_ABSORBED_SHARE)
-    bias = total * levels_per_step / (1 - absorbed_share)
-    density += bias[:, :, None] * times[:, None, None]
-
-    moments.mass[...] += density * widths
-    moments.first_moment[...] += density * widths**2 / 2
-
-
-def _local_rate_correction(
-    pieces: BaselinePieces, boundaries: Instants, lags: np.ndarray
-) -> np.ndarray:
-    """The cross-covariance about the mean rates, less that about the local rates.
-
-    It is indexed [block, later stream, earlier stream, lag], and summed over each block's time. As
-    it is smooth in the lag, it is interpolated linearly between a few.
-    """
-    timeline = pieces.timeline
-    levels = BasisSums.of(pieces).rates() * timeline.step
-    wanted = LAGS_PER_PIECE * lags[-1] / max(np.median(pieces.lengths), 1)
-    nodes = np.linspace(0, lags[-1], int(np.clip(wanted, MIN_LAGS, MAX_LAGS)) + 1)
-    at_nodes = [_correction_at(pieces, boundaries, int(lag), levels) for lag in nodes]
-    weights = np.maximum(1 - np.abs(lags - nodes[:, None]) / nodes[1], 0)
-    return np.stack(at_nodes, axis=-1) @ weights
-
-
-def _correction_at(
-    pieces: BaselinePieces, boundaries: Instants, lag: int, levels: np.ndarray
-) -> np.ndarray:
-    """With r the local rates, m their means and u the lag, the integral over t of
-
-    (r_i(t) - m_i) dN_j(t - u) + dN_i(t) (r_j(t - u) - m_j) - (r_i(t) r_j(t - u) - m_i m_j) dt.
-    """
-    timeline = pieces.timeline
-    n_blocks = boundaries.steps.size - 1
-    d = timeline.n_streams
-    mean = timeline.counts / timeline.exposure
-
-    def blocks_of(points: Instants) -> np.ndarray:
-        found = ranks(timeline.as_stream(points), timeline.as_stream(boundaries), 1) - 1
-        return np.clip(found, 0, n_blocks - 1)
-
-    def deviations(points: Instants, later: Instants, codes: np.ndarray) -> np.ndarray:
-        """Summed over points, indexed [block of the later time, the point's stream, stream]."""
-        sums = _sums_by_group(pieces, points, blocks_of(later) * d + codes, n_blocks * d)
-        return (sums @ (levels - mean)).reshape(n_blocks, d, d)
-
-    can_start = timeline.steps + lag <= timeline.lengths[timeline.points.windows]
-    ends = timeline.points.take(can_start).shifted(lag)
-    products = deviations(ends, ends, timeline.codes[can_start]).swapaxes(1, 2)
-    can_end = timeline.steps >= lag
-    ends = timeline.points.take(can_end)
-    products += deviations(ends.shifted(-lag), ends, timeline.codes[can_end])
-
-    # Between these cuts both rates are linear, so Gauss's rule is exact for their product.
-    parts = pieces.starts, pieces.starts.shifted(lag), boundaries
-    steps, windows = map(np.concatenate, zip(*parts, strict=True))
-    steps = np.minimum(np.maximum(steps, lag), timeline.lengths[windows])
-    cuts = Instants(steps, windows.astype(np.int32)).take(time_order(steps, windows))
-    lengths = lengths_between(timeline, cuts)
-    rows = blocks_of(cuts).searchsorted(range(n_blocks + 1))
-    for node in GAUSS_NODES:
-        nodes = cuts.shifted((node * lengths).astype(np.int64))
-        later = pieces.values(levels, nodes) * lengths[:, None]
-        earlier = pieces.values(levels, nodes.shifted(-lag))
-        for block, (begin, end) in enumerate(pairwise(rows)):
-            steady = np.outer(mean, mean) * lengths[begin:end].sum(dtype=float)
-            products[block] -= (later[begin:end].T @ earlier[begin:end] - steady) / 2
-    return products
-
-
-def _sums_by_group(
-    pieces: BaselinePieces, points: Instants, groups: np.ndarray, n_groups: int
-) -> np.ndarray:
-    """Each basis function summed over the points of each group, indexed [group, function]."""
-    basis = pieces.at(points)
-    firsts = groups.astype(np.intp) * pieces.size
-    basis = basis._replace(left=basis.left + firsts, right=basis.right + firsts)
-    return basis.sums(np.ones(groups.size), n_groups * pieces.size).reshape(n_groups, -1)

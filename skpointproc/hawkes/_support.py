@@ -15,9 +15,9 @@ from ..events._timeline import Timeline
 from ..events._views import SortedEvents
 from ..models.hawkes._baselines import BaselinePieces
 from ._baseline_choice import record_of
-from ._drift import slow_drift
+from ._drift import N_COSINES, slow_drift
 from ._fitted_baseline import FittedBasis
-from ._moments import MAX_ABSORBED_SHARE, centred_moments
+from ._local_rates import MAX_ABSORBED_SHARE, centred_moments
 from ._wiener_hopf import MAX_RANGE, WienerHopfSolution, short_gap, solve
 
 # The pilot uses this many events, and pools the streams if there are more.
@@ -49,6 +49,8 @@ def find_support(
         pilot = replace(pilot, codes=np.zeros_like(pilot.codes), n_streams=1)
     if memory is None:
         memory = slow_drift(record_of(events, timeline)).scale
+    if timeline.duration / N_COSINES < basis.form.cycle < np.inf:
+        memory = 0  # the spectrum has a line, which it takes for a kernel
     unit = timeline.resolution
     gap = timeline.exposure / timeline.steps.size
     limit = min(_longest_lag(basis.pieces(events, timeline)), gap * MAX_PAIRS / timeline.steps.size)
@@ -80,7 +82,10 @@ def _longest_lag(pieces: BaselinePieces) -> float:
     exposure = timeline.exposure
     typical_window = float(timeline.lengths.astype(float) @ (timeline.lengths / exposure))
     per_level = exposure / max(int(np.count_nonzero(pieces.areas)), 1)
-    return min(typical_window / 2, exposure / 10, per_level * MAX_ABSORBED_SHARE / 2)
+    # Many cycles share each level of a period.
+    absorbs = pieces.cycle > exposure * MAX_ABSORBED_SHARE
+    limit = per_level * MAX_ABSORBED_SHARE / 2 if absorbs else np.inf
+    return min(typical_window / 2, exposure / 10, limit)
 
 
 def _pilot_kernels(

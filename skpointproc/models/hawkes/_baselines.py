@@ -85,8 +85,6 @@ class Baseline(ABC):
     # Whether it needs knots.
     has_knots: ClassVar[bool] = False
     has_period: ClassVar[bool] = False
-    # Whether one batch of windows is enough to lay out its basis functions.
-    is_incremental: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod
@@ -97,6 +95,11 @@ class Baseline(ABC):
     @abstractmethod
     def size(self) -> int:
         """The number of basis functions. The index after the last stands for the mean."""
+
+    @property
+    def cycle(self) -> float:
+        """The time after which it repeats."""
+        return np.inf
 
     @abstractmethod
     def basis(self, places: Places) -> tuple[BasisValues, np.ndarray]:
@@ -142,7 +145,7 @@ class Baseline(ABC):
         (left, right, share), growth = self.basis(middles)
         slopes = growth * timeline.step
         basis = BasisValues(left, right, share - slopes * halves)
-        return BaselinePieces(timeline, cuts, basis, slopes, self.size)
+        return BaselinePieces(timeline, cuts, basis, slopes, self.size, self.cycle / timeline.step)
 
 
 @dataclass(frozen=True)
@@ -273,7 +276,6 @@ class Trend(Baseline):
     knots: np.ndarray
 
     has_knots = True
-    is_incremental = False
 
     @classmethod
     def of(cls, sample: KnotSample, n_knots: int, period: float, calendar: Calendar) -> "Trend":
@@ -333,6 +335,10 @@ class Periodic(Baseline):
     def size(self) -> int:
         return self.knots.size
 
+    @property
+    def cycle(self) -> float:
+        return self.period
+
     def basis(self, places: Places) -> tuple[BasisValues, np.ndarray]:
         wall_times = Calendar(self.origin, self.zone).wall_times(places.times)
         return self._at_phases(wall_times - self.anchor)
@@ -379,7 +385,8 @@ BASELINES: dict[str, type[Baseline]] = {
 class BaselinePieces:
     """``basis`` holds at the pieces' ``starts``, and its share grows by ``slopes`` per step.
 
-    Each window has a piece that starts at its step 0. There are ``size`` basis functions.
+    Each window has a piece that starts at its step 0. There are ``size`` basis functions, which
+    repeat after ``cycle`` steps.
     """
 
     timeline: Timeline
@@ -387,6 +394,7 @@ class BaselinePieces:
     basis: BasisValues
     slopes: np.ndarray
     size: int
+    cycle: float = np.inf
 
     @classmethod
     def constant(cls, timeline: Timeline) -> "BaselinePieces":
