@@ -34,7 +34,8 @@ class Evaluation(NamedTuple):
         """The sum of terms whose arrays have no axis of terms yet."""
         values, gradients, curvatures, informations, bands = zip(*terms, strict=True)
         band = None if any(band is None for band in bands) else np.array(bands)
-        return cls(sum(values), *map(np.array, (gradients, curvatures, informations)), band=band)
+        matrices = np.array(curvatures), np.array(informations)
+        return cls(sum(values), np.array(gradients), matrices[0], matrices[1], band)
 
     @property
     def n_banded(self) -> int:

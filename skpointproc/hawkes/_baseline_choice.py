@@ -88,15 +88,14 @@ def _candidates(
         for found in (drift, levels, course):
             if found.is_found:
                 yield Candidate("window", None, found.dispersion)
-    # A strictly periodic stream is the timer itself, and what follows it is its kernel.
-    ticks = (events.row_ticks[timeline.rows[timeline.codes == k]] for k in range(record.n_streams))
-    is_paced = any(is_periodic(Stream(one, np.array([0, one.size]))) for one in ticks)
     for found in repeated:
         yield Candidate("trend", None, found.dispersion)
-    if is_paced:
-        return
     if (line := rhythm(record)).is_found:
         repeated.append(line)
+    # A strictly periodic stream is the timer itself, and what follows it is its kernel.
+    ticks = (events.row_ticks[timeline.rows[timeline.codes == k]] for k in range(record.n_streams))
+    if repeated and any(is_periodic(Stream(one, np.array([0, one.size]))) for one in ticks):
+        return
     for found in repeated:
         strongest = line.scale if found is line else slow_period(record)
         span = (record.starts + record.lengths).max() - record.starts.min()

@@ -280,7 +280,7 @@ def rhythm(record: Record) -> Finding:
         runs = power[:, N_NEIGHBOURS // 2 : -N_NEIGHBOURS // 2].reshape(-1, N_NEIGHBOURS)
         peaks = runs.max(axis=1)
         # Medians are slow, and a line also stands out from the mean.
-        top = np.argpartition(-peaks / np.maximum(runs.mean(axis=1), 1e-9), 8)[:8]
+        top = np.argsort(-peaks / np.maximum(runs.mean(axis=1), 1e-9))[:8]
         ratios = peaks[top] / np.maximum(noise_level(runs[top].T, N_NEIGHBOURS)[0], 0.1)
         # Snedecor's law. The median is about half as efficient as the mean, and gaps between the
         # windows make neighbouring ordinates alike.

@@ -419,13 +419,16 @@ def fit_pair_decays(model: HawkesModel, common: LikelihoodFit, scores: Scores) -
 def score_statistics(
     model: HawkesModel, fit: LikelihoodFit, targets: np.ndarray | None = None
 ) -> Scores:
-    """For exponentials at every second decay of the grid, beside a fit with shared shapes.
+    """For exponentials at some decays of the grid, beside a fit with shared shapes.
 
     With the regressor x and the fitted intensity, the score is sum(x / intensity) - integral of x.
     Its variance is taken without the scores of the baseline's scale and of the excitation's.
     """
     d = model.timeline.n_streams
-    decays = np.unique(_shape_grid(model)[0][:, 0])[::-2]
+    # More events show a kernel from further away. The ends of the range hold none.
+    stride = 2 + np.searchsorted([2e4, 2e5], model.timeline.steps.size / d)
+    decays = np.unique(_shape_grid(model)[0][:, 0])
+    decays = decays[-2:0:-stride] if decays.size > 4 else decays
     grid = np.tile(fit.targets[0].shapes[0, 0], (decays.size, 1))
     grid[:, 0] = decays
 

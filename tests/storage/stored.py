@@ -20,7 +20,7 @@ class Raw:
 
     state = None
 
-    def __new__(cls, *args):
+    def __new__(cls, *args, **kwargs):
         return super().__new__(cls)
 
     def __setstate__(self, state):
@@ -72,12 +72,11 @@ def public_objects():
     return {item for item in items if callable(item)}
 
 
-# Format 1 is one pickle. Format 2 holds one for each object, so reading it runs no migration.
+# Format 1 is one pickle. Later ones hold one for each object, so reading them runs no migration.
 RAW_FORMAT_1 = release.load(1, raw_loads)
-FORMAT_2 = release.load(2)
+FORMAT_2, FORMAT_3 = release.load(2), release.load(3)
 format_1 = cache(partial(release.load, 1, loads))
 
 
-def opened(name):
-    """A case of format 2."""
-    return [loads(stored) for stored in FORMAT_2[name]["pickles"]]
+def opened(name, fixture=FORMAT_2):
+    return [loads(stored) for stored in fixture[name]["pickles"]]

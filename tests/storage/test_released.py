@@ -16,11 +16,11 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from scipy.stats import norm
 from sklearn.base import BaseEstimator, clone
 
-from skpointproc import LeadLagNetwork
+from skpointproc import CumulantHawkes, LeadLagNetwork
 
 from . import release
 from .release import RESUMED
-from .stored import FORMAT_2, RAW_FORMAT_1, Raw, format_1, opened, public_objects, raw_loads
+from .stored import FORMAT_2, FORMAT_3, RAW_FORMAT_1, Raw, format_1, opened, public_objects, raw_loads
 
 # The samples are small; their warnings have tests of their own.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -163,6 +163,16 @@ def test_format_2(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_format_3(name):
+    stored = FORMAT_3[name]
+    check(opened(name, FORMAT_3), raw_loads(stored["pickles"][0]), stored["results"], False)
+    for service in stored["services"]:
+        release.services(*opened(name, FORMAT_3)[:2])[service]()
+        plt.close("all")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMAT_2)
 def test_an_old_fit_can_be_stored_again_and_is_served_by_all_methods_and_displays(name):
     stored_again = pickle.dumps(opened(name))
@@ -176,7 +186,8 @@ def test_an_old_fit_can_be_stored_again_and_is_served_by_all_methods_and_display
 @pytest.mark.parametrize("name", release.incremental_estimators())
 def test_a_resumed_fit_equals_one_that_was_never_stored(name):
     model, X, later = opened(name)
-    fresh = clone(model).partial_fit(X[: len(X) - len(later)])
+    grid = {"grid": model.grid_} if isinstance(model, CumulantHawkes) else {}
+    fresh = clone(model).set_params(**grid).partial_fit(X[: len(X) - len(later)])
     found, expected = (release.predictions(each.partial_fit(later), X) for each in (model, fresh))
     for key, value in expected.items():
         assert_same(found[key], value, key)
