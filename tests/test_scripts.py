@@ -64,10 +64,9 @@ NUMBER = r"([-+]?\d[\d.]*(?:e[-+]\d+)?)"
 # skips a number, and its bounds.
 FIGURES = {
     "papers/hawkes.py": [("250000 # ", 0.04, 0.2), ("fitted to a bump ", 1, 1)],
-    "papers/hawkes_real_rates.py": [
-        ("U-shaped.*?likelihood ", 0.7, 1),
-        ("U-shaped.*?likelihood # ", 0, 0.05),
-    ],
+    "papers/hawkes_defaults.py": [("with levels ParametricHawkes ", -0.05, 0.05)],
+    "papers/hawkes_real_rates.py": [("\n100 ", 0, 10)],
+    "papers/three_models.py": [("NBNSP-G ", 0.9, 1.1), ("NBNSP-E ", 0.5, 0.8)],
     "papers/connectivity.py": [("fast drive ", 0, 0), ("0.3, bursty units ", 1, 1)],
     "papers/etas.py": [(r"'start': 0.01} ", 250, 1000)],
     "papers/neyman_scott.py": [("10000 mean ", 8.5, 11.5), ("10000 mean # ", 0.25, 0.35)],

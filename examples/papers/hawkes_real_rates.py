@@ -1,74 +1,17 @@
-"""Measure the Hawkes estimators on what real processes add to the paper's simulations: rates that
-vary, marks, streams with hardly any pairs, and many streams of which few act on each other.
+"""Measure the Hawkes estimators on what real processes add to the paper's simulations: marks, and
+streams with hardly any pairs.
 
 With --lobster, a LOBSTER file of messages, it also compares models of an order book.
 """
 
 import argparse
 import warnings
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from replicates import replicate
 
 from skpointproc import CumulantHawkes, Events, ParametricHawkes, read_events, simulate
-
-BRANCHING, DURATION, PERIOD = np.array([[0.3, 0], [0.2, 0.3]]), 50_000, 1000
-MAKERS = {"likelihood": partial(ParametricHawkes, decay="shared"), "cumulants": CumulantHawkes}
-
-
-def periodic(rng: np.random.Generator, depth: float = 0.8) -> Events:
-    def baseline(times: np.ndarray) -> np.ndarray:
-        return 0.5 * (1 + depth * np.cos(2 * np.pi * times / PERIOD))
-
-    return simulate.hawkes(baseline, BRANCHING, 2, DURATION, random_state=rng)
-
-
-def u_shaped_days(rng: np.random.Generator) -> Events:
-    """Ten Poisson sessions of 6.5 hours, four times as busy at their ends as at midday."""
-    shares = rng.random((10, 8000))
-    is_kept = rng.random(shares.shape) < (1 + 3 * (2 * shares - 1) ** 2) / 4
-    opens = 86_400 * np.arange(10)[:, None] + 34_200
-    windows = opens + np.array([0, 23_400])
-    return Events((opens + 23_400 * shares)[is_kept], window=windows, unit="s")
-
-
-def noting_drift(model: CumulantHawkes | ParametricHawkes, events: Events) -> bool:
-    with warnings.catch_warnings(record=True) as record:
-        warnings.simplefilter("always")
-        model.fit(events)
-    return any("drifts more" in str(warning.message) for warning in record)
-
-
-def fit_periodic(rng: np.random.Generator, make: Callable) -> list[float]:
-    events, model = periodic(rng), make(baseline="periodic", period=PERIOD)
-    is_warned = noting_drift(model, events)
-    z = (model.branching_matrix_ - BRANCHING) / model.branching_matrix_se_
-    error = np.linalg.norm(model.branching_matrix_ - BRANCHING) / np.linalg.norm(BRANCHING)
-    row = [error, abs(z[0, 1]) > 1.96, np.mean(np.abs(z[BRANCHING > 0]) < 1.96), is_warned]
-    return [*row, noting_drift(make(), events), noting_drift(make(), periodic(rng, 0))]
-
-
-def fit_days(rng: np.random.Generator, make: Callable) -> list[float]:
-    events, constant, model = u_shaped_days(rng), make(), make(baseline="periodic")
-    row = [noting_drift(constant, events), noting_drift(model, events)]
-    return [constant.branching_matrix_.item(), model.branching_matrix_.item(), *row]
-
-
-def study_baselines(replicates: int) -> None:
-    heads = "error", "false edge", "covers", "warns", "if constant", "if steady"
-    print(f"{'Periodic':12}" + "".join(f"{head:>13}" for head in heads))
-    for name, make in MAKERS.items():
-        error, *shares = replicate(fit_periodic, replicates, make).mean(axis=0)
-        print(f"{name:12}{error:13.3f}" + "".join(f"{share:13.1%}" for share in shares), flush=True)
-    print(
-        f"\n{'U-shaped':12}{'branching: constant, periodic':>32}{'warns: constant, periodic':>28}"
-    )
-    for name, make in MAKERS.items():
-        row = replicate(fit_days, replicates, make).mean(axis=0)
-        print(f"{name:12}{row[0]:22.3f}{row[1]:10.3f}{row[2]:18.1%}{row[3]:10.1%}", flush=True)
 
 
 def fit_independent(rng: np.random.Generator, n_pairs: float) -> list[float]:
@@ -135,7 +78,6 @@ def main() -> None:
     replicates = 1 if arguments.quick else arguments.replicates
     if arguments.lobster:
         study_order_book(arguments.lobster)
-    study_baselines(replicates)
     study_independent(replicates)
     shares = replicate(fit_marked, replicates).mean(axis=0)
     print("\nWith sizes, coverage of the branching, decay and productivity:", shares.round(3))

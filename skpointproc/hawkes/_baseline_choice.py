@@ -17,7 +17,7 @@ from ..events._views import SortedEvents, is_periodic
 from ..models.hawkes._baselines import BASELINES, MAX_PIECES
 from ._drift import Finding, Record, across_windows, rhythm, slow_drift, slow_period, with_sum
 from ._fitted_baseline import DAY, MAX_KNOTS, FittedBasis, checked_knots
-from ._local_rates import BasisSums
+from ._local_rates import MAX_ABSORBED_SHARE, BasisSums
 
 # The events of the busiest stream that each level needs, and the knots of a period.
 MIN_EVENTS_PER_LEVEL, MAX_PERIODIC_KNOTS = 10, 256
@@ -28,7 +28,7 @@ HARMONICS = (1, 2, 3)
 
 
 class BaselineChoice(NamedTuple):
-    """``params`` are those of the estimator. ``memory`` is the mean delay of a slow kernel, or 0."""
+    """``params`` are the estimator's. ``memory`` is the mean delay of a slow kernel, or 0."""
 
     basis: FittedBasis
     params: dict[str, Any]
@@ -42,9 +42,17 @@ class Candidate(NamedTuple):
 
 
 def choose_baseline(
-    events: SortedEvents, timeline: Timeline, name: Any, period: Any, n_knots: Any
+    events: SortedEvents,
+    timeline: Timeline,
+    name: Any,
+    period: Any,
+    n_knots: Any,
+    support: float = 0.0,
 ) -> BaselineChoice:
-    """The baseline that is stated, or else the one that the data call for."""
+    """The baseline that is stated, or else the one that the data call for.
+
+    Its levels then leave room for kernels as long as ``support``.
+    """
     check_choice(name, "baseline", ("auto", *BASELINES))
     memory = None
     if name == "auto" and period is not None:
@@ -54,7 +62,7 @@ def choose_baseline(
         drift = slow_drift(record)
         memory = drift.scale
         candidates = list(_candidates(events, timeline, record, drift))
-        name, period, n_knots = _best(events, timeline, candidates, checked_knots(n_knots))
+        name, period, n_knots = _best(events, timeline, candidates, checked_knots(n_knots), support)
     basis = FittedBasis.of(events, timeline, name, period, n_knots)
     return BaselineChoice(basis, {"baseline": name, "period": period, "n_knots": n_knots}, memory)
 
@@ -85,6 +93,8 @@ def _candidates(
     if record.lengths.size > 1:
         levels, course = across_windows(record)
         repeated += [course] * course.is_found
+        if not levels.is_found:  # then the windows' totals scatter by their kernels alone
+            course = course._replace(dispersion=np.maximum(course.dispersion, levels.dispersion))
         for found in (drift, levels, course):
             if found.is_found:
                 yield Candidate("window", None, found.dispersion)
@@ -99,7 +109,7 @@ def _candidates(
     for found in repeated:
         strongest = line.scale if found is line else slow_period(record)
         span = (record.starts + record.lengths).max() - record.starts.min()
-        periods = [k * strongest for k in HARMONICS if 2 * k * strongest < span]
+        periods = [k * strongest for k in HARMONICS if 2 * k * strongest < record.lengths.sum()]
         periods = [DAY] * timeline.timescale.in_seconds + periods
         spacings = np.diff(np.unique(record.starts))
         periods += [float(np.median(spacings))] if spacings.size else []
@@ -109,7 +119,11 @@ def _candidates(
 
 
 def _best(
-    events: SortedEvents, timeline: Timeline, candidates: list[Candidate], n_knots: int | None
+    events: SortedEvents,
+    timeline: Timeline,
+    candidates: list[Candidate],
+    n_knots: int | None,
+    support: float,
 ) -> tuple[str, float | None, int | None]:
     """The name, period and knots of the baseline."""
     best: tuple = 0.0, "constant", None, n_knots
@@ -120,9 +134,11 @@ def _best(
     starts, owners = clock.windows_of(events)
     starts += timeline.from_steps(timeline.scored_starts.steps)
     scored, kept = timeline.scored_part()
-    max_levels = scored.counts.max() / MIN_EVENTS_PER_LEVEL
 
     for name, period, dispersion in candidates:
+        max_levels = scored.counts.max() / MIN_EVENTS_PER_LEVEL
+        if support and not period:
+            max_levels = min(max_levels, scored.duration * MAX_ABSORBED_SHARE / (2 * support))
         limit = min(max_levels, MAX_KNOTS)
         if name == "window":
             limit = min(max_levels * scored.lengths.max() / scored.exposure, MAX_KNOTS)

@@ -107,7 +107,8 @@ def _add_to_baseline(
     if name == "auto":
         name, own = "window", FittedBasis()
         if timeline.steps.size >= MIN_EVENTS and timeline.exposure:
-            own, params, _ = choose_baseline(events, timeline, "auto", None, n_knots)
+            support = float(totals["edges"][-1] * timeline.timescale.tick / 2 ** totals["splits"])
+            own, params, _ = choose_baseline(events, timeline, "auto", None, n_knots, support)
             n_knots = params["n_knots"] if own.name == "window" else None
             if own.name == "trend" and own.form.size >= 2 * timeline.lengths.size:
                 n_knots = own.form.size // timeline.lengths.size

@@ -22,7 +22,7 @@ from ._standard_errors import KernelEstimate
 
 # A bias is removed from this share of a standard error on.
 MIN_BIAS = 0.25
-# The formula for levels holds for kernels that are this many times shorter than a level.
+# The formula for levels holds where the time between knots is this many mean delays.
 MIN_DELAYS_PER_LEVEL = 4
 # The past of fewer windows biases little. The bootstrap draws at least this many events.
 MIN_WINDOWS, BOOTSTRAP_EVENTS = 10, 100_000
@@ -56,7 +56,8 @@ def _score_of_levels(result: KernelFit) -> np.ndarray:
     weights, errors = KernelEstimate.of(model.excitation, fit).coefficients()
     delays = np.exp(-np.array([target.shapes for target in fit.targets]))
     applies = weights > critical_z() * errors
-    applies &= MIN_DELAYS_PER_LEVEL * delays < model.time_per_level
+    lengths = model.timeline.from_steps(model.pieces.lengths)
+    applies &= MIN_DELAYS_PER_LEVEL * delays < lengths @ lengths / lengths.sum()
     lacking = (np.count_nonzero(model.pieces.areas) - 1) * response[..., None, None] * applies
     layout = fit.targets[0]._replace(levels=np.zeros(1))
     return -np.array([layout.filled(0, row, 0) for row in lacking])

@@ -23,7 +23,7 @@ from .._checks import (
 )
 from .._incremental import IncrementalEstimator, Totals
 from .._stats.scan import critical_z
-from ..events._clock import Duration
+from ..events._clock import Duration, parse_duration
 from ..events._timeline import Timeline
 from ..events._views import SortedEvents
 from ..models.hawkes._baselines import BASELINES
@@ -66,35 +66,42 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
     ----------
     support : duration, optional
         The lag :math:`K` beyond which the kernels are 0, rounded up to whole ticks. By default
-        twice the last octave of lags in which a pilot fit finds a significant kernel, and at most
-        half a typical window and a tenth of all time. A warning says if that is too short.
+        twice the last octave of lags in which a pilot fit finds a kernel, or four mean delays of a
+        slow kernel in the spectrum. Under a drift, a thin tail is followed only while it is
+        precise. It is at most half a typical window and a tenth of all time; a warning says if that
+        is short.
     n_bins : int, optional
         By default twice the cube root of the events per stream, at most 50. On a rounded clock
         every edge lies on a whole tick.
     grid : {"auto", "linear", "log"}, default="auto"
         Equal bins, or widths that grow by a constant factor. ``"auto"`` is linear, unless
-        ``min_width`` is given, or ``support`` is not and a quarter of what the pilot fit finds
-        would fall in the first bin.
+        ``min_width`` is given, or a quarter of the excess of pairs lies within a fiftieth of the
+        support.
     min_width : duration, optional
         The first bin of the logarithmic grid, at least one tick. By default about the shortest 1%
         of the gaps between events.
     alpha : float, default=0
         The weight of each kernel's squared second differences, beside its squared error. It has no
         unit, and smooths over about ``alpha ** 0.25`` bins. Standard errors leave out its bias.
-    baseline : {"constant", "window", "periodic", "trend"}, default="constant"
+    baseline : {"auto", "constant", "window", "periodic", "trend"}, default="auto"
         How :math:`\mu` varies: not at all, from window to window, over each ``period``, or over
         the whole time. The last two are linear between knots. Trials whose clocks restart share
-        one trend. A warning says if the rates drift more than this allows.
+        one trend. ``"auto"`` is constant unless the counts vary more than excitation explains;
+        then it takes the form, period and knots that fit them best. With a ``period`` it is
+        periodic.
     period : duration, optional
-        Of a periodic baseline; by default a day, on the wall clock of the stamps' zone.
+        Of a periodic baseline. If that form is stated, by default a day, on the wall clock of the
+        stamps' zone.
     n_knots : int, optional
-        By default the cube root of the events per stream, from 4 to 48. They are placed half by
-        time and half by events.
-    ties : {"spread", "simultaneous"}, default="spread"
+        For a stated trend or period, by default the cube root of the events per stream, from 4 to
+        48. They are placed half by time and half by events. With ``"window"``, the longest window
+        gets a trend with so many knots, and the others their share.
+    ties : {"auto", "spread", "simultaneous"}, default="auto"
         If rounding has tied any stamps of the fit, ``"spread"`` moves every event to a reproducible
         pseudo-random time in its tick, by a rule that all methods then use. With
         ``"simultaneous"`` tied events do not interact; nor do they on a clock too fine to explain
-        its ties.
+        its ties. ``"auto"`` spreads them, unless they are mostly repeats of one event: far more
+        than the pairs one and two ticks apart lead one to expect.
     streams : list of labels, optional
         The streams to model, in this order. By default all.
     n_jobs : int, optional
@@ -122,6 +129,9 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         The floor of each intensity, in all methods: a thousandth of its rate.
     support_ : float
     grid_ : {"linear", "log"}
+    selected_params_ : dict
+        What was chosen or stated for the baseline, ``support``, ``grid`` and ``ties``. Stating
+        these gives the same fit.
     streams_ : tuple
         The labels, in the order of all arrays.
     windows_ : ndarray of shape (n_windows, 2)
@@ -131,11 +141,12 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
 
     Notes
     -----
-    `partial_fit` needs a fixed ``support`` and ``n_bins``, and ``min_width`` on a logarithmic grid.
-    Its kernels are those of one fit on any clock, but for rounding errors. Ties are spread batch by
-    batch with other draws, which matters most to single bins of a kernel as narrow as a tick.
-    It cannot fit a trend, and does not look for drift. A periodic baseline takes its knots from
-    the first batch, and each batch is centred on rates of its own.
+    `partial_fit` needs a fixed ``support`` and ``n_bins``, and lays out the bins by the first
+    batch. On the same bins and steady rates, its kernels are those of one fit on any clock, but for
+    rounding errors. Ties are spread batch by batch with other draws, which matters most to single
+    bins of a kernel as narrow as a tick. An automatic baseline is chosen for each batch, and is
+    reported as ``"window"`` if that changes the branching. It cannot fit one trend to all batches.
+    A periodic baseline takes its knots from the first, and centres each on rates of its own.
 
     See Also
     --------
@@ -200,10 +211,15 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
                 "kernel from every other. Pick some with streams=, or pool them with "
                 "preprocessing.SelectStreams."
             )
-        basis, params, memory = choose_baseline(
-            events, timeline, self.baseline, self.period, self.n_knots
-        )
         support = self.support
+        reach = (
+            0.0
+            if support is None
+            else parse_duration(support, "support", events.timescale.in_seconds)
+        )
+        basis, params, memory = choose_baseline(
+            events, timeline, self.baseline, self.period, self.n_knots, reach
+        )
         if support is None:
             support = find_support(events, timeline, basis, memory, n_jobs)
         edges, grid = self._choose_edges(timeline, support, timeline.lengths.max())

@@ -305,7 +305,7 @@ def slow_period(record: Record) -> float:
 
 
 def _stretches(record: Record, times: np.ndarray, n_bins: int) -> Iterator[tuple[Any, Any, Any]]:
-    """The rows, start and length of the whole time, and of quarters that begin the longest window."""
+    """Rows, start and length of the whole time, and of quarters that begin the longest window."""
     begin = record.starts.min()
     length = (record.starts + record.lengths).max() - begin
     yield slice(None), begin, length

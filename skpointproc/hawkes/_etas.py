@@ -121,7 +121,7 @@ class ETAS(LikelihoodHawkes):
         The same number.
     log_likelihood_, aic_, bic_ : float
     n_parameters_ : int
-    mask_, pvalues_, rates_, min_intensity_, streams_, windows_, time_unit_
+    mask_, pvalues_, rates_, min_intensity_, selected_params_, streams_, windows_, time_unit_
         As for `ParametricHawkes`.
 
     See Also

@@ -193,9 +193,9 @@ class FittedBasis:
         """Factors [draw, stream] with the mean 1, by which a `path` may be off beyond the fit.
 
         The path lasts for this ``share`` of the time observed, up to ``end``.
-        The factors are the changes that the fitted baseline made over as long a time: from a level to the
-        mean of those that follow it, forwards and backwards. For a window that the fit has not
-        seen, they are the levels themselves.
+        The factors are the changes that the fitted baseline made over as long a time: from a level
+        to the mean of those that follow it, forwards and backwards. For a window that the fit has
+        not seen, they are the levels themselves.
         """
         if not self.varies or self.form.has_period or self.shares is None:
             return np.ones((1, levels.shape[1]))

@@ -6,6 +6,7 @@ compared by Schwarz's criterion (BIC).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from scipy.special import chdtrc
 
 from .._stats.newton import Evaluation, factorise, marginal_information
 from .._stats.pvalues import qvalues
-from .._stats.scan import critical_z
+from .._stats.scan import LEVEL, critical_z
 from ..models.hawkes._erlang import ErlangProcess, tail_sums
 from ..models.hawkes._process import spectral_radius
 from ._bias_correction import without_bias
@@ -104,9 +105,11 @@ def _choose_scales(model: HawkesModel) -> tuple[KernelFit, str | None]:
                 break
 
     best = min(candidates, key=lambda candidate: _criterion(candidate[0]))
-    if is_by_target_worth_a_fit and best[0].model.kernel.n_components == 1:
+    order = best[0].model.kernel.n_components
+    if is_by_target_worth_a_fit and order <= d:
         by_target = fit_kernels(model, "target")
-        if _criterion(by_target) < _criterion(best[0]):
+        # A sum can give each target one of its terms, and is then no better.
+        if _criterion(by_target) < _criterion(best[0]) + 2 * (order > 1):
             return best if _is_drift(by_target, candidates[0][0]) else (by_target, "target")
     return best
 
@@ -127,7 +130,7 @@ def _criterion(result: KernelFit) -> float:
 
 
 def _is_drift(richer: KernelFit, simpler: KernelFit) -> bool:
-    """Whether the slowest kernel of the richer fit is too slow for the time that one level spans."""
+    """Whether the richer fit's slowest kernel is too slow for the time that one level spans."""
     estimate = richer.estimate
     delays = np.exp(-estimate.shapes[..., 0][estimate.weights[..., 0] > 0])
     before, after = (1 - spectral_radius(one.fit.branching()) for one in (simpler, richer))
@@ -162,13 +165,41 @@ def _with_past(model: HawkesModel) -> HawkesModel:
     return replace(model, pieces=replace(model.pieces, timeline=timeline), areas={}, growth={})
 
 
+def _past_matters(result: KernelFit) -> bool:
+    timeline = result.model.timeline
+    inherited = _first_moments(result.process()) @ observed_rates(timeline)
+    return bool(timeline.lengths.size * inherited.max() > MAX_INHERITED)
+
+
+def without_transient(
+    varying: KernelChoice, fit_constant: Callable[[], KernelChoice]
+) -> KernelChoice:
+    """The fit of a constant baseline, if what varies is only the start-up from an empty history.
+
+    The counts cannot tell that from a course that all windows share. A likelihood ratio can.
+    """
+    result = varying.result
+    timeline = result.model.timeline
+    if timeline.lengths.size == 1 or not _past_matters(result):
+        return varying
+    constant = fit_constant()
+    n_free = (np.count_nonzero(result.model.pieces.areas) - 1) * timeline.n_streams
+    ratio = 2 * (result.fit.value - constant.result.fit.value) / timeline.repeats.mean()
+    is_transient = constant.history == "empty" and not _outlasts_the_windows(constant.result)
+    return constant if is_transient and chdtrc(n_free, max(ratio, 0)) > LEVEL else varying
+
+
+def _outlasts_the_windows(result: KernelFit) -> bool:
+    timeline = result.model.timeline
+    delays = np.exp(-result.estimate.shapes[..., 0][result.estimate.weights[..., 0] > 0])
+    return bool(delays.max(initial=0) > timeline.duration / timeline.lengths.size)
+
+
 def _gain_of_a_past(result: KernelFit) -> float:
     """In log-likelihood, at the parameters that were fitted with an empty history."""
     model = result.model
     process = result.process()
-    rates = observed_rates(model.timeline)
-    inherited = model.timeline.lengths.size * (_first_moments(process) @ rates)
-    if inherited.max() <= MAX_INHERITED or process.growth() >= 1:
+    if not _past_matters(result) or process.growth() >= 1:
         return 0.0
     steady, empty = (process.trace(one.pieces) for one in (_with_past(model), model))
     return steady.log_likelihood() - empty.log_likelihood()

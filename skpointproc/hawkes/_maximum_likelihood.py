@@ -48,8 +48,8 @@ from ._likelihood import (
 from ._standard_errors import KernelEstimate, LikelihoodFit, errors_from
 
 # The share of its mean rate below which no baseline or intensity falls: enough to keep the log
-# finite, too little to cost likelihood. A level that varies can be 0 by chance, and a held-out event
-# there must not outweigh thousands of others.
+# finite, too little to cost likelihood. A level that varies can be 0 by chance, and a held-out
+# event there must not outweigh thousands of others.
 FLOOR, VARYING_FLOOR = 1e-9, 1e-3
 # The limit on the entries of all targets' Hessians.
 MAX_HESSIAN_ENTRIES = 5 * 10**7
@@ -340,7 +340,7 @@ def _fit_shared(model: HawkesModel, targets: np.ndarray | None = None) -> Likeli
 def add_component(
     model: HawkesModel, fewer: LikelihoodFit, scores: Scores, targets: np.ndarray | None = None
 ) -> LikelihoodFit:
-    """The shared fit of a sum, from that with one term less, and a term where the scores are high."""
+    """The shared fit of a sum, from that with one term less, and a term where scores are high."""
     d = model.timeline.n_streams
     held = fewer.targets[0].shapes[0]
     distances = np.abs(scores.shapes[:, :1] - held[:, 0]).min(axis=1)

@@ -23,7 +23,8 @@ from ..simulate._hawkes import require_stable
 from ..simulate._run import check_array, check_rates, check_terms, last_axis
 from ._baseline_choice import choose_baseline
 from ._diagnostics import warn_of_convergence, warn_of_limits, warn_of_troughs
-from ._kernel_choice import choose_kernels
+from ._fitted_baseline import FittedBasis
+from ._kernel_choice import KernelChoice, choose_kernels, without_transient
 from ._maximum_likelihood import LikelihoodHawkes, build_model, checked_marks
 from ._standard_errors import KernelEstimate
 
@@ -62,24 +63,31 @@ class ParametricHawkes(LikelihoodHawkes):
 
     Parameters
     ----------
-    kernel : {"exponential", "sum_exponential", "laguerre", "power_law"}, default="exponential"
+    kernel : {"auto", "exponential", "sum_exponential", "laguerre", "power_law"}, default="auto"
+        ``"auto"`` is one exponential if ``decay`` is stated. Otherwise BIC chooses among one with a
+        decay for all pairs, for each target or for each pair, and a shared sum of two or three.
     order : int, optional
         The number of terms: by default 2 exponentials (or as many as ``decay`` has), or 3 Laguerre
         polynomials, of degrees 0 to 2. The other kernels have one term and ignore it.
-    decay : None, "shared" or array-like, default=None
-        None estimates it for each pair, and ``"shared"`` once for all pairs, as also the exponent.
-        With over 8 streams and exponential kernels, pairs with no significant kernel share one.
+    decay : None, "shared", "target" or array-like, default=None
+        For a stated kernel, None estimates it for each pair, ``"target"`` for each target, and
+        ``"shared"`` once for all pairs, as also the exponent. A pair keeps the common exponential
+        if it has no significant kernel, or only one as slow as a drift.
         Otherwise it is fixed: one number or shape (d, d); for a sum of exponentials, shape (order,)
         or (d, d, order).
-    baseline : {"constant", "window", "periodic", "trend"}, default="constant"
+    baseline : {"auto", "constant", "window", "periodic", "trend"}, default="auto"
         How :math:`\mu` varies: not at all, from window to window, over each ``period``, or over
         the whole time. The last two are linear between knots. Trials whose clocks restart share
-        one trend. A warning says if the rates drift more than this allows.
+        one trend. ``"auto"`` is constant unless the counts vary more than excitation explains;
+        then it takes the form, period and knots that fit them best. With a ``period`` it is
+        periodic.
     period : duration, optional
-        Of a periodic baseline; by default a day, on the wall clock of the stamps' zone.
+        Of a periodic baseline. If that form is stated, by default a day, on the wall clock of the
+        stamps' zone.
     n_knots : int, optional
-        By default the cube root of the events per stream, from 4 to 48. They are placed half by
-        time and half by events.
+        For a stated trend or period, by default the cube root of the events per stream, from 4 to
+        48. They are placed half by time and half by events. With ``"window"``, the longest window
+        gets a trend with so many knots, and the others their share.
     productivity : {None, "exponential", "power"}, default=None
         :math:`w(m) \propto e^{\alpha m}` or :math:`m^\alpha`, with mean 1 over the source's marks
         in the fit. :math:`\alpha` is estimated for each term of each pair, or shared with the
@@ -90,14 +98,17 @@ class ParametricHawkes(LikelihoodHawkes):
         each window.
     mask : array-like or DataFrame of shape (d, d), optional
         True where a kernel may be, indexed [target, source]. The others are 0.
-    fdr : float, optional
+    fdr : float, "auto" or None, default="auto"
         Keep only the kernels that are significant at this false discovery rate, by Benjamini and
         Hochberg's rule, and fit again. Among many streams, the noise in absent kernels otherwise
-        adds up to too high a spectral radius. Standard errors take the selection as given.
-    history : {"empty", "steady"}, default="empty"
+        adds up to too high a spectral radius. ``"auto"`` is 0.05 if the others add a branching of
+        0.03 to any target, and else None, which keeps all. Standard errors of the kept kernels take
+        the selection as given; those of the others include the estimate that was dropped.
+    history : {"auto", "empty", "steady"}, default="auto"
         What came before each window, in all methods: no events, as the textbook likelihood has it,
-        or events at the mean rates. The second suits windows cut from a longer process.
-    ties : {"spread", "simultaneous"}, default="spread"
+        or events at the mean rates. The second suits windows cut from a longer process, and
+        ``"auto"`` takes it where it is clearly the likelier.
+    ties : {"auto", "spread", "simultaneous"}, default="auto"
         As for `CumulantHawkes`.
     streams : list of labels, optional
         The streams to model, in this order. By default all.
@@ -130,13 +141,18 @@ class ParametricHawkes(LikelihoodHawkes):
     pvalues_ : ndarray of shape (d, d)
         Of the hypothesis that a kernel is 0, before any selection; NaN outside ``mask``.
     log_likelihood_, aic_, bic_ : float
-        The highest maximum found; then twice its negative, plus 2 or the log of the number of
-        events for each of ``n_parameters_``. Lower criteria are better.
+        That of the estimates; then twice its negative, plus 2 or the log of the number of events
+        for each of ``n_parameters_``. Lower criteria are better. The estimates are the highest
+        maximum found, less any clear bias from many levels of the baseline or many steady pasts.
     n_parameters_ : int
     rates_ : ndarray of shape (d,)
         Events per unit of time.
     min_intensity_ : ndarray of shape (d,)
-        The floor of each baseline and intensity, in all methods: 1e-9 of its rate.
+        The floor of each baseline and intensity, in all methods: 1e-9 of its rate, or 1e-3 if the
+        baseline varies.
+    selected_params_ : dict
+        What was chosen or stated for the baseline, ``kernel``, ``order``, ``decay``, ``history``,
+        ``fdr`` and ``ties``. Stating these gives the same fit.
     streams_ : tuple
         The labels, in the order of all arrays.
     windows_ : ndarray of shape (n_windows, 2)
@@ -231,27 +247,40 @@ class ParametricHawkes(LikelihoodHawkes):
         order = self._checked_order(form)
 
         events, names, timeline, self._tie_rule = self._read_for_fit(X)
-        baseline = choose_baseline(events, timeline, self.baseline, self.period, self.n_knots)
-        model = build_model(
-            baseline.basis.pieces(events, timeline),
-            form,
-            order,
-            productivity,
-            decays=self._fixed_decays(form, len(names), order) if self._is_fixed else None,
-            mask=_checked_mask(self.mask, names),
-            n_jobs=check_n_jobs(self.n_jobs),
-            verbose=self.verbose,
-        )
-        sharing = self.decay if isinstance(self.decay, str) else None
+        decays = self._fixed_decays(form, len(names), order) if self._is_fixed else None
+        mask = _checked_mask(self.mask, names)
+        stated = self.decay if isinstance(self.decay, str) else None
         chooses_scales = self.kernel == "auto" and self.decay is None and self.order is None
-        result, sharing, history, fdr = choose_kernels(
-            model, sharing, chooses_scales, self.history, fdr
+
+        def fit_on(basis: FittedBasis) -> KernelChoice:
+            model = build_model(
+                basis.pieces(events, timeline),
+                form,
+                order,
+                productivity,
+                decays=decays,
+                mask=mask,
+                n_jobs=check_n_jobs(self.n_jobs),
+                verbose=self.verbose,
+            )
+            return choose_kernels(model, stated, chooses_scales, self.history, fdr)
+
+        basis, params, _ = choose_baseline(
+            events, timeline, self.baseline, self.period, self.n_knots
         )
-        self._store_fit(result, baseline.basis, events, names)
-        self._stated_mask = model.mask if self.fdr == "auto" else self.mask_
+        choice = fit_on(basis)
+        if basis.varies and self.baseline == "auto" and self.period is None:
+            choice = without_transient(choice, lambda: fit_on(FittedBasis()))
+            if choice.result.model.pieces.size == 1:
+                basis, params, _ = choose_baseline(events, timeline, "constant", None, self.n_knots)
+        result, sharing, history, fdr = choice
+        self._store_fit(result, basis, events, names)
+        self._stated_mask = self.mask_
+        if self.fdr == "auto":  # the table keeps its rows, whatever is selected
+            self._stated_mask = np.ones_like(self.mask_) if mask is None else mask
         if result.model.kernel.n_components > 1:
             kernel = "sum_exponential"
-        self.selected_params_ = baseline.params | {
+        self.selected_params_ = params | {
             "kernel": kernel,
             "order": self.weights_.shape[2] if KERNELS[kernel].max_order else self.order,
             "decay": self.decay if self._is_fixed else sharing,

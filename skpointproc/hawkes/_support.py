@@ -1,7 +1,8 @@
 """The default support of `CumulantHawkes`: as far as the kernels reach, and no further.
 
-A pilot fit has one bin for each octave of lags. A multiscale scan finds the last run of octaves that
-holds a kernel. A slow kernel is spread too thinly for that, and is read from the spectrum instead.
+A pilot fit has one bin for each octave of lags. A multiscale scan finds the last run of octaves
+that holds a kernel. A slow kernel is spread too thinly for that, and is read from the spectrum
+instead.
 """
 
 from dataclasses import replace

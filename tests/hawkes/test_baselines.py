@@ -1,4 +1,4 @@
-"""Baselines that vary: in the fit, in each method, in simulation and in warnings."""
+"""Baselines that vary: in the fit, in each method and in simulation."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skpointproc import CumulantHawkes, Events, ParametricHawkes, simulate
+from skpointproc import CumulantHawkes, Events, simulate
 
 from . import naive
 from .samples import allow_doubts, as_trials, both, two_streams
@@ -65,28 +65,22 @@ def test_every_method_uses_the_baseline(make, form):
 
 
 @both()
-def test_a_rhythm_is_named_and_its_remedy_works(make):
+def test_a_rhythm(make):
     events = sample(wave)
-    with pytest.warns(UserWarning, match="set baseline='periodic' and period=") as record:
-        assert not is_near_the_truth(make().fit(events))
-    period = float(str(record[0].message).split("period=")[1].split(". ")[0])
-    model, times = make(baseline="periodic", period=period).fit(events), np.arange(1000.0)
-    assert period == pytest.approx(1000, rel=0.005)
+    assert not is_near_the_truth(make(baseline="constant").fit(events))
+    model, times = make().fit(events), np.arange(1000.0)
+    assert model.selected_params_["period"] == pytest.approx(1000, rel=0.005)
     assert is_near_the_truth(model)
     assert np.abs(model.baseline_values(times) - wave(times)[:, None]).mean() < 0.05
     assert_allclose(model.baseline_, 0.5, atol=0.04)
 
 
 @both()
-def test_a_trend_is_named_and_its_remedy_works(make):
+def test_a_trend(make):
     events = sample(ramp)
-    with pytest.warns(UserWarning, match="drifts more.*baseline='trend'"):
-        make().fit(events)
-    model = make(baseline="trend").fit(events)
+    model = make().fit(events)
     assert is_near_the_truth(model)
     assert np.abs(model.baseline_values(events.times) - ramp(events.times)[:, None]).mean() < 0.05
-    with pytest.warns(UserWarning, match="held at its last value"):
-        model.forecast(events, 5000, n_samples=2)
 
 
 @both()
@@ -184,10 +178,3 @@ def test_a_long_horizon_is_warned_of(make):
 def test_bad_parameters(make, options, message):
     with pytest.raises(ValueError, match=message):
         make(**options).fit(two_streams(100, 0))
-
-
-def test_a_burst_at_the_start_gets_no_advice_of_a_steady_history():
-    events = simulate.etas(0.5, 0.02, 0.05, 2, 1.1, 20, mainshock=4.5, random_state=0)
-    with pytest.warns(UserWarning, match="ETAS") as record:
-        ParametricHawkes().fit(Events(events.times[1:], window=(0, 20)))
-    assert not any("history='steady'" in str(warning.message) for warning in record)

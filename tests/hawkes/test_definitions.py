@@ -186,7 +186,12 @@ def test_derivatives_against_differences(family, weights, extra, variant):
     slopes = [(up.value - down.value) / 2e-5 for up, down in steps]
     bends = np.array([(down.gradient - up.gradient) / 2e-5 for up, down in steps])
     assert_allclose(centre.gradient, slopes, rtol=1e-4, atol=1e-5)
-    assert_allclose(centre.curvature, bends, atol=(2e-3 if is_floored else 1e-6) * abs(bends).max())
+    n, tolerance = centre.n_banded, (2e-3 if is_floored else 1e-6) * abs(bends).max()
+    assert_allclose(centre.curvature, bends[n:, n:], atol=tolerance)
+    if n:
+        upper = np.append(np.diag(bends, 1)[: n - 1], 0)
+        band = np.column_stack((np.diag(bends)[:n], upper, bends[:n, n:]))
+        assert_allclose(centre.band, band, atol=tolerance)
 
 
 @pytest.mark.slow

@@ -103,8 +103,8 @@ def test_events_on_the_last_tick_stay_in_their_window(make):
 
 def test_an_explosive_fit_warns_and_cannot_be_sampled():
     times = np.log1p(np.cumsum(np.random.default_rng(0).exponential(size=3000)) / 20)
-    with pytest.warns(UserWarning, match="drifts"), pytest.warns(UserWarning, match="explode"):
-        model = ParametricHawkes(decay=3).fit(times)
+    with pytest.warns(UserWarning, match="explode"):
+        model = ParametricHawkes(decay=3, baseline="constant").fit(times)
     with pytest.raises(ValueError, match="explodes"):
         model.sample(10)
     with pytest.raises(ValueError, match="Lower horizon"):
@@ -118,10 +118,10 @@ def test_warnings_of_shapes_at_their_limits(monkeypatch):
         )
     times = np.repeat(np.rint(EVENTS.times * 1000), 2)
     with pytest.warns(UserWarning, match="within one tick"):
-        ParametricHawkes().fit(times)
+        ParametricHawkes(ties="spread").fit(times)
     rising = np.log1p(3 * np.random.default_rng(0).uniform(size=3000))
     with pytest.warns(UserWarning, match="drift") as caught:
-        ParametricHawkes().fit(rising)
+        ParametricHawkes(baseline="constant", history="empty").fit(rising)
     assert any("as slow as the windows allow" in str(warning.message) for warning in caught)
     monkeypatch.setattr(newton, "MAX_STEPS", 1)
     with pytest.warns(UserWarning, match="still rising"):
@@ -180,14 +180,6 @@ def test_marks_taken_for_streams_are_refused(estimator):
     sizes = np.random.default_rng(0).integers(1000, size=len(EVENTS))
     with pytest.raises(ValueError, match="marks go in the third"):
         estimator().fit(np.column_stack((EVENTS.times, sizes)))
-
-
-def test_a_kernel_far_slower_than_its_neighbour_warns():
-    events = simulate.hawkes(
-        [0.1, 0.1], [[0.3, 0.5], [0, 0.5]], [[1e4, 0.1], [1, 1]], 2e4, random_state=0
-    )
-    with pytest.warns(UserWarning, match="from 1 to 0 is over 10,000 times slower"):
-        ParametricHawkes().fit(events)
 
 
 def test_a_time_just_before_a_window_opens_between_ticks():

@@ -17,7 +17,6 @@ from skpointproc import (
     simulate,
 )
 from skpointproc._core.decayed_sums import single_scores
-from skpointproc.exceptions import ClockWarning
 from skpointproc.metrics import pair_likelihood_scorer
 
 from . import naive
@@ -50,7 +49,7 @@ def test_fdr_finds_the_edges(ring, decay):
 
 def test_many_streams_reach_the_maximum(ring):
     """The slope of the likelihood is 0 in each positive weight, and not above 0 in the others."""
-    model = ParametricHawkes(decay=2).fit(ring)
+    model = ParametricHawkes(decay=2, fdr=None).fit(ring)
     times, streams, at = ring.times, ring.streams.astype(int), model.predict(ring)
     state, last, slopes = np.zeros(12), 0.0, np.zeros((12, 12))
     for time, stream, value in zip(times, streams, at, strict=True):
@@ -96,15 +95,13 @@ def test_sparse_independent_streams_show_no_edges(n_pairs):
 
 
 @both(support=20, n_bins=5)
-@pytest.mark.parametrize(("tick", "message"), [(1e-9, "one message"), (1e-2, "same stamp")])
-def test_copies_across_streams_are_named(make, tick, message):
+@pytest.mark.parametrize("tick", [1e-9, 1e-2])
+def test_copies_across_streams_make_no_kernel(make, tick):
     rng = np.random.default_rng(0)
     first, second = (rng.integers(0, 3000 / tick, 3000) for _ in range(2))
     events = Events.from_streams([first, np.append(second, first[:900])])
     options = {"support": 0.2 / tick} if isinstance(make(), CumulantHawkes) else {"decay": 0.5}
-    with pytest.warns(ClockWarning, match=f"{message}.*ties='simultaneous'"):
-        make().set_params(**options).fit(events)
-    model = make(ties="simultaneous").set_params(**options).fit(events)
+    model = make().set_params(**options).fit(events)
     assert np.abs(model.branching_matrix_).max() < 0.05
 
 

@@ -20,7 +20,16 @@ from skpointproc import CumulantHawkes, LeadLagNetwork
 
 from . import release
 from .release import RESUMED
-from .stored import FORMAT_2, FORMAT_3, RAW_FORMAT_1, Raw, format_1, opened, public_objects, raw_loads
+from .stored import (
+    FORMAT_2,
+    FORMAT_3,
+    RAW_FORMAT_1,
+    Raw,
+    format_1,
+    opened,
+    public_objects,
+    raw_loads,
+)
 
 # The samples are small; their warnings have tests of their own.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -271,7 +271,7 @@ class ByWindow(Baseline):
 
 @dataclass(frozen=True)
 class Trend(Baseline):
-    """Linear between the knots, and constant for as long again on each side. Then it is the mean."""
+    """Linear between the knots, and constant for as long again on each side; then the mean."""
 
     knots: np.ndarray
 
