@@ -48,7 +48,9 @@ def _score_of_levels(result: KernelFit) -> np.ndarray:
 
     An event raises the later regressors, and so their mean under its level of the baseline. Each
     further level thus lowers the score of the weight [i, j] by R[j, i], the events of j that
-    descend from one of i, where R is the inverse of the identity less the branching matrix.
+    descend from one of i, where R is the inverse of the identity less the branching matrix. That
+    is for low kernels. The score divides by the intensity, so an exponential whose height is h
+    times the typical intensity has only log(1 + h) / h of that effect.
     """
     model, fit = result.model, result.fit
     branching = fit.branching()
@@ -59,6 +61,10 @@ def _score_of_levels(result: KernelFit) -> np.ndarray:
     lengths = model.timeline.from_steps(model.pieces.lengths)
     applies &= MIN_DELAYS_PER_LEVEL * delays < lengths @ lengths / lengths.sum()
     lacking = (np.count_nonzero(model.pieces.areas) - 1) * response[..., None, None] * applies
+    rates = observed_rates(model.timeline)
+    typical = np.sqrt(rates * np.maximum(rates - branching @ rates, rates / 100)) + 1e-300
+    heights = np.maximum(weights / delays / typical[:, None, None, None], 1e-9)
+    lacking *= np.log1p(heights) / heights
     layout = fit.targets[0]._replace(levels=np.zeros(1))
     return -np.array([layout.filled(0, row, 0) for row in lacking])
 

@@ -23,11 +23,15 @@ from .._stats.periodogram import noise_level
 from .._stats.scan import LEVEL
 
 # A hump is a kernel if the time observed is this many times b / (1 - n)**2, or b is at most this
-# many mean gaps. Between windows, if a window is this many correlation times long.
-MIN_SPANS, MAX_SHORT_GAPS, MIN_WINDOW_SPANS = 16, 5, 0.7
+# many mean gaps.
+MIN_SPANS, MAX_SHORT_GAPS = 16, 5
+# Between windows, if a window is this many correlation times long; and beyond doubt from this many.
+MIN_WINDOW_SPANS, SLOW_WINDOW_SPANS = 0.7, 3.5
 # In log-likelihood: what a kernel costs, a drift, one with long memory, and a smooth one that a
 # kernel could resemble.
 KERNEL_PENALTY, DRIFT_PENALTY, LONG_PENALTY, SMOOTH_PENALTY = 3.0, 4.0, 5.0, 7.0
+# A long support is costly, so a slow kernel is reported only with this much further evidence.
+MEMORY_MARGIN = 3.0
 # The cosines of the whole time and of each window; those that a smooth drift may reach.
 N_COSINES, N_WINDOW_COSINES, MAX_SMOOTH_COSINES = 1024, 16, 100
 # The spectral exponents of rates that vary at every time scale.
@@ -131,8 +135,8 @@ def _humps(first: int, stop: int) -> Humps:
 
 def _best_pair(
     power: np.ndarray, weights: np.ndarray, *families: tuple[np.ndarray, np.ndarray]
-) -> tuple[int, int, float]:
-    """The members of two families whose product is the likeliest spectrum, and its scale.
+) -> tuple[int, int, float, float]:
+    """The members of two families whose product is the likeliest spectrum, its scale and its cost.
 
     A family has factors [member, band] and penalties. With the scale profiled out, minus Whittle's
     log-likelihood is (W log(mean of power / factor) + the sum of log factor) / 2, for W weights.
@@ -147,7 +151,7 @@ def _best_pair(
     costs += first_cost.astype(np.float32)[:, None]
     costs += second_cost.astype(np.float32)
     i, j = np.unravel_index(costs.argmin(), costs.shape)
-    return int(i), int(j), float(scales[i, j])
+    return int(i), int(j), float(scales[i, j]), float(costs[i, j])
 
 
 def _band_means(squares: np.ndarray, humps: Humps, n_series: int) -> tuple[np.ndarray, np.ndarray]:
@@ -191,12 +195,18 @@ def slow_drift(record: Record) -> Finding:
         # Most spectra need one hump at most, and the search of all pairs is the main cost.
         kept = _promising(power[column], weights, humps.factors, penalties, kernels)
         families = ((humps.factors[rows], penalties[rows]) for rows in kept)
-        i, j, scale = _best_pair(power[column], weights, *families)
+        i, j, scale, cost = _best_pair(power[column], weights, *families)
         chosen = np.array([kept[0][i], kept[1][j]])
         is_found |= is_drift[chosen].any()
-        chosen = chosen[~is_drift[chosen]]
-        dispersion[column] = scale * humps.heights[chosen].prod()
-        slowest = max(slowest, delays[chosen[humps.heights[chosen] > 1]].max(initial=0))
+        dispersion[column] = scale * humps.heights[chosen[~is_drift[chosen]]].prod()
+        memories = delays[chosen] * (~is_drift[chosen] & (humps.heights[chosen] > 1))
+        if memories.max() > slowest:
+            shorter = np.append(0, kernels[delays[kernels] < memories.max() / 4])
+            families = (
+                (humps.factors[k], penalties[k]) for k in (chosen[[memories.argmin()]], shorter)
+            )
+            if _best_pair(power[column], weights, *families)[3] > cost + MEMORY_MARGIN:
+                slowest = memories.max()
     return Finding(bool(is_found), dispersion, slowest * duration)
 
 
@@ -244,19 +254,19 @@ def across_windows(record: Record) -> tuple[Finding, Finding]:
     humps = _humps(0, N_WINDOW_COSINES)
     power, weights = _band_means(variances, humps, n - 1)
     multiplicity = math.log(max(columns.size, 1))
-    kernels = np.flatnonzero(humps.spans >= MIN_WINDOW_SPANS)
-    # A kernel that outlasts half a window resembles levels, and must fit better than they do.
-    is_slow = humps.spans[kernels] < 2
     levels = np.ones((40, weights.size))
     levels[:, 0] = 2 ** np.arange(0, 20, 0.5)
-    families = (
-        (humps.factors[kernels], is_slow * (KERNEL_PENALTY + 1 + multiplicity)),
-        (levels, (levels[:, 0] > 1) * (KERNEL_PENALTY + multiplicity)),
-    )
+    of_levels = levels, (levels[:, 0] > 1) * (KERNEL_PENALTY + multiplicity)
     dispersion = np.ones(totals.size)
     differ = False
     for column in columns:
-        kernel, level, scale = _best_pair(power[column], weights, *families)
+        # A kernel that outlasts half a window resembles levels, and must fit better than they
+        # do. The more that faster kernels have raised the whole band, the less it is believed.
+        least = min(MIN_WINDOW_SPANS * max(power[column, -1], 1) ** 2, SLOW_WINDOW_SPANS)
+        kernels = np.flatnonzero(humps.spans >= least)
+        penalties = (humps.spans[kernels] < 2) * (KERNEL_PENALTY + 1 + multiplicity)
+        of_kernels = humps.factors[kernels], penalties
+        kernel, level, scale, _ = _best_pair(power[column], weights, of_kernels, of_levels)
         dispersion[column] = scale * humps.factors[kernels[kernel], 0]
         differ |= level > 0
     of_course = np.maximum(variances[:, 1:5].mean(axis=1), 1e-9)

@@ -26,7 +26,8 @@ PILOT_EVENTS, PILOT_STREAMS = 100_000, 8
 # Its longest lag is this many mean gaps, or more if that gives no more than this many pairs.
 PILOT_GAPS, PILOT_PAIRS = 100, 2 * 10**6
 # The level of its scan. It is above that of checks: a false alarm costs variance, but a miss bias.
-PILOT_LEVEL = 0.004
+# The variance grows with the lag, so beyond this share of all time the level falls in proportion.
+PILOT_LEVEL, CHEAP_SHARE = 0.004, 0.001
 # The support in mean gaps if there is no kernel, and in the mean delays of a slow one.
 FALLBACK_GAPS, DELAYS = 5, 4
 MAX_PAIRS = 2 * 10**9
@@ -102,7 +103,8 @@ def _pilot_kernels(
     edges = np.append(0, (int(max_lag) // unit >> halvings) * unit)
     fit = solve(centred_moments(pieces, edges, n_jobs), edges, 0.0)
     runs = _scan_kernels(fit)
-    is_significant = runs.pvalue < PILOT_LEVEL
+    costs = np.maximum(edges[runs.high + 1] / (CHEAP_SHARE * pilot.exposure), 1)
+    is_significant = runs.pvalue < PILOT_LEVEL / costs
     low = runs.low[is_significant]
     high = runs.high[is_significant]
     # Sources that copy each other have large kernels, which cancel in each target.
