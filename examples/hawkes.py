@@ -34,8 +34,7 @@ compare(
 )
 
 quakes = datasets.load_ridgecrest()
-# The catalogue opens just after the main shock, not from rest.
-exponential = ParametricHawkes(history="steady")
+exponential = ParametricHawkes()
 compare("ridgecrest", quakes, {"cumulant": CumulantHawkes(), "exponential": exponential})
 
 exponential.fit(quakes)

@@ -108,8 +108,7 @@ def _choose_scales(model: HawkesModel) -> tuple[KernelFit, str | None]:
     order = best[0].model.kernel.n_components
     if is_by_target_worth_a_fit and order <= d:
         by_target = fit_kernels(model, "target")
-        # A sum can give each target one of its terms, and is then no better.
-        if _criterion(by_target) < _criterion(best[0]) + 2 * (order > 1):
+        if _criterion(by_target) < _criterion(best[0]):
             return best if _is_drift(by_target, candidates[0][0]) else (by_target, "target")
     return best
 
@@ -118,13 +117,14 @@ def _criterion(result: KernelFit) -> float:
     """BIC, where a weight that is not worth its penalty counts as left out, by Wald's statistic.
 
     Among many streams most weights are such, and would otherwise rule out a further time scale.
+    The choice of the weights that stay counts as one parameter for each further term of a sum.
     """
     timeline = result.model.timeline
     counts = timeline.scored_counts
     penalty = math.log(counts.sum())
     weights, errors = result.estimate.coefficients()
     of_weights = np.fmin(np.square(weights / errors), penalty)[weights > 0].sum()
-    n_others = result.n_parameters - weights[result.model.mask].size
+    n_others = result.n_parameters - weights[result.model.mask].size + weights.shape[2] - 1
     dispersion = timeline.repeats @ counts / counts.sum()
     return float(penalty * n_others + of_weights - 2 * result.fit.value / dispersion)
 
