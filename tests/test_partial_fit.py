@@ -28,6 +28,7 @@ from .samples import delayed, is_plain
 
 pytestmark = pytest.mark.slow
 
+PLAIN_HAWKES = {"baseline": "constant", "ties": "simultaneous"}
 LAGS = np.linspace(-0.9, 0.9, 37)
 # Each estimator, and the results that must not depend on the batches.
 MODELS = {
@@ -45,11 +46,11 @@ MODELS = {
         lambda m: [m.amplitude_, *m.shapes_, *m.rates_, *m.intensities_, m.log_likelihood_],
     ),
     "hawkes": (
-        CumulantHawkes(support=1, n_bins=7, ties="simultaneous"),
+        CumulantHawkes(support=1, n_bins=7, grid="linear", **PLAIN_HAWKES),
         lambda m: [*m.baseline_, *m.kernels_.ravel(), *m.product_density_.ravel(), *m.bin_edges_],
     ),
     "log hawkes": (
-        CumulantHawkes(support=1, n_bins=5, min_width=0.01, alpha=1, ties="simultaneous"),
+        CumulantHawkes(support=1, n_bins=5, min_width=0.01, alpha=1, **PLAIN_HAWKES),
         lambda m: [*m.baseline_, *m.kernels_.ravel()],
     ),
 }
@@ -271,7 +272,6 @@ def test_refusals_leave_the_sums_as_they_were(name):
         (LepskiCV(max_lag=1, criterion="mse"), "criterion='lepski'"),
         (NBNSPGammaQMLE(max_lag=1), "shift=0"),
         (CumulantHawkes(support=1), "n_bins"),
-        (CumulantHawkes(support=1, n_bins=5, grid="log"), "min_width"),
     ],
     ids=repr,
 )

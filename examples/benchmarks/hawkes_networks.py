@@ -64,7 +64,7 @@ def races(quick: bool) -> None:
         jobs = {"tick, least squares": partial(by_tick, tick, *data)} if tick else {}
         if intensify and size == 1e6:
             jobs["intensify"] = partial(by_intensify, intensify, *data)
-        jobs["ParametricHawkes(decay=2)"] = partial(ours, *data, decay=DECAY)
+        jobs["ParametricHawkes(decay=2, fdr=None)"] = partial(ours, *data, decay=DECAY, fdr=None)
         jobs["the same with fdr=0.05"] = partial(ours, *data, decay=DECAY, fdr=0.05)
         if size < 1e6:
             jobs["ParametricHawkes()"] = partial(ours, *data)

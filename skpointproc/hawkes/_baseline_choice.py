@@ -25,6 +25,8 @@ MIN_EVENTS_PER_LEVEL, MAX_PERIODIC_KNOTS = 10, 256
 PATIENT_LEVELS = 32
 # The strongest line may be a harmonic.
 HARMONICS = (1, 2, 3)
+# In Cp, by how much a further period must beat an earlier one, whose multiples fit as well.
+PERIOD_MARGIN = 12
 
 
 class BaselineChoice(NamedTuple):
@@ -152,7 +154,8 @@ def _best(
             gains.append(_gain(sums, dispersion, has_period=period is not None))
             if form.size >= PATIENT_LEVELS and np.argmax(gains) < len(gains) - 2:
                 break
-        if max(gains, default=0) > best[0]:
+        margin = PERIOD_MARGIN * dispersion.sum() if period and best[2] else 0
+        if max(gains, default=0) > best[0] + margin:
             count = ladder[int(np.argmax(gains))]
             finer = n_knots or int(max(min(2 * count, limit), count))
             best = max(gains), name, period, None if count == 1 else finer

@@ -198,7 +198,9 @@ def slow_drift(record: Record) -> Finding:
         i, j, scale, cost = _best_pair(power[column], weights, *families)
         chosen = np.array([kept[0][i], kept[1][j]])
         is_found |= is_drift[chosen].any()
-        dispersion[column] = scale * humps.heights[chosen[~is_drift[chosen]]].prod()
+        # A line among the first cosines fits no hump, and would push the scale far too low.
+        steady = scale * humps.heights[chosen[~is_drift[chosen]]].prod()
+        dispersion[column] = max(steady, power[column, weights > MAX_BAND_WEIGHT / 5].min())
         memories = delays[chosen] * (~is_drift[chosen] & (humps.heights[chosen] > 1))
         if memories.max() > slowest:
             shorter = np.append(0, kernels[delays[kernels] < memories.max() / 4])

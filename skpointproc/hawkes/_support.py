@@ -63,12 +63,13 @@ def find_support(
     slow = DELAYS * memory / timeline.step
     if slow > 2 * support:
         support = slow
-    cumulative = np.cumsum(masses)
-    if basis.varies and not basis.form.has_period and masses.any():
-        # Real rates vary at every time scale, and no test says where the kernels end.
+    # Real rates vary at every time scale, and no test says where the kernels end. Near the spacing
+    # of the knots, the pilot shows the misfit of the baseline.
+    cumulative = np.cumsum(masses * (edges[1:] <= limit / 4))
+    if basis.varies and not basis.form.has_period and cumulative[-1]:
         bulk = edges[1 + cumulative.searchsorted(BULK_SHARE * cumulative[-1])]
         support = min(support, max(BULK_MULTIPLE * bulk, MAX_TAIL_ERROR**2 * timeline.exposure))
-    is_cut = masses[-1] > max(TRUNCATED_SHARE * cumulative[-1], TRUNCATED_MASS)
+    is_cut = masses[-1] > max(TRUNCATED_SHARE * masses.sum(), TRUNCATED_MASS)
     if is_cut and searched == limit <= support:
         shown = timeline.timescale.format(timeline.from_steps(limit))
         warn(

@@ -197,7 +197,7 @@ def test_a_searched_penalty_lowers_the_error():
 @pytest.mark.slow
 def test_a_sound_drives_spikes_after_six_milliseconds():
     model = CumulantHawkes(support="12ms", n_bins=12, streams=["sound", "spikes"])
-    with pytest.warns(UserWarning, match="'spikes' drifts"):  # the cell adapts to the sound
+    with pytest.warns(UserWarning, match="strong inhibition"):  # the cell rests after a spike
         model.fit(load_grasshopper())
     assert model.kernels_[1, 0].argmax() in (5, 6)
     assert model.kernels_[1, 1, 0] < -5 * model.kernels_se_[1, 1, 0]

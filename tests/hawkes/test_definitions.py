@@ -209,7 +209,9 @@ def test_the_maximum_and_its_errors_against_a_general_optimiser(shared):
         area = 350 * baseline.sum() + (branching[:, events.streams] * spent).sum()
         return area - np.log(baseline[events.streams] + added.sum(axis=1)).sum()
 
-    model = ParametricHawkes(decay="shared" if shared else None).fit(events)
+    model = ParametricHawkes(
+        kernel="exponential", decay="shared" if shared else None, fdr=None
+    ).fit(events)
     table = model.summary().drop("spectral_radius")[: 7 if shared else 10]
     best = table["estimate"].to_numpy()
     assert model.log_likelihood_ == pytest.approx(-loss(best), abs=1e-8)

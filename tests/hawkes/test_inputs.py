@@ -116,7 +116,7 @@ def test_warnings_of_shapes_at_their_limits(monkeypatch):
         ParametricHawkes(kernel="power_law").fit(
             simulate.hawkes(1, 0.5, 5, 2000, shape=1.5, random_state=0)
         )
-    times = np.repeat(np.rint(EVENTS.times * 1000), 2)
+    times = simulate.hawkes(1, 0.5, 4000, 1000, resolution=1e-3, random_state=0)
     with pytest.warns(UserWarning, match="within one tick"):
         ParametricHawkes(ties="spread").fit(times)
     rising = np.log1p(3 * np.random.default_rng(0).uniform(size=3000))

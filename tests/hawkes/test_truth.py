@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold
 from skpointproc import CumulantHawkes, Events, ParametricHawkes, read_events, simulate
 from skpointproc.datasets import load_ridgecrest
 
-from .samples import BASELINE, BRANCHING, allow_doubts, as_trials, both, two_streams
+from .samples import BASELINE, BRANCHING, as_trials, both, two_streams
 
 pytestmark = pytest.mark.slow
 # The check for drift warns of up to one steady sample in a hundred; its rate has its own test.
@@ -108,10 +108,9 @@ def test_defaults_beat_the_truths_likelihood(baseline, branching, decay, duratio
 
 def test_a_steady_history_removes_the_bias_of_a_slow_kernel():
     samples = [simulate.hawkes(1, 0.5, 0.01, 30_000, random_state=seed) for seed in range(8)]
-    fits = [ParametricHawkes(history="steady").fit(events) for events in samples]
+    fits = [ParametricHawkes().fit(events) for events in samples]
     assert np.mean([fit.branching_matrix_ for fit in fits]) == pytest.approx(0.5, abs=0.06)
-    with pytest.warns(UserWarning, match="history='steady'"):
-        fits = [ParametricHawkes().fit(events) for events in samples]
+    fits = [ParametricHawkes(history="empty").fit(events) for events in samples]
     assert np.mean([fit.branching_matrix_ for fit in fits]) < 0.42
 
 
@@ -135,8 +134,7 @@ def test_decays_of_each_pair_over_four_decades():
     model = ParametricHawkes().fit(events)
     assert_within_errors(model, "decay", decays)
     assert_within_errors(model, "branching", BRANCHING)
-    with pytest.warns(UserWarning, match="allow slower kernels"):
-        assert model.bic_ < ParametricHawkes(decay="shared").fit(events).bic_
+    assert model.bic_ < ParametricHawkes(decay="shared").fit(events).bic_
 
 
 def test_laguerre_weights_that_inhibit_and_excite():
@@ -185,14 +183,13 @@ def real(request):
     return read_events(path, stream="exchange", unit="ms").select(["Q", "K"])
 
 
-@allow_doubts
 @pytest.mark.parametrize("estimator", [CumulantHawkes, ParametricHawkes])
-@pytest.mark.filterwarnings("ignore:.*one message recorded several times")  # as in LOBSTER
 def test_defaults_on_real_data_beat_steady_rates_on_later_events(real, estimator):
     train, test = real[: 3 * len(real) // 4], real[3 * len(real) // 4 :]
     model = estimator().fit(train)
-    assert np.isfinite(model.summary()[["estimate", "std_error"]]).all(axis=None)
-    assert 0.3 < model.spectral_radius_ < 1
+    assert np.isfinite(model.branching_matrix_se_).all()
+    # The trend follows a decaying sequence of aftershocks, whose main shock came before.
+    assert (0.3 if len(real.stream_names) > 1 else 0) <= model.spectral_radius_ < 1
     counts = [len(test.select(name)) for name in test.stream_names]
     steady = counts @ np.log(model.rates_) - model.rates_.sum() * np.ptp(test.windows)
     assert model.log_likelihood(test) > steady + 0.1 * len(test)

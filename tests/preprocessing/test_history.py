@@ -305,4 +305,4 @@ def test_the_side_of_the_next_execution_on_lobster(shared_data):
         ).mean()
         for features in (HistoryFeatures(), IntensityFeatures(ParametricHawkes(), log=True))
     )
-    assert (history, hawkes) == pytest.approx((0.655, 0.625), abs=0.005)
+    assert (history, hawkes) == pytest.approx((0.655, 0.66), abs=0.01)

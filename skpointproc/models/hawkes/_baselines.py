@@ -19,6 +19,8 @@ from ...events._timeline import Instants, Timeline
 from ...events._windows import time_order
 
 MAX_PIECES = 10**7
+# As a share of the mean spacing. Closer knots of a trend would follow single bursts.
+MIN_KNOT_SPACING = 1 / 8
 
 
 class Places(NamedTuple):
@@ -280,7 +282,14 @@ class Trend(Baseline):
     @classmethod
     def of(cls, sample: KnotSample, n_knots: int, period: float, calendar: Calendar) -> "Trend":
         ends = sample.bounds.min(), sample.bounds.max()
-        return cls(_quantiles(np.append(sample.times, ends), np.linspace(0, 1, n_knots)))
+        inner = _quantiles(np.append(sample.times, ends), np.linspace(0, 1, n_knots))[1:-1]
+        observed = min(np.diff(sample.bounds).sum(), ends[1] - ends[0])
+        gap = MIN_KNOT_SPACING * observed / n_knots
+        knots = [ends[0]]
+        for knot in inner[inner <= ends[1] - gap]:
+            if knot >= knots[-1] + gap:
+                knots.append(knot)
+        return cls(np.append(knots, ends[1]))
 
     @property
     def size(self) -> int:
