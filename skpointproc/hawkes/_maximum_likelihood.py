@@ -327,7 +327,7 @@ def _fit_shared(model: HawkesModel, targets: np.ndarray | None = None) -> Likeli
     per_event = d * kernel.n_weights * max(kernel.n_rates // 8, 1)
     n_events = START_EVENTS
     while True:
-        samples = [TargetSample(model, target, n_events) for target in chosen]
+        samples = [TargetSample(model, target, n_events) for target in chosen.tolist()]
         shape, is_decisive = _common_shape(model, samples)
         n_events *= 8
         is_whole = all(sample.share == 1 for sample in samples)
