@@ -53,8 +53,39 @@ def _parametric_hawkes(state: State) -> State:
     return state
 
 
+def _events(state: State) -> State:
+    state.pop("_is_diurnally_adjusted", None)
+    return state
+
+
+def _mark_curves(state: State) -> State:
+    return state | {"selected_params_": {"null": state["null"]}} if "lags_" in state else state
+
+
+def _tail_index(state: State) -> State:
+    """Every fit was Hill's plain estimate."""
+    return state | {"_slope": 1.0, "_top": None} if "tail_index_" in state else state
+
+
+def _series(state: State) -> State:
+    fitted = {"_pattern": None, "selected_params_": {"seasonal": None}}
+    return state | {"seasonal": None} | (fitted if "params_" in state else {})
+
+
+def _increments(state: State) -> State:
+    if "params_" not in state:
+        return state
+    thetas = state["extremal_coefficients_"]
+    return state | {"_thetas": thetas, "selected_params_": {"model": state["_model"]}}
+
+
 # In order, by the class or base class that each applies to.
 _STEPS = {
+    "Events": _events,
+    "MarkCurveEstimator": _mark_curves,
+    "MarkTailIndex": _tail_index,
+    "SeriesEstimator": _series,
+    "ExtremalIncrements": _increments,
     "HawkesEstimator": _hawkes,
     "CumulantHawkes": _cumulant_hawkes,
     "ParametricHawkes": _parametric_hawkes,

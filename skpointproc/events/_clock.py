@@ -345,6 +345,18 @@ def _choose_origin(first: int, largest: int, notation: Notation) -> int:
 # Parameters that are durations: numbers, timedeltas, or strings such as "250us"
 
 
+def parse_period(period: Any, name: str, in_seconds: bool) -> float:
+    """A duration, or for None a day."""
+    if period is not None:
+        return parse_duration(period, name, in_seconds)
+    if not in_seconds:
+        raise ValueError(
+            f"The stamps are plain numbers, so the length of a day is unknown. Give {name} in "
+            "their unit, or state that unit, as in Events(..., unit='ms')."
+        )
+    return 86_400.0
+
+
 def parse_duration(value: Any, name: str, in_seconds: bool) -> float:
     """A positive duration, in the unit of results."""
     return check_positive(_signed_duration(value, name, in_seconds), name)

@@ -34,9 +34,19 @@ def replace_marks(events: E, marks: np.ndarray | None) -> E:
     return events._replace(_marks=marks)
 
 
-def as_diurnally_adjusted(events: E) -> E:
-    """Record that the daily pattern has been removed, so that no later warning advises it again."""
-    return events._replace(_is_diurnally_adjusted=True)
+def at_stamps(
+    events: E, values: np.ndarray, windows: np.ndarray, marks: np.ndarray, bounds: np.ndarray
+) -> E:
+    """New rows in the same windows: one for each stream at each stored value, with those ``marks``.
+
+    ``bounds`` are those of the windows, in the type of the values.
+    """
+    n, d = marks.shape
+    streams = Labels(np.tile(np.arange(d, dtype=code_type(d)), n), events._streams.names)
+    index = windows.repeat(d).astype(np.int32)
+    new = events._replace(_streams=streams, _marks=marks.ravel(), _fields={}, _index=index)
+    stamps = Stamps.computed(values.repeat(d), events._clock.notation)
+    return replace_stamps(new, stamps, bounds, events._clock.origin)
 
 
 def cut_at_silences(events: E, longest: float) -> E:
@@ -119,6 +129,13 @@ class Spans(NamedTuple):
     offsets: np.ndarray
     windows: np.ndarray
     of_events: np.ndarray
+
+    def on_wall_clock(self, times: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds and the events' ``times``, from the start of each span's first period."""
+        starts = self.bounds[:, 0]
+        phases = (starts + self.offsets % period) % period
+        bounds = phases[:, None] + (self.bounds - starts[:, None])
+        return bounds, phases[self.of_events] + (times - starts[self.of_events])
 
 
 def local_spans(events: Events) -> Spans:

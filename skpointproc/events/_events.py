@@ -159,7 +159,6 @@ class Events(Versioned):
             self._clock, self._ticks = read_clock(stamps, extent)
             self._index = assign_windows(self._windows, self._clock, values, self._ticks, labels)
         self._realization_names = None if labels is None else labels.names
-        self._is_diurnally_adjusted = False
 
     @classmethod
     def from_streams(

@@ -191,7 +191,6 @@ class SortedEvents:
         self.row_codes = source._streams.codes
         self.row_windows = source._index
         self.row_marks = source._marks
-        self.is_diurnally_adjusted = source._is_diurnally_adjusted
 
     def __len__(self) -> int:
         return self.row_ticks.size

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import check_choice, check_count, listing
 from .._storage import as_plain
-from ..events._clock import parse_duration
+from ..events._clock import parse_period
 from ..events._columns import plain
 from ..events._stamps import parse_stamps
 from ..events._subwindows import EPOCH
@@ -60,7 +60,11 @@ class FittedBasis:
         kind = BASELINES[check_choice(name, "baseline", BASELINES)]
         if kind is Constant:
             return cls()
-        period = _checked_period(period, events) if kind.has_period else np.inf
+        period = (
+            parse_period(period, "period", events.timescale.in_seconds)
+            if kind.has_period
+            else np.inf
+        )
         count = checked_knots(n_knots) or 1
         if n_knots is None and kind.has_knots:
             per_stream = timeline.scored_counts.sum() / timeline.n_streams
@@ -218,17 +222,6 @@ class FittedBasis:
 
 def _origin_of(events: SortedEvents) -> float:
     return float(events.clock.origin * events.clock.notation.scale)
-
-
-def _checked_period(period: Any, events: SortedEvents) -> float:
-    if period is not None:
-        return parse_duration(period, "period", events.timescale.in_seconds)
-    if not events.timescale.in_seconds:
-        raise ValueError(
-            "The stamps are plain numbers, so the length of a day is unknown. Give period in "
-            "their unit, or state that unit, as in Events(..., unit='ms')."
-        )
-    return DAY
 
 
 def checked_knots(n_knots: Any) -> int | None:

@@ -69,6 +69,11 @@ class ACD(SeriesEstimator):
     order : (int, int), default=(1, 1)
         :math:`(p, q)`. Coefficients beyond the first may be negative, as Engle and Russell's are;
         :math:`\Psi` is then kept above a hundredth of :math:`\omega`.
+    seasonal : "auto", None or duration, default="auto"
+        The period of a pattern in the rate of events, which is
+        taken out first, as `preprocessing.DiurnalAdjuster` does. ``"auto"`` is a day if the stamps
+        have a unit. A curve is flat unless a penalised likelihood finds it beside the clustering.
+        The parameters and `sample` are those of the adjusted data; all else is in the caller's.
     streams : label, optional
         The stream to fit. By default all rows together.
 
@@ -81,6 +86,8 @@ class ACD(SeriesEstimator):
         Of ``params_``; NaN for one at a bound. If :math:`\alpha` may be 0, :math:`\beta` means
         nothing.
     log_likelihood_ : float
+    selected_params_ : dict
+        ``seasonal``: the period, or None if no pattern was found.
     windows_ : ndarray of shape (n_windows, 2)
     time_unit_ : "s" or None
 
@@ -110,7 +117,9 @@ class ACD(SeriesEstimator):
         distribution: str = "exponential",
         streams: Any = None,
         order: tuple[int, int] = (1, 1),
+        seasonal: Duration | None = "auto",
     ) -> None:
+        self.seasonal = seasonal
         self.order = order
         self.distribution = distribution
         self.streams = streams
@@ -127,7 +136,8 @@ class ACD(SeriesEstimator):
         law = _LAWS[check_choice(self.distribution, "distribution", _LAWS)]
         self._order = self._checked_order()
         events = as_sorted(X)
-        _, x = self._start_fit(events)
+        series = self._start_fit(events)
+        x = series.x
         if law:
             refuse_ties(x, _NO_DENSITY)
         require_terms(int((x > 0).sum()), "positive durations")
@@ -137,6 +147,7 @@ class ACD(SeriesEstimator):
             )
         likelihood = partial(_quasi_likelihood, x, order=self._order)
         log_jacobian = -np.count_nonzero(~np.isnan(x)) * math.log(self._mean_duration)
+        log_jacobian += np.log(series.factors()[0][~np.isnan(x)]).sum()
         self._estimate(events, likelihood, _search_space(self._order, law), log_jacobian)
         if law:
             _warn_of_wrong_law(x / self._model().expectations(x)[0], self.distribution)
@@ -157,15 +168,20 @@ class ACD(SeriesEstimator):
             In the row order of X; NaN outside the chosen stream.
         """
         events = self._read_later(X)
-        rows, x = self._durations(events)
+        series = self._series(events)
+        rows, x = series[:2]
         expected = self._model().expectations(x)[0] * self._mean_duration
+        if series.pattern is not None:
+            before = np.where(np.isnan(x), series.times, np.roll(series.times, 1))
+            expected = series.pattern.inverse(series.pattern.integral(before) + expected) - before
         first_at_stamp = np.maximum.accumulate(np.where(x == 0, 0, np.arange(x.size)))
         return to_rows(expected[first_at_stamp], rows, len(events))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The gain in log-likelihood over a Poisson process of the fitted rate, per duration.
+        """The gain in log-likelihood over a Poisson process of the fitted rates, per duration.
 
-        Higher is better, and it compares ``distribution`` and ``order``.
+        Higher is better, and it compares ``distribution`` and ``order``. That process has the same
+        daily pattern, so it does not compare ``seasonal``.
 
         Parameters
         ----------
@@ -175,7 +191,7 @@ class ACD(SeriesEstimator):
             Any other value is refused.
         """
         refuse_sample_weight(sample_weight)
-        _, x = self._durations(self._read_later(X))
+        x = self._series(self._read_later(X)).x
         if "shape" in self.params_:
             refuse_ties(x, _NO_DENSITY)
         gain = _quasi_likelihood(x, self._theta, self._order).value + np.nansum(x)
@@ -255,8 +271,12 @@ class ACD(SeriesEstimator):
         expected = np.ones(n_steps)
         for path in (expected, *paths):
             draw_durations(path, *model[:3], state.copy())
-        unit = self._mean_duration
-        return forecast_frame({"expected": expected * unit}, paths * unit, level)
+        paths = np.vstack((expected, paths)) * self._mean_duration
+        _, _, pattern, times = self._series(found.events)
+        if pattern is not None:
+            ends = pattern.inverse(pattern.integral(times[-1]) + paths.cumsum(axis=1))
+            paths = np.diff(ends, prepend=times[-1])
+        return forecast_frame({"expected": paths[0]}, paths[1:], level)
 
     def _model(self) -> DurationModel:
         """For durations in units of their mean."""
@@ -267,7 +287,7 @@ class ACD(SeriesEstimator):
 
     def _residuals(self, X: Any) -> Residuals:
         events = self._read_later(X)
-        rows, x = self._durations(events)
+        rows, x = self._series(events)[:2]
         is_training = bool(x.size > events.n_windows and abs(np.nanmean(x) - 1) < 1e-12)
         return Residuals(events, rows, x / self._model().expectations(x)[0], x, is_training)
 

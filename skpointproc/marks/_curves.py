@@ -13,7 +13,6 @@ Fields", chapters 5 and 6. Numbers in brackets are its equations.
 """
 
 from collections.abc import Callable, Mapping
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +48,12 @@ from ._neighbours import (
     lag_labels,
     make_bands,
     past_bands,
+)
+from ._permutations import (
+    are_autocorrelated,
+    permute,
+    studentised_envelope,
+    warn_of_unequal_weights,
 )
 
 TAILS = ("upper", "lower", "both")
@@ -119,7 +124,7 @@ class MarkCurveEstimator(EventEstimator):
         """Check and read the input, and store the lags. Also returns the cuts between blocks."""
         self._kernel = check_choice(self.kernel, "kernel", KERNELS)
         check_verbose(self.verbose)
-        check_choice(self.null, "null", ("shuffle", "rotation"))
+        check_choice(self.null, "null", ("auto", "shuffle", "rotation"))
         check_choice(self.variance, "variance", ("subsampling", "model"))
         if check_count(self.n_permutations, "n_permutations", 0, MAX_REPLICATES):
             check_count(self.n_permutations, "n_permutations, unless 0,", MIN_PERMUTATIONS)
@@ -137,6 +142,7 @@ class MarkCurveEstimator(EventEstimator):
         inputs = self._with_weights(self._inputs(events), sample_weight)
         cuts = self._cut_blocks(events, inputs.neighbours)
         self.n_blocks_ = cuts.size - 1
+        self.selected_params_: dict[str, Any] = {"null": self._choose_null(inputs.marks, cuts)}
         self.n_missing_ = int(np.isnan(inputs.marks).sum())
         self._record_layout(events)
         return inputs, cuts
@@ -214,13 +220,22 @@ class MarkCurveEstimator(EventEstimator):
             raise ValueError(
                 f"Blocks times lags exceed {MAX_SUMS:.0e}. Set a lower n_blocks, or fewer lags."
             )
-        if self.null == "rotation" and self.n_permutations and n_blocks < MIN_BLOCKS:
-            raise ValueError(
-                f"null='rotation' needs the errors of at least {MIN_BLOCKS} blocks. Raise n_blocks."
-            )
         if by_window:
             return neighbours.marked.offsets
         return cut_blocks(neighbours.marked, n_blocks, equal_time=events.layout)
+
+    def _choose_null(self, marks: np.ndarray, cuts: np.ndarray) -> str:
+        null = self.null
+        if not self.n_permutations:
+            return null
+        if null == "auto":
+            null = "rotation" if are_autocorrelated(marks, cuts) else "shuffle"
+        if null == "rotation" and cuts.size - 1 < MIN_BLOCKS:
+            raise ValueError(
+                f"null='rotation', which autocorrelated marks call for, needs the errors of at "
+                f"least {MIN_BLOCKS} blocks. Raise n_blocks."
+            )
+        return null
 
     def _block_rule(
         self,
@@ -261,11 +276,11 @@ class MarkCurveEstimator(EventEstimator):
         """
         rng = make_generator(self.random_state)
         if self.n_permutations and inputs.weights is not None:
-            _warn_of_unequal_weights(inputs.weights)
-        is_rotation = self.null == "rotation"
+            warn_of_unequal_weights(inputs.weights)
+        is_rotation = self.selected_params_["null"] == "rotation"
         cuts = inputs.neighbours.marked.offsets if is_rotation else cuts
         samples = [curves] + [
-            estimate(_permute(~np.isnan(inputs.marks), cuts, is_rotation, rng))
+            estimate(permute(~np.isnan(inputs.marks), cuts, is_rotation, rng))
             for _ in progress(range(self.n_permutations), self.verbose, "permutation")
         ]
         pvalues = {}
@@ -274,7 +289,7 @@ class MarkCurveEstimator(EventEstimator):
             values = np.array([sample[name].values for sample in samples])
             if is_rotation:
                 errors = np.array([sample[name].contrast_errors for sample in samples])
-                pvalues[name], envelopes[name] = _studentised_envelope(name, values, errors)
+                pvalues[name], envelopes[name] = studentised_envelope(name, values, errors)
             else:
                 pvalues[name], envelopes[name] = global_envelope(values[:, :-1])
         return pvalues, envelopes
@@ -374,9 +389,7 @@ class BlockPool:
         pooled = (self.shares * means).sum(axis=0)
         return pooled, self.shares * (means - pooled)
 
-    def curve(
-        self, values: np.ndarray, influence: np.ndarray, variance: float | None = None
-    ) -> MarkCurve:
+    def curve(self, values: np.ndarray, influence: np.ndarray, variance: Any = None) -> MarkCurve:
         """Add standard errors: the norm of the blocks' ``influence``, with Student's quantile.
 
         Given the ``variance`` of one term, they are instead those of independent terms.
@@ -402,54 +415,3 @@ def term_variance(terms: np.ndarray, weights: np.ndarray | None) -> float:
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
-
-
-# Permutation tests
-
-
-def _permute(
-    has_mark: np.ndarray, cuts: np.ndarray, is_rotation: bool, rng: np.random.Generator
-) -> np.ndarray:
-    """A random shuffle, or circular shift, between each two cuts. Missing marks stay in place."""
-    known = np.flatnonzero(has_mark)
-    moved = known.copy()
-    for start, stop in pairwise(known.searchsorted(cuts)):
-        if not is_rotation:
-            rng.shuffle(moved[start:stop])
-        elif stop > start:
-            moved[start:stop] = np.roll(moved[start:stop], rng.integers(stop - start))
-    order = np.arange(has_mark.size)
-    order[known] = moved
-    return order
-
-
-def _studentised_envelope(
-    name: str, values: np.ndarray, errors: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """The envelope test of (curve - unconditional value) / error; row 0 is the observed curve.
-
-    Autocorrelated marks vary more in the clusters that they came in than in those that a rotation
-    moves them to, so each curve is divided by its own standard error.
-    """
-    errors = np.where(errors > 1e-9 * np.abs(values), errors, np.nan)[:, :-1]
-    if name == "variance":
-        # The error of a variance grows with it, so a low one would look too precise.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            errors = errors * np.fmax(values[:, -1:] / values[:, :-1], 1) ** 2
-    contrasts = (values[:, :-1] - values[:, -1:]) / errors
-    # A rotation keeps the dependence between marks, so it cannot test that.
-    if name in ("covariance", "extremal_coefficient") or not np.isfinite(contrasts[0]).any():
-        contrasts = contrasts[:1]
-    pvalue, envelope = global_envelope(contrasts)
-    return pvalue, values[0, -1] + errors[0] * envelope
-
-
-def _warn_of_unequal_weights(weights: np.ndarray) -> None:
-    """Warn if Kish's effective sample size, (sum of z)^2 / sum of z^2, is under a tenth."""
-    weights = weights[weights > 0] / weights.max()
-    if (n_effective := weights.sum() ** 2 / (weights @ weights)) < weights.size / 10:
-        warn(
-            f"The {weights.size:,} weights are so unequal that they count as {n_effective:,.0f}. "
-            "They move with their marks, so the test also rejects if the largest come at busy "
-            "times, as those of auctions do. Cap them, such as at their 0.99 quantile."
-        )

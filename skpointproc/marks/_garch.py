@@ -16,8 +16,8 @@ from .._base import atomic, refuse_sample_weight
 from .._checks import brief, check_level, is_number
 from .._core.recursions import DRIFT, GAMMA, OMEGA, RETURN_EXPONENT, VARIANCE_EXPONENT, garch_filter
 from ..events import Events
-from ..events._clock import parse_lags
-from ..events._marked import Rows, marks_at, refuse_extreme_scale, refuse_ties, to_rows, with_marks
+from ..events._clock import Duration, parse_lags
+from ..events._marked import marks_at, refuse_extreme_scale, refuse_ties, to_rows, with_marks
 from ..events._views import SortedEvents, as_sorted
 from ..simulate._durations import GARCH_NAMES, draw_garch
 from ._series import (
@@ -25,6 +25,7 @@ from ._series import (
     QuasiLikelihood,
     Residuals,
     SearchSpace,
+    Series,
     SeriesEstimator,
     forecast_frame,
     future_shocks,
@@ -70,6 +71,11 @@ class UHFGARCH(SeriesEstimator):
         :math:`p`, from -1 to 2; by default estimated. For Brownian prices it is 1.
     variance_exponent : float, optional
         :math:`q`, from 0.01 to 2; by default estimated. Engle's model has both exponents at 1.
+    seasonal : "auto", None or duration, default="auto"
+        The period of a pattern in the rate of events and in the size of returns, which is
+        taken out first, as `preprocessing.DiurnalAdjuster` does. ``"auto"`` is a day if the stamps
+        have a unit. A curve is flat unless a penalised likelihood finds it beside the clustering.
+        The parameters and `sample` are those of the adjusted data; all else is in the caller's.
     streams : label, optional
         The stream to fit. By default all rows together.
 
@@ -85,6 +91,8 @@ class UHFGARCH(SeriesEstimator):
         Gaussian, of the returns.
     n_missing_ : int
         Events without a mark. For each, the recursion uses its expected return and variance.
+    selected_params_ : dict
+        ``seasonal``: the period, or None if no pattern was found.
     windows_ : ndarray of shape (n_windows, 2)
     time_unit_ : "s" or None
 
@@ -118,7 +126,9 @@ class UHFGARCH(SeriesEstimator):
         return_exponent: float | None = None,
         variance_exponent: float | None = None,
         streams: Any = None,
+        seasonal: Duration | None = "auto",
     ) -> None:
+        self.seasonal = seasonal
         self.return_exponent = return_exponent
         self.variance_exponent = variance_exponent
         self.streams = streams
@@ -135,25 +145,28 @@ class UHFGARCH(SeriesEstimator):
         """
         space = self._search_space()
         events = with_marks(as_sorted(X), y)
-        rows, x = self._start_fit(events)
-        refuse_ties(x)
-        marks = marks_at(events, rows)
-        used = marks[~np.isnan(x + marks)]
+        series = self._start_fit(events, has_marks=True)
+        x = refuse_ties(series.x)
+        marks = marks_at(events, series.rows)
+        is_used = ~np.isnan(x + marks)
+        used = marks[is_used]
         require_terms(used.size, "returns")
         if used.min() == used.max():
             raise ValueError(f"The marks are constant: all are {used[0]:g}. Pass returns.")
         refuse_extreme_scale(used)
         _refuse_prices(used, "Put preprocessing.LogReturns() first.")
         self.n_missing_ = int(np.isnan(marks).sum())
-        self._rms_return = float(np.sqrt(np.mean(used**2)))
-        data = x, np.log(x), marks / self._rms_return
+        scale = series.factors()[1]
+        self._rms_return = float(np.sqrt(np.mean((used / scale[is_used]) ** 2)))
+        units = scale * self._rms_return
+        data = x, np.log(x), marks / units
         path = np.empty((3, x.size))
 
         def likelihood(theta: np.ndarray) -> QuasiLikelihood:
             terms, *derivatives = garch_filter(*data, theta, path)
             return QuasiLikelihood(float(terms.sum()), *derivatives)
 
-        self._estimate(events, likelihood, space, -used.size * math.log(self._rms_return))
+        self._estimate(events, likelihood, space, -np.log(units[is_used]).sum())
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -172,13 +185,14 @@ class UHFGARCH(SeriesEstimator):
             In the row order of X; NaN outside the chosen stream.
         """
         events = self._read_later(X)
-        rows, _, _, path = self._filter(events)
-        return to_rows(path[0] * self._rms_return**2, rows, len(events))
+        series, units, _, path = self._filter(events)
+        return to_rows(path[0] * units**2, series.rows, len(events))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The gain in Gaussian log-likelihood over a zero mean and a constant variance, per return.
 
-        Higher is better, and it compares both exponents.
+        Higher is better, and it compares both exponents. That variance has the same daily pattern,
+        so it does not compare ``seasonal``.
 
         Parameters
         ----------
@@ -188,9 +202,9 @@ class UHFGARCH(SeriesEstimator):
         """
         refuse_sample_weight(sample_weight)
         events = with_marks(self._read_later(X), y)
-        rows, x, value, _ = self._filter(events)
-        returns = marks_at(events, rows) / self._rms_return
-        returns = returns[~np.isnan(x + returns)]
+        series, units, value, _ = self._filter(events)
+        returns = marks_at(events, series.rows) / units
+        returns = returns[~np.isnan(series.x + returns)]
         constant = -(math.log(2 * math.pi) + returns**2).sum() / 2
         return float((value - constant) / max(returns.size, 1))
 
@@ -253,11 +267,15 @@ class UHFGARCH(SeriesEstimator):
         shocks = future_shocks(
             found, n_samples, future.size, lambda size, rng: rng.standard_normal(size), random_state
         )
-        _, past, _, path = self._filter(found.events)
+        (_, past, pattern, times), _, _, path = self._filter(found.events)
+        unit: Any = self._rms_return
+        if pattern is not None:
+            ends = times[-1] + future.cumsum()
+            future = pattern.rescaled(ends, future)
+            unit = unit * pattern.scale[pattern.bins(ends)]
         returns, variances = _continue_paths(
             self._theta, path[:, -1], past[-1], future / self._mean_duration, shocks
         )
-        unit = self._rms_return
         columns = {"expected": returns[0] * unit, "variance": variances * unit**2}
         return forecast_frame(columns, returns[1:] * unit, level)
 
@@ -286,29 +304,30 @@ class UHFGARCH(SeriesEstimator):
         factors[GAMMA] = unit_of_y**2 * unit_of_x ** theta[VARIANCE_EXPONENT]
         return theta * factors
 
-    def _filter(self, events: SortedEvents) -> tuple[Rows, np.ndarray, float, np.ndarray]:
-        """`_durations`, then the log-likelihood and `garch_filter`'s path, all standardised."""
+    def _filter(self, events: SortedEvents) -> tuple[Series, np.ndarray, float, np.ndarray]:
+        """The series, each return's unit, and in those the likelihood and `garch_filter`'s path."""
         if events.row_marks is None:
             raise ValueError(
                 "A variance follows from the earlier returns, and X has no marks. Pass "
                 "Events(times, marks=returns), or a frame with a column 'mark'."
             )
-        rows, x = self._durations(events)
-        refuse_ties(x)
-        returns = marks_at(events, rows) / self._rms_return
+        series = self._series(events)
+        x = refuse_ties(series.x)
+        units = series.factors()[1] * self._rms_return
+        returns = marks_at(events, series.rows) / units
         path = np.empty((3, x.size))
         terms = garch_filter(x, np.log(x), returns, self._theta, path)[0]
-        return rows, x, terms.sum(), path
+        return series, units, terms.sum(), path
 
     def _residuals(self, X: Any) -> Residuals:
         events = self._read_later(X)
-        rows, x, value, (variances, y, errors) = self._filter(events)
+        (rows, x, _, _), units, value, (variances, y, errors) = self._filter(events)
         marks = marks_at(events, rows)
         remedy = "Pass returns; after a pipeline, they are pipeline[:-1].transform(X)."
         _refuse_prices(marks[~np.isnan(marks)], remedy)
         shocks = errors * np.sqrt(x ** self._theta[RETURN_EXPONENT] / variances)
         is_known = ~np.isnan(shocks)
-        value -= is_known.sum() * math.log(self._rms_return)
+        value -= np.log(units[is_known]).sum()
         is_training = math.isclose(value, self.log_likelihood_, rel_tol=1e-11)
         return Residuals(events, rows, shocks, np.where(is_known, y, np.nan), is_training)
 

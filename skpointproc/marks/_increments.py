@@ -1,20 +1,19 @@
 """Whether the extremes of several columns come together.
 
 Each column is ranked to a unit Frechet margin. A max-stable law is then fitted by the censored
-pairwise likelihood of one column given that another is extreme, with errors from a block
-jackknife. Malinowski (2012), "Financial Models of Interaction Based on Marked Point Processes and
+pairwise likelihood of one column given that another is extreme
+(`_joint_extremes`). Malinowski (2012), "Financial Models of Interaction Based on Marked Point Processes and
 Gaussian Fields", chapter 7, has the limiting form of that likelihood.
 """
 
+import math
 from collections.abc import Hashable
-from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.optimize import minimize_scalar
 from scipy.special import stdtrit
 from scipy.stats import rankdata
 from sklearn.base import BaseEstimator
@@ -23,23 +22,27 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import atomic, refuse_sample_weight
 from .._checks import check_choice, is_number, listing, warn
 from .._stats.errors import jacobian
-from .._stats.results import summary_frame
-from .._stats.scan import critical_z
+from .._stats.results import Z_95, summary_frame
 from .._storage import Versioned
 from ..events import Events
 from ..events._columns import is_frame
 from ..exceptions import ClockWarning
 from ..models._max_stable import MAX_COLUMNS, MAX_STABLE, MaxStableModel
-from ._risk import find_atom
+from ._joint_extremes import (
+    N_BLOCKS,
+    empirical_levels,
+    fading_scores,
+    fit_coefficients,
+    is_fading,
+    log_frechet,
+    pairs_differ,
+)
+from ._pareto import find_atom
 
-N_BLOCKS = 20
+DEFAULT_QUANTILE = 0.9
 MIN_EXCEEDANCES = 10
-MIN_COEFFICIENT = 1.002
 # Derivatives in an extremal coefficient are taken over this step, and two of them away from 2.
 _STEP = 5e-4
-
-# Pairs of a reference column and another.
-ColumnPairs = list[tuple[int, int]]
 
 
 class ExtremalIncrements(Versioned, BaseEstimator):
@@ -59,11 +62,15 @@ class ExtremalIncrements(Versioned, BaseEstimator):
 
     Parameters
     ----------
-    model : {"logistic", "brown_resnick"}, default="logistic"
+    model : {"auto", "logistic", "brown_resnick"}, default="auto"
         One coefficient :math:`2^{1/q}` for all pairs of columns, or one for each pair,
-        :math:`2 \Phi(\sqrt{\gamma} / 2)` with the variogram :math:`\gamma`.
-    quantile : float, default=0.9
-        Above it, a value is extreme.
+        :math:`2 \Phi(\sqrt{\gamma} / 2)` with the variogram :math:`\gamma`. ``"auto"`` takes the
+        second if the pairs differ significantly in their counts of joint extremes.
+    quantile : float, optional
+        Above it, a value is extreme. By default 0.9, and **a coefficient is NaN if it does not
+        hold in the limit**: if the joint extremes thin out too fast, by Ledford and Tawn's
+        coefficient, or a column sits on a few ticks. A warning gives the cause. With a stated
+        quantile it is that of the fit there.
     reference : column label or position, optional
         By default each column in turn; so also for a Brown-Resnick pair without this one.
 
@@ -73,6 +80,8 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         ``q``, or the matrix ``variogram``, which is infinite for independent extremes.
     extremal_coefficients_, extremal_coefficients_se_ : ndarray of shape (d, d)
         The errors are by a jackknife over 20 runs of rows, so neighbouring rows may be dependent.
+    selected_params_ : dict
+        The ``model``.
     columns_ : tuple
     n_exceedances_ : int
         Of the reference, or of the first column.
@@ -96,7 +105,7 @@ class ExtremalIncrements(Versioned, BaseEstimator):
     """
 
     def __init__(
-        self, *, model: str = "logistic", quantile: float = 0.9, reference: Hashable = None
+        self, *, model: str = "auto", quantile: float | None = None, reference: Hashable = None
     ) -> None:
         self.model = model
         self.quantile = quantile
@@ -111,42 +120,65 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         X : array-like or DataFrame of shape (n, d), with at least two columns
         y : ignored
         """
-        law = MAX_STABLE[check_choice(self.model, "model", MAX_STABLE)]
-        quantile = self.quantile
+        model = check_choice(self.model, "model", ("auto", *MAX_STABLE))
+        quantile = DEFAULT_QUANTILE if self.quantile is None else self.quantile
         if not (is_number(quantile) and 0 < quantile < 1):
             raise ValueError(f"quantile must lie between 0 and 1, such as 0.95; got {quantile!r}.")
         values, columns = _read_table(X)
         reference = self._reference_position(columns)
         codes = _rank_codes(values)
-        levels = _empirical_levels(codes)
+        levels = empirical_levels(codes)
         counts = _count_exceedances(levels, quantile, columns)
-        groups = _pairs_by_coefficient(law.is_exchangeable, len(columns), reference)
-        samples = [Exceedances.of(levels, pairs, quantile) for pairs in groups]
-        thetas = np.array([sample.maximise(law) for sample in samples])
-        errors = _jackknife(law, codes, groups, quantile, samples, thetas)
+        if model == "auto":
+            model = "brown_resnick" if pairs_differ(levels, quantile) else "logistic"
+        law = MAX_STABLE[model]
+        is_used = _pairs_used(law.is_exchangeable, len(columns), reference)
+        thetas, errors = fit_coefficients(model, codes, float(quantile), is_used)
+        self._thetas = thetas
+        if self.quantile is None:
+            is_void = _without_a_limit(values, levels, columns, law, thetas + Z_95 * errors < 2)
+            thetas, errors = np.where(is_void, np.nan, (thetas, errors))
 
-        self.extremal_coefficients_ = _pair_matrix(thetas, len(columns), diagonal=1)
-        self.extremal_coefficients_se_ = _pair_matrix(errors, len(columns), diagonal=0)
-        coefficients = thetas[0] if law.is_exchangeable else self.extremal_coefficients_
-        self.params_ = {law.parameter: law.from_coefficient(coefficients)}
+        self.extremal_coefficients_ = thetas
+        self.extremal_coefficients_se_ = errors
+        self.params_ = {
+            law.parameter: law.from_coefficient(thetas[0, 1] if law.is_exchangeable else thetas)
+        }
+        self.selected_params_ = {"model": model}
         self.columns_ = columns
         self.n_exceedances_ = int(counts[reference or 0])
-        self._model = self.model
+        self._model = model
         self._quantile = float(quantile)
         self._reference = reference
         self._margin = np.sort(values[:, reference or 0])
-
-        _warn_of_instability(law, levels, groups, quantile, thetas, errors)
-        _warn_of_atoms(values, quantile, columns)
-        if law.is_exchangeable:
-            _warn_of_unequal_pairs(levels > quantile, columns)
         return self
+
+    def increments(self, X: Any) -> np.ndarray:
+        """The other columns over the reference, in the rows where that is extreme.
+
+        All are first ranked to the standard Pareto law, within X, as in section 7.4 of the thesis.
+        Without a ``reference`` that is the first column. Increments near 0 are independent extremes.
+
+        Parameters
+        ----------
+        X : as for `fit`
+
+        Returns
+        -------
+        ndarray of shape (n_exceedances, d - 1)
+            In the order of the rows, and of the other columns.
+        """
+        levels = empirical_levels(_rank_codes(self._read_later(X)))
+        column = self._reference or 0
+        tails = 1 - levels[levels[:, column] > self._quantile]
+        return tails[:, [column]] / np.delete(tails, column, axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
         """For each row, the chance that another column is extreme, given the reference's value.
 
         It is the mean over the other columns, whose values are not used. Without a ``reference``
-        that is the first column. A value is ranked among those of the fit.
+        that is the first column. A value is ranked among those of the fit. This and `score` use the
+        fit at the quantile, even where it does not hold in the limit.
 
         Parameters
         ----------
@@ -160,11 +192,11 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         column = self._reference or 0
         values = table[:, column]
         ranks = self._margin.searchsorted(values) + self._margin.searchsorted(values, "right")
-        log_x = _log_frechet((ranks + 1) / 2 / (self._margin.size + 1))
-        log_threshold = _log_frechet(self._quantile)
+        log_x = log_frechet((ranks + 1) / 2 / (self._margin.size + 1))
+        log_threshold = log_frechet(self._quantile)
         log_chances = [
             MAX_STABLE[self._model].log_conditional(log_x, log_threshold, True, theta)
-            for theta in np.delete(self.extremal_coefficients_[column], column)
+            for theta in np.delete(self._thetas[column], column)
         ]
         return -np.expm1(log_chances).mean(axis=0)
 
@@ -181,15 +213,18 @@ class ExtremalIncrements(Versioned, BaseEstimator):
             Any other value is refused.
         """
         refuse_sample_weight(sample_weight)
-        levels = _empirical_levels(_rank_codes(self._read_later(X)))
-        (pairs,) = _pairs_by_coefficient(True, levels.shape[1], self._reference)
-        gain = 0.0
-        count = 0
-        for pair in pairs:
-            sample = Exceedances.of(levels, [pair], self._quantile)
-            gain += sample.gain(MAX_STABLE[self._model], self.extremal_coefficients_[pair])
-            count += sample.log_x.size
-        return gain / max(count, 1)
+        levels = empirical_levels(_rank_codes(self._read_later(X)))
+        law = MAX_STABLE[self._model]
+        gains = []
+        for i, j in np.argwhere(_pairs_used(True, levels.shape[1], self._reference)):
+            x, y = levels[np.ix_(levels[:, i] > self._quantile, (i, j))].T
+            is_censored = y <= self._quantile
+            log_y = log_frechet(np.maximum(y, self._quantile))
+            independent = -np.exp(-log_y) - np.where(is_censored, 0, 2 * log_y)
+            fitted = law.log_conditional(log_frechet(x), log_y, is_censored, self._thetas[i, j])
+            gains.append((math.fsum(fitted - independent), x.size))
+        gain, count = np.sum(gains, axis=0)
+        return float(gain / max(count, 1))
 
     def summary(self) -> pd.DataFrame:
         """The parameters and the extremal coefficients, with standard errors and 95% intervals."""
@@ -233,83 +268,13 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         return values
 
 
-class Exceedances(NamedTuple):
-    """Extreme values x of a reference column, and the values y beside them, as Frechet logs."""
-
-    log_x: np.ndarray
-    log_y: np.ndarray
-    is_censored: np.ndarray
-
-    @classmethod
-    def of(cls, levels: np.ndarray, pairs: ColumnPairs, quantile: float) -> "Exceedances":
-        x, y = np.hstack([levels[levels[:, i] > quantile][:, [i, j]].T for i, j in pairs])
-        # Sorted, so that sums do not depend on the order of the rows.
-        order = np.lexsort((y, x))
-        y = y[order]
-        return cls(_log_frechet(x[order]), _log_frechet(np.maximum(y, quantile)), y <= quantile)
-
-    def gain(self, law: MaxStableModel, theta: Any) -> float:
-        """The log-likelihood of y given x at an extremal coefficient, less that of independence."""
-        independent = -np.exp(-self.log_y) - np.where(self.is_censored, 0, 2 * self.log_y)
-        return float((law.log_conditional(*self, theta) - independent).sum())
-
-    def score(self, law: MaxStableModel, theta: np.ndarray, step: float = _STEP) -> float:
-        """The derivative of `gain`, at a coefficient of shape (1,)."""
-        return jacobian(lambda at: self.gain(law, at[0]), theta, step)[0]
-
-    def maximise(self, law: MaxStableModel) -> float:
-        """The estimate of the coefficient; 2 if none is more likely than independence."""
-        found = minimize_scalar(
-            lambda t: -self.gain(law, t), bounds=(MIN_COEFFICIENT, 2), options={"xatol": 1e-7}
-        )
-        return float(found.x) if found.fun < -1e-9 else 2.0
-
-
-def _jackknife(
-    law: MaxStableModel,
-    codes: np.ndarray,
-    groups: list[ColumnPairs],
-    quantile: float,
-    samples: list[Exceedances],
-    thetas: np.ndarray,
-) -> np.ndarray:
-    """Standard errors by the one-step block jackknife.
-
-    Each run of rows is left out and the others are ranked anew. The estimate then moves by one
-    Newton step: the score over the curvature of the log-likelihood.
-    """
-    points = np.minimum(thetas, 2 - 2 * _STEP)[:, None]
-    blocks = np.arange(len(codes)) * N_BLOCKS // len(codes)
-    scores = np.empty((N_BLOCKS, len(groups)))
-    for block in range(N_BLOCKS):
-        levels = _empirical_levels(codes.compress(blocks != block, axis=0))
-        for k, pairs in enumerate(groups):
-            scores[block, k] = Exceedances.of(levels, pairs, quantile).score(law, points[k])
-    hessians = [
-        jacobian(partial(sample.score, law, step=_STEP / 2), point, _STEP / 2)[0]
-        for sample, point in zip(samples, points, strict=True)
-    ]
-    steps = scores / (np.abs(hessians) * (1 - 1 / N_BLOCKS))
-    return np.sqrt((N_BLOCKS - 1) * steps.var(axis=0))
-
-
-def _pairs_by_coefficient(
-    is_exchangeable: bool, d: int, reference: int | None
-) -> list[ColumnPairs]:
-    """The pairs of columns that inform each coefficient, in the order of `combinations`."""
-    both_ways = [[pair, pair[::-1]] for pair in combinations(range(d), 2)]
-    chosen = [[pair for pair in pairs if reference in (None, pair[0])] for pairs in both_ways]
-    if is_exchangeable:
-        return [[pair for pairs in chosen for pair in pairs]]
-    return [pairs or both for pairs, both in zip(chosen, both_ways, strict=True)]
-
-
-def _pair_matrix(values: np.ndarray, d: int, diagonal: float) -> np.ndarray:
-    """A symmetric matrix, from a value for each pair of columns or one for all."""
-    matrix = np.full((d, d), float(diagonal))
-    pairs = np.triu_indices(d, 1)
-    matrix[pairs] = matrix.T[pairs] = values
-    return matrix
+def _pairs_used(is_exchangeable: bool, d: int, reference: int | None) -> np.ndarray:
+    """At [i, j], whether column j is fitted given column i."""
+    is_used = ~np.eye(d, dtype=bool)
+    if reference is not None:
+        is_used[:, reference] = False
+        is_used[np.arange(d) != reference] &= not is_exchangeable
+    return is_used
 
 
 # Margins
@@ -344,20 +309,6 @@ def _rank_codes(values: np.ndarray) -> np.ndarray:
     return rankdata(values, "dense", axis=0).astype(np.intp)
 
 
-def _empirical_levels(codes: np.ndarray) -> np.ndarray:
-    """The mid-rank within each column, over n + 1."""
-    levels = np.empty(codes.shape)
-    for k, column in enumerate(codes.T):
-        counts = np.bincount(column)
-        levels[:, k] = (np.cumsum(counts) - (counts - 1) / 2)[column]
-    return levels / (len(codes) + 1)
-
-
-def _log_frechet(levels: Any) -> Any:
-    """The log of the unit Frechet quantile."""
-    return -np.log(-np.log(levels))
-
-
 # Checks
 
 
@@ -378,63 +329,41 @@ def _count_exceedances(levels: np.ndarray, quantile: float, columns: tuple) -> n
     return counts
 
 
-def _warn_of_instability(
-    law: MaxStableModel,
+def _without_a_limit(
+    values: np.ndarray,
     levels: np.ndarray,
-    groups: list[ColumnPairs],
-    quantile: float,
-    thetas: np.ndarray,
-    errors: np.ndarray,
-) -> None:
-    """Test threshold stability: a max-stable law has the same coefficient at a higher quantile.
-
-    A fifth of the exceedances gives five times the variance, so the difference has four times it
-    (Hausman 1978). A change of under 0.05 is not reported.
-    """
-    higher = 1 - (1 - quantile) / 5
-    if len(levels) * (1 - higher) < 5 * MIN_EXCEEDANCES:
-        return
-    refitted = np.array([Exceedances.of(levels, pairs, higher).maximise(law) for pairs in groups])
-    margins = np.maximum(critical_z(2 * len(groups)) * 2 * errors, 0.05)
-    excess = np.abs(refitted - thetas) - margins
-    if excess.max() > 0:
-        k = excess.argmax()
+    columns: tuple,
+    law: MaxStableModel,
+    is_dependent: np.ndarray,
+) -> np.ndarray:
+    """The pairs whose dependence at the default quantile is no evidence of any in the limit."""
+    is_dependent = is_dependent & ~np.eye(len(columns), dtype=bool)
+    atoms = [_near_ties(column) for column in values.T]
+    has_atom = np.array([atom is not None for atom in atoms])
+    on_ticks = is_dependent & (
+        has_atom | has_atom[:, None] | (law.is_exchangeable & has_atom.any())
+    )
+    if on_ticks.any():
+        k = int(has_atom.argmax())
         warn(
-            f"An extremal coefficient moves from {thetas[k]:.2f} to {refitted[k]:.2f} at the "
-            f"quantile {higher:.4g}, so these rows are not yet in the limit. Raise quantile. If it "
-            "keeps rising, the rarest extremes are independent."
+            f"The extremes of column {columns[k]!r} pile up near {atoms[k]:.3g}, as returns of a "
+            "few ticks do. Their ranks then follow the price, so its coefficients are NaN. Take "
+            "longer spans of time, or measure the changes in whole ticks.",
+            ClockWarning,
         )
+    fades = is_fading(fading_scores(levels, DEFAULT_QUANTILE), law.is_exchangeable)
+    if (fades := fades & is_dependent & ~on_ticks).any():
+        first, second = (columns[k] for k in np.argwhere(fades)[0])
+        warn(
+            f"The dependence of {fades.sum() // 2} pair(s), first {first!r} and {second!r}, fades "
+            "towards the extremes, as between normal columns. The rarest may be independent, so "
+            "the coefficient is NaN. For that at a given level, state quantile."
+        )
+    return on_ticks | fades
 
 
-def _warn_of_atoms(values: np.ndarray, quantile: float, columns: tuple) -> None:
+def _near_ties(column: np.ndarray) -> float | None:
     """Exact ties share a rank. Near ones are ranked by whatever parts them, such as the price."""
-    for name, column in zip(columns, values.T, strict=True):
-        top = np.unique(column[column >= np.quantile(column, quantile)])
-        if top.size >= MIN_EXCEEDANCES and top[0] > 0 and (atom := find_atom(top, top[0])):
-            warn(
-                f"The extremes of column {name!r} pile up near {atom[1]:.3g}, as returns of a few "
-                "ticks do. Their ranks then follow the price, and any two drifting columns look "
-                "dependent. Take longer spans of time, or measure the changes in whole ticks.",
-                ClockWarning,
-            )
-            return
-
-
-def _warn_of_unequal_pairs(is_extreme: np.ndarray, columns: tuple) -> None:
-    """Compare the highest and lowest count of joint extremes, as two Poisson counts.
-
-    A difference of under a tenth of a column's extremes is not reported.
-    """
-    pairs = np.triu_indices(len(columns), 1)
-    joint = (is_extreme.T @ is_extreme.astype(float))[pairs]
-    high = joint.max()
-    low = joint.min()
-    per_column = is_extreme.sum(axis=0).mean()
-    margin = critical_z(joint.size * (joint.size - 1)) * np.sqrt(high + low)
-    if high - low > max(margin, per_column / 10):
-        first, second = (columns[positions[joint.argmax()]] for positions in pairs)
-        warn(
-            f"The columns {first!r} and {second!r} share {high / per_column:.0%} of their "
-            f"extremes, and another pair only {low / per_column:.0%}, but this model has one "
-            "coefficient for all. Use model='brown_resnick', which has one for each pair."
-        )
+    top = np.unique(column[column >= np.quantile(column, DEFAULT_QUANTILE)])
+    atom = top.size >= MIN_EXCEEDANCES and top[0] > 0 and find_atom(top, top[0])
+    return atom[1] if atom else None

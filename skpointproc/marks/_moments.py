@@ -104,7 +104,7 @@ class MarkMoments(MarkCurveEstimator):
     pvalue_, envelope_ : dict
         As for `MarkTailIndex`, under the keys ``"mean"``, ``"variance"``, ``"covariance"`` and
         ``"extremal_coefficient"``.
-    bandwidth_, n_blocks_, n_missing_, windows_, time_unit_
+    bandwidth_, n_blocks_, n_missing_, selected_params_, windows_, time_unit_
         As for `MarkTailIndex`.
 
     See Also
@@ -143,7 +143,7 @@ class MarkMoments(MarkCurveEstimator):
         n_jobs: int | None = None,
         verbose: bool = False,
         event_weight: str | None = None,
-        null: str = "shuffle",
+        null: str = "auto",
         given: Any = None,
     ) -> None:
         self.lags = lags

@@ -22,9 +22,13 @@ from .._checks import check_count, listing, warn
 from .._stats.errors import delta_method, forward_jacobian, sandwich
 from .._stats.newton import Evaluation, Optimum, maximise
 from .._stats.results import summary_frame
-from ..events._marked import Rows, choose_streams, durations_at, series_rows, to_rows
+from .._storage._state import as_plain
+from ..events._clock import parse_period
+from ..events._editing import local_spans
+from ..events._marked import Rows, choose_streams, durations_at, marks_at, series_rows, to_rows
 from ..events._views import SortedEvents
 from ..exceptions import ClockWarning
+from ..models._daily_pattern import DailyPattern, DailySample, smooth_pattern
 from ..simulate._run import make_generator
 
 MIN_TERMS = 30
@@ -51,6 +55,25 @@ class SearchSpace(NamedTuple):
     starts: np.ndarray
     bounds: np.ndarray
     max_steps: np.ndarray | float = np.inf
+
+
+class Series(NamedTuple):
+    """The ``rows`` of a stream in time order, and their durations ``x``, adjusted and standardised.
+
+    ``times`` are on the wall clock; None without a daily ``pattern``.
+    """
+
+    rows: Rows
+    x: np.ndarray
+    pattern: DailyPattern | None = None
+    times: Any = None
+
+    def factors(self) -> tuple[Any, Any]:
+        """The pattern's activity and scale at each event."""
+        if self.pattern is None:
+            return np.ones((2, self.x.size))
+        bins = self.pattern.bins(self.times)
+        return self.pattern.activity[bins], self.pattern.scale[bins]
 
 
 class Residuals(NamedTuple):
@@ -93,10 +116,13 @@ class Residuals(NamedTuple):
 class SeriesEstimator(EventEstimator):
     """Base of `ACD` and `UHFGARCH`, whose ``fit`` calls `_start_fit` and then `_estimate`.
 
-    ``_theta`` holds the parameters for standardised data, in which the mean duration is 1.
+    ``_theta`` holds the parameters for standardised data, in which the mean duration is 1
+    after the daily pattern is taken out.
     """
 
     streams: Any
+    seasonal: Any
+    _pattern: dict[str, np.ndarray] | None
     _mean_duration: float
     # What alpha and beta carry forward, for messages.
     _RECURSION_OF: str
@@ -166,25 +192,50 @@ class SeriesEstimator(EventEstimator):
         """From the parameters for standardised data to those for the caller's."""
         raise NotImplementedError
 
-    def _start_fit(self, events: SortedEvents) -> tuple[Rows, np.ndarray]:
-        """Note the stream and its mean duration. Returns `_durations`."""
+    def _start_fit(self, events: SortedEvents, has_marks: bool = False) -> Series:
+        """Note the stream, its daily pattern and its mean duration."""
         _warn_if_durations(events)
         self._names = choose_streams(events, self.streams, 1)
         self._record_layout(events)
+        self._fit_pattern(events, has_marks)
         self._mean_duration = 1.0
-        rows, x = self._durations(events)
-        if (x > 0).any():
-            self._mean_duration = float(np.nanmean(x))
-        return rows, x / self._mean_duration
+        series = self._series(events)
+        if (series.x > 0).any():
+            self._mean_duration = float(np.nanmean(series.x))
+        return series._replace(x=series.x / self._mean_duration)
+
+    def _fit_pattern(self, events: SortedEvents, has_marks: bool) -> None:
+        in_seconds = events.timescale.in_seconds
+        is_auto = isinstance(self.seasonal, str) and self.seasonal == "auto"
+        self._pattern = None
+        self.selected_params_ = {"seasonal": None if is_auto else self.seasonal}
+        if self.seasonal is None or (is_auto and not in_seconds):
+            return
+        period = parse_period(None if is_auto else self.seasonal, "seasonal", in_seconds)
+        rows = series_rows(events, self._names)
+        spans, times = local_spans(events.source).on_wall_clock(events.source.times, period)
+        marks = marks_at(events, rows) if has_marks else None
+        pattern = smooth_pattern(
+            DailySample(spans, times[rows], durations_at(events, rows), marks), period
+        )
+        if not pattern.is_flat:
+            self._pattern = as_plain(pattern)
+            self.selected_params_ = {"seasonal": period}
 
     def _read_later(self, X: Any) -> SortedEvents:
         check_is_fitted(self)
         return self._read_new(X, self._names, any_streams=bool(self._names))
 
-    def _durations(self, events: SortedEvents) -> tuple[Rows, np.ndarray]:
-        """The rows of the stream in time order, and their standardised durations."""
+    def _series(self, events: SortedEvents) -> Series:
         rows = series_rows(events, self._names)
-        return rows, durations_at(events, rows) / self._mean_duration
+        x = durations_at(events, rows)
+        if self._pattern is None:
+            return Series(rows, x / self._mean_duration)
+        pattern = DailyPattern(**self._pattern)
+        times = local_spans(events.source).on_wall_clock(events.source.times, pattern.edges[-1])[1][
+            rows
+        ]
+        return Series(rows, pattern.rescaled(times, x) / self._mean_duration, pattern, times)
 
     def _estimate(
         self, events: SortedEvents, likelihood: Likelihood, space: SearchSpace, log_jacobian: float
@@ -203,11 +254,9 @@ class SeriesEstimator(EventEstimator):
         self.covariance_ = np.where(is_held | is_held[:, None], np.nan, covariance)
         self.log_likelihood_ = final.value + log_jacobian
 
-        remedy = (
-            "remove the daily pattern with preprocessing.DiurnalAdjuster, or fit a shorter span"
-        )
-        if events.is_diurnally_adjusted:
-            remedy = "fit a shorter span, since the daily pattern is gone already"
+        remedy = "fit a shorter span"
+        if self._pattern is None and not events.timescale.in_seconds:
+            remedy = "state the length of a day as seasonal, or " + remedy
         if not best.converged:
             warn(
                 "The search did not converge, so the estimates are rough. Use more events.",

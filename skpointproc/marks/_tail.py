@@ -3,8 +3,9 @@
 Hill's estimate is the mean of log(y / u) over the sizes y above a threshold u (Hill 1975, "A
 simple general approach to inference about the tail of a distribution"). Here each exceedance is
 weighted by its neighbours (`_curves`), as in Malinowski (2012), "Financial Models of Interaction
-Based on Marked Point Processes and Gaussian Fields", chapter 6. The measures of risk come from a
-generalised Pareto fit above the same threshold (`_risk`).
+Based on Marked Point Processes and Gaussian Fields", chapter 6. By default the threshold is chosen
+(`_threshold`) and the estimate's bias is removed (`_corrected_curve`). The measures of risk come
+from a generalised Pareto fit above the same threshold (`_risk`).
 """
 
 from itertools import pairwise
@@ -28,6 +29,7 @@ from ._curves import (
     TAILS,
     BlockPool,
     Curves,
+    MarkCurve,
     MarkCurveEstimator,
     check_quantile,
     mean_gain,
@@ -35,13 +37,16 @@ from ._curves import (
     term_variance,
 )
 from ._neighbours import LinearPredictor
-from ._risk import ParetoTail, RiskTree, above, find_atom, pareto_errors, sorted_quantile
+from ._pareto import ParetoTail, above, find_atom, pareto_errors, sorted_quantile
+from ._risk import MIN_LEVEL, RiskTree, TailLaw
+from ._threshold import choose_tail
 
 MIN_EXCEEDANCES = 3
 MIN_RELIABLE_EXCEEDANCES = 20
 _HILL_POINTS = 200
-# The sums of z n, (z n)^2 and z n log(y / u), from the columns z, z log(y / u) and z^2.
-_TERMS = np.array([(0, COUNT), (2, SQUARE), (1, COUNT)])
+# With E the log excess, the sums of z n, (z n)^2, z n E and z n exp(-E), from the columns z, z E,
+# z^2 and z exp(-E).
+_TERMS = np.array([(0, COUNT), (2, SQUARE), (1, COUNT), (3, COUNT)])
 
 
 class MarkTailIndex(MarkCurveEstimator):
@@ -53,6 +58,12 @@ class MarkTailIndex(MarkCurveEstimator):
 
     .. math:: \xi(r) = \frac{\sum_{y_i > u} n_i(r) \log(y_i / u)}{\sum_{y_i > u} n_i(r)}, \qquad
         n_i(r) = \sum_{j \ne i} K\Big(\frac{t_j - t_i - r}{\min(h, |r|)}\Big).
+
+    That is the estimate for a stated ``quantile`` or ``threshold``. It is biased unless the sizes
+    are exactly Pareto. So by default Lepski's rule chooses the threshold, the sizes are shifted by
+    the constant that a generalised Pareto fit gives, and each lag is corrected for a shift of its
+    own. **The index and the curve are then NaN if there is no power tail**: if it is not
+    significantly heavier than exponential, or sits on a few ticks. A warning gives the cause.
 
     **The lag is the other event's time minus the marked event's: negative is the past.** Past and
     future never mix, tied stamps are neither, and lag 0 gives the unconditional index. Lags are in
@@ -70,7 +81,7 @@ class MarkTailIndex(MarkCurveEstimator):
         1 strictly within :math:`h` of the lag, or Gaussian with the standard deviation :math:`h`,
         cut at six of them and at 0.
     quantile : float, optional
-        Of the sizes of all marks, as the threshold; by default 0.95.
+        Of the sizes of all marks, as the threshold.
     threshold : float, optional
         Instead, :math:`u` in the unit of the marks. Exceedance is strict.
     threshold_scope : {"global", "block"} or int, default="global"
@@ -94,9 +105,10 @@ class MarkTailIndex(MarkCurveEstimator):
         One stream, or the marked stream and that of the neighbours. By default all rows together.
     n_permutations : int, default=0
         For ``pvalue_`` and ``envelope_``; 199 is usual.
-    null : {"shuffle", "rotation"}, default="shuffle"
+    null : {"auto", "shuffle", "rotation"}, default="auto"
         Shuffle the marks within each block, or move all those of a window on by a random number of
-        events, which keeps their dependence on each other. Weights go with their marks.
+        events, which keeps their dependence on each other. Weights go with their marks. ``"auto"``
+        rotates if a portmanteau test finds their ranks autocorrelated, in level or in size.
     random_state : int, Generator or RandomState, optional
     n_jobs : int, optional
         Threads. The result does not depend on it.
@@ -123,13 +135,15 @@ class MarkTailIndex(MarkCurveEstimator):
     n_exceedances_, n_blocks_ : int
     n_missing_ : int
         Events without a mark. They still count as neighbours.
+    selected_params_ : dict
+        The ``null`` that the permutations used.
     windows_ : ndarray of shape (n_windows, 2)
     time_unit_ : "s" or None
 
     See Also
     --------
     MarkMoments : Means and variances by lag.
-    skpointproc.plotting.HillDisplay : To choose the threshold.
+    skpointproc.plotting.HillDisplay : The plain estimate at each threshold.
 
     References
     ----------
@@ -140,8 +154,8 @@ class MarkTailIndex(MarkCurveEstimator):
     --------
     >>> from skpointproc import MarkTailIndex, simulate
     >>> events = simulate.frechet_cox(100_000, base_alpha=1, extra_alpha=4, random_state=0)
-    >>> model = MarkTailIndex(lags=[-20, -1, 1, 20], bandwidth=1, tail="both").fit(events)
-    >>> model.curve_.round(2)
+    >>> model = MarkTailIndex(lags=[-20, -1, 1, 20], bandwidth=1, tail="both", quantile=0.95)
+    >>> model.fit(events).curve_.round(2)
     array([0.65, 0.66, 0.67, 0.64])
     """
 
@@ -164,7 +178,7 @@ class MarkTailIndex(MarkCurveEstimator):
         n_jobs: int | None = None,
         verbose: bool = False,
         event_weight: str | None = None,
-        null: str = "shuffle",
+        null: str = "auto",
     ) -> None:
         self.lags = lags
         self.bandwidth = bandwidth
@@ -201,10 +215,11 @@ class MarkTailIndex(MarkCurveEstimator):
         neighbours = inputs.neighbours
         sizes = sizes_of(inputs.marks, self._tail)
         ordered = _sorted_known(sizes)
-        self._threshold, level = self._choose_threshold(ordered)
-        _warn_of_atom(ordered, self._threshold)
+        law, level = self._fit_tail(ordered)
+        pareto = law.pareto
+        has_index = not np.isnan(self._slope)
         limits: float | np.ndarray
-        if self.threshold_scope == "global":
+        if self.threshold_scope == "global" or not has_index:
             self.threshold_ = limits = self._threshold
         else:
             self.threshold_ = self._block_thresholds(sizes, cuts, level)
@@ -219,48 +234,60 @@ class MarkTailIndex(MarkCurveEstimator):
             )
         neighbours.check_cost(chosen, 1 + self.n_permutations)
 
-        def estimate(order: Rows) -> tuple[Curves, np.ndarray]:
-            exceeding, logs = _log_excesses(sizes[order], limits)
+        def estimate(order: Rows) -> tuple[Curves, np.ndarray, np.ndarray]:
+            """The curve, the mean log excesses, and the sums of `_TERMS`."""
+            exceeding, logs = _log_excesses(sizes[order], limits, self._slope)
             weights = None if inputs.weights is None else inputs.weights[order]
             z = np.ones(logs.size) if weights is None else weights[exceeding]
-            sums = neighbours.sums(np.column_stack((z, z * logs, z**2)), _TERMS, cuts, exceeding)
+            columns = np.column_stack((z, z * logs, z**2, z * np.exp(-logs)))
+            sums = neighbours.sums(columns, _TERMS, cuts, exceeding)
             rule = self._block_rule(neighbours, cuts, exceeding, weights)
             pool = BlockPool(sums[0], sums[1], rule)
-            variance = term_variance(logs, z) if self.variance == "model" and z.any() else None
-            return {"tail_index": pool.curve(*pool.mean(sums[2]), variance)}, sums.sum(axis=1)
+            means, influence = pool.mean(sums[2])
+            if not has_index:
+                curve = MarkCurve(*np.full((4, means.size), np.nan))
+            elif law.top is not None:
+                curve = _corrected_curve(pool, sums[2], sums[3], self.variance)
+            else:
+                variance = term_variance(logs, z) if self.variance == "model" and z.any() else None
+                curve = pool.curve(means, influence, variance)
+            return {"tail_index": curve}, means, sums.sum(axis=1)
 
-        curves, totals = estimate(slice(None))
+        curves, means, totals = estimate(slice(None))
         curve = curves["tail_index"]
-        self._warn_of_nan(inputs.events, curve, "exceedance")
+        if has_index:
+            self._warn_of_nan(inputs.events, curve, "exceedance")
         self.curve_ = curve.values[:-1]
         self.curve_se_ = curve.errors[:-1]
         self.tail_index_ = float(curve.values[-1])
         self.alpha_ = float(1 / curve.values[-1])
         self.n_exceedances_ = chosen.size
 
-        pvalues, envelopes = self._permutation_test(
-            inputs, cuts, curves, lambda order: estimate(order)[0]
-        )
-        self.pvalue_ = pvalues["tail_index"]
-        self.envelope_ = envelopes["tail_index"]
+        self.pvalue_, self.envelope_ = np.nan, np.full((2, self.curve_.size), np.nan)
+        if has_index:
+            pvalues, envelopes = self._permutation_test(
+                inputs, cuts, curves, lambda order: estimate(order)[0]
+            )
+            self.pvalue_, self.envelope_ = pvalues["tail_index"], envelopes["tail_index"]
 
+        # The correction of each lag is noisy, and a prediction needs only the contrasts.
         predictor = LinearPredictor.fit(
-            neighbours, curve.values[None], totals[0], totals[2:], chosen, inputs.weights
+            neighbours, means[None], totals[0], totals[2:3], chosen, inputs.weights
         )
-        bounds = np.maximum(predictor.limits, MIN_PREDICTION_SHARE * self.tail_index_)
+        bounds = np.maximum(predictor.limits, MIN_PREDICTION_SHARE * means[-1])
         self._store(curves, totals[0], predictor._replace(limits=bounds))
 
-        pareto = self._fit_pareto(ordered, level)
         blocks = cuts if self.variance == "subsampling" else None
         self._risk_covariance = pareto.covariance(sizes, blocks)
-        self._history: dict | None = RiskTree.fit(inputs, sizes, pareto.share)._asdict()
+        share = pareto.share if law.top is None else 1 - DEFAULT_QUANTILE
+        self._history: dict | None = RiskTree.fit(inputs, sizes, share)._asdict()
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         r"""The tail index :math:`\xi` of each event, from the times of strictly earlier events.
 
-        Each neighbour at a negative lag of ``lags_`` adds the curve's excess over ``tail_index_``
-        there. That sum is centred and scaled by least squares, and kept within the range seen in
+        Each neighbour at a negative lag of ``lags_`` adds the plain curve's excess over
+        ``tail_index_`` there. That sum is centred and scaled by least squares, and kept within the range seen in
         `fit` and above a quarter of ``tail_index_``.
 
         Parameters
@@ -270,17 +297,19 @@ class MarkTailIndex(MarkCurveEstimator):
         Returns
         -------
         ndarray of shape (n,)
-            In the row order of X; NaN outside the marked stream.
+            In the row order of X; NaN outside the marked stream, and if there is no index.
         """
         inputs = self._read_to_predict(X)
         indices = LinearPredictor(**self._predictor).predict(inputs.neighbours)[0]
+        indices = np.where(np.isnan(self.tail_index_), np.nan, indices)
         return to_rows(indices, inputs.rows, len(inputs.events))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The gain in Pareto log-likelihood of `predict` over ``tail_index_``, per exceedance.
 
         Higher is better. It compares ``lags``, ``bandwidth``, ``kernel`` and ``weights``, but not
-        the threshold or ``tail``, which change the exceedances. Without any it is 0.
+        the threshold or ``tail``, which change the exceedances. Without any, or without an index,
+        it is 0.
 
         Parameters
         ----------
@@ -288,7 +317,10 @@ class MarkTailIndex(MarkCurveEstimator):
             The mean over the exceedances is weighted as the fit is.
         """
         inputs = self._read_to_score(X, y, sample_weight)
-        chosen, logs = _log_excesses(sizes_of(inputs.marks, self._tail), self._threshold)
+        if not self.tail_index_ > 0:
+            return 0.0
+        sizes = sizes_of(inputs.marks, self._tail)
+        chosen, logs = _log_excesses(sizes, self._threshold, self._slope)
         index = LinearPredictor(**self._predictor).predict(inputs.neighbours, chosen)[0]
         gains = np.log(self.tail_index_ / index) + logs * (self.alpha_ - 1 / index)
         return mean_gain(gains, inputs.weights, chosen)
@@ -296,7 +328,10 @@ class MarkTailIndex(MarkCurveEstimator):
     def summary(self) -> pd.DataFrame:
         """The index, its reciprocal, the Pareto fit and the curve, with pointwise 95% intervals."""
         check_is_fitted(self)
-        table = self._table("tail_index", True)
+        table = self._table("tail_index", self._top is None)
+        if self._top is not None:
+            # The corrected curve may be negative. The index is known to be positive.
+            table.iloc[-1] = self._table("tail_index", True).iloc[-1]
         _, error, lower, upper = table.iloc[-1]
         head = table.iloc[[-1, -1]].set_axis(pd.Index(["tail_index", "alpha"], name="parameter"))
         head.loc["alpha"] = self.alpha_, error * self.alpha_**2, 1 / upper, 1 / lower
@@ -309,13 +344,15 @@ class MarkTailIndex(MarkCurveEstimator):
 
         With :math:`k` the ``pareto_shape_``, :math:`\sigma` the ``pareto_scale_`` and :math:`p` the
         share of exceedances, it is :math:`u + \sigma ((p / (1 - \mathrm{level}))^k - 1) / k`. For
-        the lower tail it is a loss, so positive. It warns if a backtest on the marks of the fit
-        rejects such values, and they are exceeded over twice, or under half, as often as is due.
+        the lower tail it is a loss, so positive. Below a chosen threshold it is the marks' own
+        quantile. So it is at all levels if they follow no Pareto law, and NaN beyond their fifth
+        largest. Under a stated threshold it warns if a backtest on the marks of the fit rejects it.
 
         Parameters
         ----------
         level : float or array-like, default=0.99
-            At least that of the threshold. Up to :math:`1 - p` the result is the threshold.
+            At least 0.9. Under a stated threshold at least its level, and up to :math:`1 - p` the
+            result is the threshold.
         X : any form that `fit` takes, optional
             Gives a value for each row, given the times of its strictly earlier neighbours; NaN
             outside the marked stream. A regression tree splits the events of the fit by the time
@@ -351,10 +388,41 @@ class MarkTailIndex(MarkCurveEstimator):
         names = ["value_at_risk", "expected_shortfall"]
         estimates = dict(zip(names, self._risk(level, None), strict=True))
         covariance, quantile = self._risk_covariance
-        errors = self._pareto_tail().risk_errors(level, covariance)
+        errors = self._law().risk_errors(level, covariance)
         return summary_frame(estimates, errors, names, quantile)
 
-    def _choose_threshold(self, ordered: np.ndarray) -> tuple[float, float | None]:
+    def _fit_tail(self, ordered: np.ndarray) -> tuple[TailLaw, float | None]:
+        """Store what depends on the sorted sizes alone. Also returns the threshold's quantile.
+
+        ``_slope`` is that of `_log_excesses`, and NaN if there is no index.
+        """
+        if self.threshold is None and self.quantile is None:
+            _require_exceedances(ordered, 0, None)
+            choice = choose_tail(ordered)
+            law = TailLaw.of(ordered, choice)
+            threshold, share, shape, scale = law.pareto
+            level: float | None = 1 - share
+            self._lowest_level = MIN_LEVEL
+            self._slope = np.nan if choice.cause else shape * threshold / scale
+            if choice.cause:
+                warn(f"The marks have no tail index, so it is NaN: {choice.cause}.")
+        else:
+            threshold, level = self._stated_threshold(ordered)
+            _warn_of_atom(ordered, threshold)
+            law = TailLaw(ParetoTail.fit(ordered, threshold))
+            # Marks on the threshold do not exceed it, so its level can lie below 1 - share.
+            share_below = float(ordered.searchsorted(threshold) / ordered.size)
+            self._lowest_level = min(share_below, 1 if level is None else level)
+            self._slope = 1.0
+        self._threshold, self._share, shape, scale = law.pareto
+        self._top = None if law.top is None else {"top": law.top, "n": law.n}
+        self.pareto_shape_, self.pareto_scale_ = (shape, scale) if law.is_valid else (np.nan,) * 2
+        excesses = above(ordered, threshold) - threshold
+        self._pareto_errors = pareto_errors(excesses, self.pareto_shape_, self.pareto_scale_)
+        self._hill = _hill_path(ordered, excesses.size)
+        return law, level
+
+    def _stated_threshold(self, ordered: np.ndarray) -> tuple[float, float | None]:
         """The threshold on the sorted sizes, and its quantile unless it was given by value."""
         if self.threshold is not None:
             if self.quantile is not None:
@@ -364,17 +432,14 @@ class MarkTailIndex(MarkCurveEstimator):
             return _require_exceedances(
                 ordered, check_positive(given, "threshold"), "threshold"
             ), None
-        level = DEFAULT_QUANTILE if self.quantile is None else check_quantile(self.quantile)
+        level = check_quantile(self.quantile)
         if sorted_quantile(ordered, level) <= 0:
             share = above(ordered, 0).size / ordered.size
-            cause = (
+            raise ValueError(
                 f"Only {share:.2%} of the marks lie in the tail {self._tail!r}, and "
-                f"{np.mean(ordered == 0):.0%} are 0, so their {level:g} quantile has no logarithm."
+                f"{np.mean(ordered == 0):.0%} are 0, so their {level:g} quantile has no logarithm. "
+                f"Raise quantile above {1 - share:.4f}, or change tail."
             )
-            if self.quantile is not None or share * ordered.size < 2 * MIN_EXCEEDANCES:
-                raise ValueError(f"{cause} Raise quantile above {1 - share:.4f}, or change tail.")
-            level = 1 - share / 2
-            warn(f"{cause} The {level:.4f} quantile is used; set quantile or threshold to choose.")
         return _require_exceedances(ordered, sorted_quantile(ordered, level), "quantile"), level
 
     def _block_thresholds(self, sizes: np.ndarray, cuts: np.ndarray, level: float | None) -> Any:
@@ -396,34 +461,26 @@ class MarkTailIndex(MarkCurveEstimator):
             )
         return values[np.arange(cuts.size - 1) // run_length]
 
-    def _fit_pareto(self, ordered: np.ndarray, level: float | None) -> ParetoTail:
-        """Store what depends on the sorted sizes alone: the Pareto fit and the Hill plot."""
-        pareto = ParetoTail.fit(ordered, self._threshold)
-        _, self._share, self.pareto_shape_, self.pareto_scale_ = pareto
-        excesses = above(ordered, self._threshold) - self._threshold
-        self._pareto_errors = pareto_errors(excesses, pareto.shape, pareto.scale)
-        # Marks on the threshold do not exceed it, so its level can lie below 1 - share.
-        share_below = float(ordered.searchsorted(self._threshold) / ordered.size)
-        self._lowest_level = min(share_below, 1 if level is None else level)
-        self._hill = _hill_path(ordered, excesses.size)
-        return pareto
-
-    def _pareto_tail(self) -> ParetoTail:
-        return ParetoTail(self._threshold, self._share, self.pareto_shape_, self.pareto_scale_)
+    def _law(self) -> TailLaw:
+        pareto = ParetoTail(self._threshold, self._share, self.pareto_shape_, self.pareto_scale_)
+        return TailLaw(pareto, **self._top or {}, is_valid=not np.isnan(self.pareto_shape_))
 
     def _risk(self, level: Any, X: Any) -> tuple[Any, Any]:
         """The value at risk and the expected shortfall: overall, or of each row of X."""
         check_is_fitted(self)
         levels = _check_levels(level, self._lowest_level)
-        pareto = self._pareto_tail()
-        if self._history is not None:
-            pareto.warn_of_misfit(self._history["sizes"], levels.min(initial=1))
+        law = self._law()
+        if self._history is not None and law.top is None:
+            law.pareto.warn_of_misfit(self._history["sizes"], levels.min(initial=1))
+        overall = law.risk(levels)
+        if np.isnan(overall[0]).any():
+            warn("The marks follow no Pareto law, so the risk beyond the largest few is NaN.")
         if X is None:
-            return pareto.risk(levels)
+            return overall
         if self._history is None:
             raise ValueError("This fit was stored without what risk per event needs. Fit it again.")
         inputs = self._read_to_predict(X)
-        risks = RiskTree(**self._history).risk(inputs, pareto, levels)
+        risks = RiskTree(**self._history).risk(inputs, law, levels)
         risks = to_rows(risks, inputs.rows, len(inputs.events))
         return risks[:, 0], risks[:, 1]
 
@@ -433,21 +490,51 @@ def _sorted_known(sizes: np.ndarray) -> np.ndarray:
     return sizes[: sizes.searchsorted(np.nan)]
 
 
-def _log_excesses(sizes: np.ndarray, limits: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the exceedances, and their logs over the threshold."""
+def _log_excesses(sizes: np.ndarray, limits: Any, slope: float) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the exceedances, and their logs over the threshold.
+
+    A ``slope`` of k u / s first shifts both, so that a generalised Pareto law gives exponential
+    logs with the mean k. Without a slope the logs are 1.
+    """
     chosen = np.flatnonzero(sizes > limits)
-    return chosen, np.log(sizes[chosen] / np.broadcast_to(limits, sizes.shape)[chosen])
+    if np.isnan(slope):
+        return chosen, np.ones(chosen.size)
+    ratios = sizes[chosen] / np.broadcast_to(limits, sizes.shape)[chosen]
+    return chosen, np.log1p(slope * (ratios - 1))
 
 
-def _require_exceedances(ordered: np.ndarray, threshold: float, parameter: str) -> float:
+def _corrected_curve(
+    pool: BlockPool, logs: np.ndarray, inverses: np.ndarray, variance: str
+) -> MarkCurve:
+    """The bias-reduced index of the extended Pareto law, from the sums of E and of exp(-E).
+
+    With their means H and M it is H + (1 + 2 H) (1 + H)^2 / H^2 (M - 1 / (1 + H)), and one term has
+    the variance (1 + H)^2 (Beirlant, Joossens and Segers 2009, "Second-order refined
+    peaks-over-threshold modelling for heavy-tailed distributions"). Errors are at least those of
+    that variance: the blocks of a sample that lacks the largest marks scatter too little.
+    """
+    (mean, of_mean), (inverse, of_inverse) = pool.mean(logs), pool.mean(inverses)
+    typical = np.maximum(mean, mean[-1] / 2)
+    factor = (1 + 2 * typical) * (1 + 1 / typical) ** 2
+    values = mean + factor * (inverse - 1 / (1 + mean))
+    influence = of_mean + factor * (of_inverse + of_mean / (1 + mean) ** 2)
+    model = pool.curve(values, influence, (1 + mean) ** 2)
+    if variance == "model":
+        return model
+    blocks = pool.curve(values, influence)
+    return blocks._replace(errors=np.maximum(blocks.errors, model.errors))
+
+
+def _require_exceedances(ordered: np.ndarray, threshold: float, parameter: str | None) -> float:
     count = above(ordered, threshold).size
     cause = f"{count} of {ordered.size:,} marks exceed the threshold of {threshold:.4g}"
     if count < MIN_EXCEEDANCES:
         raise ValueError(
             f"{cause}, and a tail index needs {MIN_EXCEEDANCES} exceedances. The largest size "
-            f"in this tail is {ordered[-1]:.4g}. Lower {parameter}, or change tail."
+            f"in this tail is {ordered[-1]:.4g}. "
+            + (f"Lower {parameter}, or change tail." if parameter else "Change tail.")
         )
-    if count < MIN_RELIABLE_EXCEEDANCES:
+    if parameter and count < MIN_RELIABLE_EXCEEDANCES:
         warn(f"Only {cause}, so the estimates and their errors are rough. Lower {parameter}.")
     return threshold
 
@@ -485,7 +572,7 @@ def _check_levels(level: Any, lowest: float) -> np.ndarray:
         levels = np.array(np.nan)
     if not ((levels >= lowest - 1e-12) & (levels < 1)).all():
         raise ValueError(
-            f"level must lie between {lowest:.6g}, where the threshold is, and 1; got "
-            f"{level!r}. For a lower level, lower quantile or threshold."
+            f"level must lie between {lowest:.6g} and 1; got {level!r}. For a lower level, state "
+            "a quantile or threshold that is as low."
         )
     return levels

@@ -1,9 +1,4 @@
-"""Removing the daily pattern of activity and of the size of marks.
-
-The pattern is a histogram over the time of day. Time is rescaled by its integral, which turns a
-Poisson process with that rate into a homogeneous one (Engle 2000, "The econometrics of
-ultra-high-frequency data").
-"""
+"""Removing the daily pattern of activity and of the size of marks."""
 
 from typing import Any, Self
 
@@ -13,17 +8,16 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import atomic
 from .._checks import check_choice, check_count, warn
 from ..events import Events
-from ..events._clock import Duration, parse_duration
-from ..events._editing import Spans, as_diurnally_adjusted, local_spans, replace_marks
+from ..events._clock import Duration, parse_period
+from ..events._editing import Spans, local_spans, replace_marks
 from ..events._events import replace_stamps
+from ..events._marked import durations_at, series_rows
 from ..events._stamps import parse_stamps
 from ..events._views import NO_TIME, SortedEvents, as_events
 from ..events._windows import tied_with_next
 from ..exceptions import ClockWarning
+from ..models._daily_pattern import DailyPattern, DailySample, histogram_pattern, smooth_pattern
 from ._base import EventTransformer
-
-# Pseudo-count that shrinks each bin's factor towards 1, so that a quiet bin cannot reach 0.
-_PRIOR_EVENTS = 5
 
 
 class DiurnalAdjuster(EventTransformer):
@@ -35,16 +29,17 @@ class DiurnalAdjuster(EventTransformer):
     .. math:: t_i' = \int^{t_i} a(t) \, dt, \qquad y_i' = y_i / s(t_i),
 
     so that busy minutes are stretched and both units are kept. This is the adjustment of Engle
-    (2000), "The econometrics of ultra-high-frequency data", with bins in place of his splines. All
-    streams share one pattern. Datetimes with a zone follow its wall clock, and numbers count from
+    (2000), "The econometrics of ultra-high-frequency data". All streams share one pattern. Datetimes with a zone follow its wall clock, and numbers count from
     0.
 
     Parameters
     ----------
     period : float, timedelta or str, optional
         By default one day, which needs stamps with a unit.
-    n_bins : int, default=48
-        Equal bins per period. Each is pulled towards 1 by five typical events.
+    n_bins : int, optional
+        Equal bins per period, each pulled towards 1 by five typical events. By default each curve
+        is a spline on some hundred bins that follow the events. A penalised likelihood that allows
+        for clustering chooses its size, and leaves it flat where there is no pattern.
     adjust : {"both", "times", "marks"}, default="both"
         ``"both"`` also takes events without marks. Adjusted times are floats that count from the
         start of the first window, and no longer tell the time of day.
@@ -52,8 +47,8 @@ class DiurnalAdjuster(EventTransformer):
     Attributes
     ----------
     period_ : float
-    bin_edges_ : ndarray of shape (n_bins + 1,)
-    activity_, mark_scale_ : ndarray of shape (n_bins,)
+    bin_edges_ : ndarray of shape (k + 1,)
+    activity_, mark_scale_ : ndarray of shape (k,)
         :math:`a` and :math:`s`; 1 where nothing was observed.
 
     Examples
@@ -68,7 +63,7 @@ class DiurnalAdjuster(EventTransformer):
     """
 
     def __init__(
-        self, *, period: Duration | None = None, n_bins: int = 48, adjust: str = "both"
+        self, *, period: Duration | None = None, n_bins: int | None = None, adjust: str = "both"
     ) -> None:
         self.period = period
         self.n_bins = n_bins
@@ -85,44 +80,33 @@ class DiurnalAdjuster(EventTransformer):
             Marks are adjusted only if they are in X.
         """
         adjust = check_choice(self.adjust, "adjust", ("both", "times", "marks"))
-        n_bins = check_count(self.n_bins, "n_bins", 1, 10**6)
+        n_bins = self.n_bins is not None and check_count(self.n_bins, "n_bins", 1, 10**6)
         events = as_events(X)
-        in_seconds = SortedEvents(events).timescale.in_seconds
-        if self.period is None and not in_seconds:
-            raise ValueError(
-                "The stamps are plain numbers, so the length of a day is unknown. Give period in "
-                "their unit, or state that unit, as in Events(..., unit='ms')."
-            )
+        view = SortedEvents(events)
+        period = parse_period(self.period, "period", view.timescale.in_seconds)
         if adjust == "both" and events.marks is None and y is not None:
             warn(
                 "X has no marks, and a transformer cannot change y, so only the times are "
                 "adjusted. Pass Events(times, marks=y), or set adjust='times'.",
                 UserWarning,
             )
-        period = (
-            86400.0 if self.period is None else parse_duration(self.period, "period", in_seconds)
-        )
-        ends, places = _in_bins(events, local_spans(events), period, n_bins)
-        exposure = _exposure(ends, n_bins)
-        bins = _bin_of(places, n_bins)
-        if not (len(events) and exposure.sum()):
+        spans, times = local_spans(events).on_wall_clock(events.times, period)
+        if not (len(events) and np.diff(spans).sum()):
             raise ValueError(NO_TIME)
-        counts = np.bincount(bins, minlength=n_bins)
-        activity = _shrunk_ratio(counts, exposure / exposure.sum() * len(events))
-        scale = np.ones(n_bins)
-        if (marks := _marks_to_adjust(events, adjust)) is not None and np.nansum(np.abs(marks)):
-            sizes = np.abs(marks[~np.isnan(marks)])
-            marked_bins = bins[~np.isnan(marks)]
-            totals = np.bincount(marked_bins, sizes / sizes.mean(), n_bins)
-            scale = _shrunk_ratio(totals, np.bincount(marked_bins, minlength=n_bins))
+        rows = series_rows(view, ())
+        marks = _marks_to_adjust(events, adjust)
+        marks = None if marks is None else marks[rows]
+        sample = DailySample(spans, times[rows], durations_at(view, rows), marks)
+        pattern = (
+            histogram_pattern(sample, period, n_bins) if n_bins else smooth_pattern(sample, period)
+        )
         self.period_ = period
-        self.bin_edges_ = np.linspace(0, period, n_bins + 1)
-        self.activity_ = activity
-        self.mark_scale_ = scale
+        self.bin_edges_, self.activity_, self.mark_scale_ = pattern
         self._adjust = adjust
-        self._in_seconds = in_seconds
+        self._in_seconds = view.timescale.in_seconds
         self._zone = _zone_of(events)
-        self._seen = (exposure > 0) | (counts > 0)
+        counts, exposure = sample.totals(pattern)
+        self._seen = (exposure > 0) | (counts > 0) | (pattern.activity != 1) | pattern.is_flat
         return self
 
     @atomic
@@ -134,7 +118,7 @@ class DiurnalAdjuster(EventTransformer):
         """The rows of X, in their order and windows, with adjusted times and marks."""
         check_is_fitted(self)
         events = as_events(X)
-        n_bins = self.activity_.size
+        pattern = DailyPattern(self.bin_edges_, self.activity_, self.mark_scale_)
         if SortedEvents(events).timescale.in_seconds != self._in_seconds:
             raise ValueError(
                 "Either X or the data of the fit have a unit, but not both. State it for both."
@@ -146,9 +130,8 @@ class DiurnalAdjuster(EventTransformer):
                 ClockWarning,
             )
         spans = local_spans(events)
-        events = as_diurnally_adjusted(events)
-        ends, places = _in_bins(events, spans, self.period_, n_bins)
-        bins = _bin_of(places, n_bins)
+        ends, places = spans.on_wall_clock(events.times, self.period_)
+        bins = pattern.bins(places)
         if unseen := np.count_nonzero(~self._seen[bins]):
             warn(
                 f"{unseen:,} events fall at times of day that fit never observed, and are not "
@@ -158,26 +141,21 @@ class DiurnalAdjuster(EventTransformer):
             events = replace_marks(events, marks / self.mark_scale_[bins])
         if self._adjust == "marks" or not len(ends):
             return events
-        rescaled = self._rescale_time(events, spans, ends, places)
+        rescaled = self._rescale_time(
+            events, spans, pattern.integral(ends), pattern.integral(places)
+        )
         _warn_of_new_ties(events, rescaled)
         return rescaled
 
     def _rescale_time(
         self, events: Events, spans: Spans, ends: np.ndarray, places: np.ndarray
     ) -> Events:
-        """Rescale time by the integrated activity. Windows keep their gaps, and so their order."""
-        n_bins = self.activity_.size
-        running = np.append(0, np.cumsum(self.activity_)) * self.period_ / n_bins
-
-        def integral(places: np.ndarray) -> np.ndarray:
-            periods, rest = np.divmod(places, n_bins)
-            return periods * running[-1] + np.interp(rest, np.arange(n_bins + 1), running)
-
-        opened, closed = integral(ends).T
+        """Given the integrated activity at the ends of the spans and at the events. Gaps stay."""
+        opened, closed = ends.T
         gaps = np.append(0, spans.bounds[1:, 0] - spans.bounds[:-1, 1])
         steps = np.column_stack((np.maximum(gaps, 0), closed - opened))
         bounds = np.cumsum(steps.ravel()).reshape(-1, 2)
-        times = bounds[spans.of_events, 0] + (integral(places) - opened[spans.of_events])
+        times = bounds[spans.of_events, 0] + (places - opened[spans.of_events])
         times = np.clip(times, *bounds[spans.of_events].T)
         firsts = np.flatnonzero(np.diff(spans.windows, prepend=-1))
         lasts = np.append(firsts[1:], len(bounds)) - 1
@@ -208,31 +186,3 @@ def _marks_to_adjust(events: Events, adjust: str) -> np.ndarray | None:
     if adjust == "marks" and events.marks is None:
         raise ValueError("X has no marks to adjust. Give it marks, or set adjust='times'.")
     return None if adjust == "times" else events.marks
-
-
-def _in_bins(
-    events: Events, spans: Spans, period: float, n_bins: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Span bounds and event times, in bin widths from the start of each span's first period."""
-    starts = spans.bounds[:, 0]
-    phases = (starts + spans.offsets % period) % period
-    ends = phases[:, None] + (spans.bounds - starts[:, None])
-    places = phases[spans.of_events] + (events.times - starts[spans.of_events])
-    return ends * n_bins / period, places * n_bins / period
-
-
-def _bin_of(places: np.ndarray, n_bins: int) -> np.ndarray:
-    return places.astype(np.int64) % n_bins
-
-
-def _exposure(ends: np.ndarray, n_bins: int) -> np.ndarray:
-    """The time observed in each bin, in bin widths."""
-    periods, rest = np.divmod(ends, n_bins)
-    # Rounding must not make a bin seem observed.
-    columns = (np.diff(periods + np.clip(rest - k, 0, 1)).sum() for k in range(n_bins))
-    return np.fromiter(columns, float).round(9)
-
-
-def _shrunk_ratio(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The posterior mean of a Poisson rate ratio, under a gamma prior with mean 1."""
-    return (observed + _PRIOR_EVENTS) / (expected + _PRIOR_EVENTS)

@@ -223,18 +223,7 @@ class LogReturns(StatelessTransformer):
         return check_number(self.power, "power")
 
     def _transform(self, events: Events, power: float) -> Events:
-        prices = events.marks
-        if prices is None:
-            raise ValueError(
-                "X has no marks to take as prices, and a transformer cannot change y. Pass "
-                "Events(times, marks=prices), or a frame with a column 'mark'."
-            )
-        if (prices <= 0).any():
-            row = (prices <= 0).argmax()
-            raise ValueError(
-                f"Row {row} has the price {prices[row]:g}, which has no logarithm. Use NaN for a "
-                "missing price; if the marks are returns already, leave this step out."
-            )
+        prices = checked_prices(events)
         view = SortedEvents(events)
         earlier, later = _successive_marks(view, prices)
         returns = np.full(len(events), np.nan)
@@ -347,6 +336,22 @@ def _merge(values: np.ndarray, starts: np.ndarray, rule: str, name: str) -> np.n
 def _stream_and_window(events: SortedEvents) -> np.ndarray:
     """For each row, one code for both."""
     return events.row_windows.astype(np.int64) * len(events.stream_names) + events.row_codes
+
+
+def checked_prices(events: Events) -> np.ndarray:
+    prices = events.marks
+    if prices is None:
+        raise ValueError(
+            "X has no marks to take as prices, and a transformer cannot change y. Pass "
+            "Events(times, marks=prices), or a frame with a column 'mark'."
+        )
+    if (prices <= 0).any():
+        row = (prices <= 0).argmax()
+        raise ValueError(
+            f"Row {row} has the price {prices[row]:g}, which has no logarithm. Use NaN for a "
+            "missing price; if the marks are returns already, leave this step out."
+        )
+    return prices
 
 
 def _successive_marks(events: SortedEvents, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
