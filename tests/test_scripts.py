@@ -77,6 +77,7 @@ FIGURES = {
         ("shot noise # # ", 1, 1),
         ("heavier tail # # ", 0.007, 0.013),
     ],
+    "papers/mark_defaults.py": [("Student 3 20,000 ", 100, 100), ("normal 20,000 ", 0, 0)],
     "papers/marks.py": [("subsampling ", -0.02, 0.02), ("ACD beta # ", 0.83, 0.91)],
     "papers/lead_lag_inference.py": [("ns_gamma_3 8000 ", 0, 2e-3), ("-100 us #% ", 100, 100)],
     "papers/lead_lag_subtick.py": [(" 0.3 ", 0, 0.03)],

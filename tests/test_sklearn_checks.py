@@ -14,6 +14,7 @@ PAGE = (ROOT / "doc" / "scikit-learn.md").read_text("utf-8")
 ROWS = re.findall(r"^\| (`check_.*?) \| (.+) \|$", PAGE, re.MULTILINE)
 REASONS = {name: reason for names, reason in ROWS for name in re.findall(r"check_\w+", names)}
 NEEDED = {
+    "BarReturns": [1],
     "EventFeatures": [KernelLeadLag()],
     "IntensityFeatures": [ParametricHawkes()],
     "SplitWindows": [1],

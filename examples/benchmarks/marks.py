@@ -43,7 +43,7 @@ def numpy_variance(events: Events) -> np.ndarray:
 
 
 def our_tail(events: Events) -> np.ndarray:
-    return MarkTailIndex(lags=LAGS, bandwidth=1, tail="both").fit(events).curve_
+    return MarkTailIndex(lags=LAGS, bandwidth=1, tail="both", quantile=0.95).fit(events).curve_
 
 
 def our_variance(events: Events) -> np.ndarray:

@@ -97,7 +97,7 @@ def on_days(events: Events, n_days: int) -> Events:
 
 
 def fit_series(rng: np.random.Generator, n_days: int, has_effect: bool, has_pattern: bool) -> list:
-    """For each model, whether it finds a pattern, and whether alpha and beta are as they should be."""
+    """For each model, whether it finds a pattern, and whether alpha and beta come out right."""
     alpha, beta = (0.1, 0.8) if has_effect else (0, 0)
     duration = n_days * SESSION
     times = simulate.acd(
@@ -127,7 +127,7 @@ def study_series(replicates: int) -> None:
     for n_days, has_pattern in ((N_DAYS, True), (1, True), (1, False)):
         for has_effect in (False, True):
             shares = replicate(fit_series, replicates, n_days, has_effect, has_pattern).mean(axis=0)
-            name = f"{n_days} {'U-shaped' if has_pattern else 'steady'}, {'true' if has_effect else 'no'} effect"
+            name = f"{n_days} {'U-shaped' if has_pattern else 'steady'}, effect {has_effect}"
             print(f"{name:28}" + "".join(f"{share:8.1%}" for share in shares), flush=True)
 
 

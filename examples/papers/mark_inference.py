@@ -97,7 +97,12 @@ def increments(rng: np.random.Generator, model: str, parameter: dict) -> list[fl
         if model == "logistic"
         else 2 * stats.norm.cdf(VARIOGRAM[[0, 0, 1], [1, 2, 2]] ** 0.5 / 2)
     )
-    table = ExtremalIncrements(model=model).fit(rows).summary().filter(like="extremal", axis=0)
+    table = (
+        ExtremalIncrements(model=model, quantile=0.9)
+        .fit(rows)
+        .summary()
+        .filter(like="extremal", axis=0)
+    )
     errors = table["estimate"] - truth
     return [
         errors.mean(),

@@ -55,7 +55,7 @@ def _parametric_hawkes(state: State) -> State:
 
 def _events(state: State) -> State:
     state.pop("_is_diurnally_adjusted", None)
-    return state
+    return state | {"_marks_were_ticks": False}
 
 
 def _mark_curves(state: State) -> State:

@@ -34,6 +34,11 @@ def replace_marks(events: E, marks: np.ndarray | None) -> E:
     return events._replace(_marks=marks)
 
 
+def as_rescaled_ticks(events: E) -> E:
+    """Note that the largest marks sat on a few ticks, which a varying scale has since hidden."""
+    return events._replace(_marks_were_ticks=True)
+
+
 def at_stamps(
     events: E, values: np.ndarray, windows: np.ndarray, marks: np.ndarray, bounds: np.ndarray
 ) -> E:

@@ -142,6 +142,7 @@ class Events(Versioned):
         labels = None
         if realizations is not None:
             labels = parse_labels(realizations, values.size, "realizations")
+        self._marks_were_ticks = False
         self._is_inferred = window is None
         if window is None:
             if not values.size:
@@ -369,7 +370,8 @@ class Events(Versioned):
                 columns = events._fields | parse_fields({name: _evaluate(events, given)}, len(self))
             events = events._replace(_fields=columns)
         if mark is not ...:
-            events = events._replace(_marks=parse_marks(_column(events, mark, "mark"), len(self)))
+            marks = parse_marks(_column(events, mark, "mark"), len(self))
+            events = events._replace(_marks=marks, _marks_were_ticks=False)
         if stream is not ...:
             events = events._replace(_streams=_stream_labels(events, stream))
         return events
@@ -573,7 +575,7 @@ def relabel_streams(events: E, renamed: dict) -> E:
 
 def replace_stamps(events: E, stamps: Stamps, bounds: np.ndarray, origin: int = 0) -> E:
     """Replace stamps and stored window bounds, and infer a new clock. Rows keep their window."""
-    clock, ticks = read_clock(stamps, float(np.abs(bounds).max()))
+    clock, ticks = read_clock(stamps, float(np.abs(bounds).max(initial=0)))
     clock = replace(clock, origin=origin)
     windows = events._windows._replace(bounds=bounds)
     return events._replace(_values=stamps.values, _ticks=ticks, _clock=clock, _windows=windows)

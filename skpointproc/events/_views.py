@@ -180,6 +180,7 @@ class SortedEvents:
 
     def __init__(self, source: Events) -> None:
         self.source = source
+        self.marks_were_ticks = source._marks_were_ticks
         self.clock = source._clock
         self.timescale = source._clock.timescale
         self.stream_names = source.stream_names

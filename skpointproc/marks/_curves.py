@@ -230,10 +230,10 @@ class MarkCurveEstimator(EventEstimator):
             return null
         if null == "auto":
             null = "rotation" if are_autocorrelated(marks, cuts) else "shuffle"
-        if null == "rotation" and cuts.size - 1 < MIN_BLOCKS:
+        if null == "rotation" and cuts.size < 3:
             raise ValueError(
-                f"null='rotation', which autocorrelated marks call for, needs the errors of at "
-                f"least {MIN_BLOCKS} blocks. Raise n_blocks."
+                "null='rotation', which autocorrelated marks call for, needs the errors of several "
+                "blocks. Raise n_blocks."
             )
         return null
 

@@ -2,8 +2,8 @@
 
 Each column is ranked to a unit Frechet margin. A max-stable law is then fitted by the censored
 pairwise likelihood of one column given that another is extreme
-(`_joint_extremes`). Malinowski (2012), "Financial Models of Interaction Based on Marked Point Processes and
-Gaussian Fields", chapter 7, has the limiting form of that likelihood.
+(`_joint_extremes`). Malinowski (2012), "Financial Models of Interaction Based on Marked Point
+Processes and Gaussian Fields", chapter 7, has the limiting form of that likelihood.
 """
 
 import math
@@ -21,6 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import atomic, refuse_sample_weight
 from .._checks import check_choice, is_number, listing, warn
+from .._stats.atoms import find_atom
 from .._stats.errors import jacobian
 from .._stats.results import Z_95, summary_frame
 from .._storage import Versioned
@@ -37,7 +38,6 @@ from ._joint_extremes import (
     log_frechet,
     pairs_differ,
 )
-from ._pareto import find_atom
 
 DEFAULT_QUANTILE = 0.9
 MIN_EXCEEDANCES = 10
@@ -157,7 +157,8 @@ class ExtremalIncrements(Versioned, BaseEstimator):
         """The other columns over the reference, in the rows where that is extreme.
 
         All are first ranked to the standard Pareto law, within X, as in section 7.4 of the thesis.
-        Without a ``reference`` that is the first column. Increments near 0 are independent extremes.
+        Without a ``reference`` that is the first column. Increments near 0 are independent
+        extremes.
 
         Parameters
         ----------

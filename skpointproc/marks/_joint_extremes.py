@@ -84,11 +84,11 @@ def fit_coefficients(
 
 
 def _tables(codes: np.ndarray, quantile: float, is_used: np.ndarray) -> Iterator[tuple[int, Any]]:
-    """Each reference column, and its counts [other column, own class x the other's]; 0 is censored."""
+    """Each reference and its counts [other column, own class x the other's]; 0 is censored."""
     logs = log_frechet(empirical_levels(codes)) - log_frechet(quantile)
     classes = np.ascontiguousarray(np.ceil(logs / CLASS_WIDTH).clip(0, N_CLASSES), np.int16)
     d, n_cells = codes.shape[1], N_CLASSES * (N_CLASSES + 1)
-    for i in np.flatnonzero(is_used.any(axis=1)):
+    for i in np.flatnonzero(is_used.any(axis=1)).tolist():
         rows = classes[classes[:, i] > 0]
         cells = (rows + (rows[:, [i]] - 1) * (N_CLASSES + 1)) + n_cells * np.arange(d)
         counts = np.bincount(cells.ravel(), minlength=d * n_cells).reshape(d, -1)
@@ -118,9 +118,10 @@ def pairs_differ(levels: np.ndarray, quantile: float) -> bool:
 def fading_scores(levels: np.ndarray, quantile: float) -> np.ndarray:
     """For each pair, the z-score of joint extremes that thin out faster than a max-stable law's.
 
-    Ledford and Tawn's (1996) coefficient is Hill's estimate for the lesser of two Pareto margins. It
-    is below 1 for asymptotic independence. Here it is set against its mean under the max-stable law
-    with as many joint extremes, with the variance of Draisma, Drees, Ferreira and de Haan (2004).
+    Ledford and Tawn's (1996) coefficient is Hill's estimate for the lesser of two Pareto margins.
+    It is below 1 for asymptotic independence. Here it is set against its mean under the max-stable
+    law with as many joint extremes, with the variance of Draisma, Drees, Ferreira and de Haan
+    (2004).
     """
     logs = np.maximum(np.log((1 - quantile) / (1 - levels)), 0)
     counts, sums, margins = np.zeros((3, *[levels.shape[1]] * 2))

@@ -184,20 +184,3 @@ def sorted_quantile(ordered: np.ndarray, level: float) -> float:
     low = ordered[int(whole)]
     high = ordered[min(int(whole) + 1, ordered.size - 1)]
     return float(low + rest * (high - low))
-
-
-def find_atom(ordered: np.ndarray, threshold: float) -> tuple[float, float] | None:
-    """The share and the size of an atom among the sorted sizes from the threshold up, if any.
-
-    Returns of one tick differ slightly with the price, so exact ties would not show it. In a Pareto
-    tail, no interval of log sizes as wide as a twentieth of the tail index holds more than 5%. An
-    atom holds twice that, plus Kolmogorov's one-sided 5% bound, 1.2 / sqrt(n).
-    """
-    tail = ordered[ordered.searchsorted(threshold) :]
-    logs = np.log(tail / threshold)
-    starts = np.arange(0, logs.size, max(logs.size // 2000, 1))
-    ends = logs.searchsorted(logs[starts] + logs[logs > 0].mean() / 20, "right")
-    shares = (ends - starts) / logs.size
-    if shares.max() <= 0.1 + 1.2 / logs.size**0.5:
-        return None
-    return shares.max(), tail[starts[shares.argmax()]]

@@ -15,7 +15,8 @@ LEVEL = 0.01
 
 
 def are_autocorrelated(marks: np.ndarray, cuts: np.ndarray) -> bool:
-    """A portmanteau test on the marks' ranks, and on the squares of their distances from the middle.
+    """A portmanteau test on the marks' ranks, and on the squares of their distances from the
+    middle.
 
     Both are centred within each block, as a shuffle keeps the blocks' levels. Autocorrelations are
     summed over runs of lags, since weak ones that last distort a test as much as strong ones.

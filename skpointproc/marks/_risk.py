@@ -40,14 +40,15 @@ class TailLaw(NamedTuple):
 
     @classmethod
     def of(cls, ordered: np.ndarray, choice: TailChoice) -> "TailLaw":
-        count = int(max(1 - MIN_LEVEL, choice.pareto.share) * ordered.size) + 2
+        # The error of a quantile needs some sizes below it.
+        count = int(1.5 * max(1 - MIN_LEVEL, choice.pareto.share) * ordered.size) + 2
         return cls(choice.pareto, ordered[::-1][:count].copy(), ordered.size, choice.is_valid)
 
     def is_empirical(self, levels: Any) -> Any:
         return (self.top is not None) & ((1 - levels > self.pareto.share) | (not self.is_valid))
 
     def risk(self, levels: np.ndarray) -> tuple[Any, Any]:
-        """The value at risk v, and v + E max(size - v, 0) / (1 - level) (Acerbi and Tasche 2002)."""
+        """The quantile v, and v + E max(size - v, 0) / (1 - level) (Acerbi and Tasche 2002)."""
         fitted = self.pareto.risk(levels)
         if self.top is None:
             return fitted

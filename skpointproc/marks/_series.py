@@ -71,7 +71,7 @@ class Series(NamedTuple):
     def factors(self) -> tuple[Any, Any]:
         """The pattern's activity and scale at each event."""
         if self.pattern is None:
-            return np.ones((2, self.x.size))
+            return np.ones(self.x.size), np.ones(self.x.size)
         bins = self.pattern.bins(self.times)
         return self.pattern.activity[bins], self.pattern.scale[bins]
 

@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import atomic
 from .._checks import check_choice, check_count, check_positive, is_number, warn
 from .._core.neighbour_counts import COUNT, SQUARE
+from .._stats.atoms import find_atom
 from .._stats.results import summary_frame
 from ..events import Events
 from ..events._clock import Duration
@@ -37,7 +38,7 @@ from ._curves import (
     term_variance,
 )
 from ._neighbours import LinearPredictor
-from ._pareto import ParetoTail, above, find_atom, pareto_errors, sorted_quantile
+from ._pareto import ParetoTail, above, pareto_errors, sorted_quantile
 from ._risk import MIN_LEVEL, RiskTree, TailLaw
 from ._threshold import choose_tail
 
@@ -215,7 +216,7 @@ class MarkTailIndex(MarkCurveEstimator):
         neighbours = inputs.neighbours
         sizes = sizes_of(inputs.marks, self._tail)
         ordered = _sorted_known(sizes)
-        law, level = self._fit_tail(ordered)
+        law, level = self._fit_tail(ordered, inputs.events.marks_were_ticks)
         pareto = law.pareto
         has_index = not np.isnan(self._slope)
         limits: float | np.ndarray
@@ -287,8 +288,8 @@ class MarkTailIndex(MarkCurveEstimator):
         r"""The tail index :math:`\xi` of each event, from the times of strictly earlier events.
 
         Each neighbour at a negative lag of ``lags_`` adds the plain curve's excess over
-        ``tail_index_`` there. That sum is centred and scaled by least squares, and kept within the range seen in
-        `fit` and above a quarter of ``tail_index_``.
+        ``tail_index_`` there. That sum is centred and scaled by least squares, and kept within the
+        range seen in `fit` and above a quarter of ``tail_index_``.
 
         Parameters
         ----------
@@ -328,13 +329,15 @@ class MarkTailIndex(MarkCurveEstimator):
     def summary(self) -> pd.DataFrame:
         """The index, its reciprocal, the Pareto fit and the curve, with pointwise 95% intervals."""
         check_is_fitted(self)
-        table = self._table("tail_index", self._top is None)
-        if self._top is not None:
-            # The corrected curve may be negative. The index is known to be positive.
-            table.iloc[-1] = self._table("tail_index", True).iloc[-1]
+        table = self._table("tail_index", True)
         _, error, lower, upper = table.iloc[-1]
         head = table.iloc[[-1, -1]].set_axis(pd.Index(["tail_index", "alpha"], name="parameter"))
-        head.loc["alpha"] = self.alpha_, error * self.alpha_**2, 1 / upper, 1 / lower
+        head.loc["alpha"] = (
+            self.alpha_,
+            error * self.alpha_**2,
+            1 / upper,
+            1 / lower if lower else np.inf,
+        )
         estimates = {"pareto_shape": self.pareto_shape_, "pareto_scale": self.pareto_scale_}
         pareto = summary_frame(estimates, self._pareto_errors, ["pareto_scale"])
         return pd.concat([head, pareto, table.iloc[:-1]])
@@ -391,7 +394,7 @@ class MarkTailIndex(MarkCurveEstimator):
         errors = self._law().risk_errors(level, covariance)
         return summary_frame(estimates, errors, names, quantile)
 
-    def _fit_tail(self, ordered: np.ndarray) -> tuple[TailLaw, float | None]:
+    def _fit_tail(self, ordered: np.ndarray, were_ticks: bool) -> tuple[TailLaw, float | None]:
         """Store what depends on the sorted sizes alone. Also returns the threshold's quantile.
 
         ``_slope`` is that of `_log_excesses`, and NaN if there is no index.
@@ -399,6 +402,8 @@ class MarkTailIndex(MarkCurveEstimator):
         if self.threshold is None and self.quantile is None:
             _require_exceedances(ordered, 0, None)
             choice = choose_tail(ordered)
+            if were_ticks:
+                choice = choice._replace(cause="before DiurnalAdjuster they sat on a few ticks")
             law = TailLaw.of(ordered, choice)
             threshold, share, shape, scale = law.pareto
             level: float | None = 1 - share
@@ -415,7 +420,7 @@ class MarkTailIndex(MarkCurveEstimator):
             self._lowest_level = min(share_below, 1 if level is None else level)
             self._slope = 1.0
         self._threshold, self._share, shape, scale = law.pareto
-        self._top = None if law.top is None else {"top": law.top, "n": law.n}
+        self._top: dict[str, Any] | None = None if law.top is None else {"top": law.top, "n": law.n}
         self.pareto_shape_, self.pareto_scale_ = (shape, scale) if law.is_valid else (np.nan,) * 2
         excesses = above(ordered, threshold) - threshold
         self._pareto_errors = pareto_errors(excesses, self.pareto_shape_, self.pareto_scale_)
@@ -460,6 +465,18 @@ class MarkTailIndex(MarkCurveEstimator):
                 "Raise quantile, lower n_blocks or set threshold_scope='global'."
             )
         return values[np.arange(cuts.size - 1) // run_length]
+
+    def _table(self, name: str, is_positive: bool) -> pd.DataFrame:
+        """A corrected curve may be negative, so its intervals are not on the log scale.
+
+        That of the index is on the scale of its root, which keeps it positive and leans upwards.
+        """
+        table = super()._table(name, self._top is None)
+        if self._top is not None:
+            index, _, *ends = table.iloc[-1]
+            roots = (np.array(ends) + index) / (2 * np.sqrt(max(index, 1e-9)))
+            table.iloc[-1, 2:] = np.maximum(roots, 0) ** 2
+        return table
 
     def _law(self) -> TailLaw:
         pareto = ParetoTail(self._threshold, self._share, self.pareto_shape_, self.pareto_scale_)

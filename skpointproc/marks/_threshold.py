@@ -13,23 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._pareto import ParetoTail, above, find_atom
+from .._stats.atoms import MIN_RANGE, dominant_atom
+from ._pareto import ParetoTail, above
 
 # The exceedances at the ends of the search, and the fewest that a misfit can bring them down to.
 MIN_COUNT, MAX_COUNT, LEAST_COUNT = 300, 153_600, 50
 LEPSKI_Z, UNDERSMOOTHING = 2.5, 10
 # The root of the count times Kolmogorov's distance, at the level 0.001 for a fitted Pareto law.
 MAX_DISTANCE = 1.5
-# With this share of the exceedances on one tick, the rounding decides the shape.
-MAX_ATOM = 1 / 3
-# The largest size over the threshold, below which no power law can be seen.
-MIN_RANGE = 1.25
 # One-sided, at 1.25% for each of two thresholds. The higher must also show one standard error.
 HEAVY_Z = 2.24
 
 
 class TailChoice(NamedTuple):
-    """The fit ``is_valid`` if it describes its sizes. ``cause`` says why they have no tail index."""
+    """The fit ``is_valid`` if it describes its sizes. ``cause`` says why they have no index."""
 
     pareto: ParetoTail
     is_valid: bool
@@ -62,6 +59,8 @@ def choose_tail(ordered: np.ndarray) -> TailChoice:
 
     # Under an exponential tail, the shape has the variance 1 / count.
     scores = [tail.shape * math.sqrt(size(tail)) for tail in (fit(count), fit(4 * count))]
+    if scores[1] / 2 > scores[0] + 1:  # the shape falls towards the extremes, and may end at 0
+        scores.pop()
     if 0 < ordered[-1] < MIN_RANGE * fit(count).threshold:
         cause = f"the largest all lie near {ordered[-1]:.3g}, as under a bound or on one tick"
     elif max(scores) < HEAVY_Z or scores[0] < 1 or fit(count).threshold <= 0:
@@ -73,7 +72,7 @@ def choose_tail(ordered: np.ndarray) -> TailChoice:
 
 
 def _threshold(ordered: np.ndarray, count: int) -> float:
-    """With about ``count`` exceedances. It lies amid the widest gap nearby, so between two ticks."""
+    """With about ``count`` exceedances. It lies amid the widest gap nearby, so between ticks."""
     top = ordered[::-1]
     first = max(count * 9 // 10, 1)
     gaps = -np.diff(top[first - 1 : count + count // 10 + 1])
@@ -88,8 +87,9 @@ def _threshold(ordered: np.ndarray, count: int) -> float:
 def _misfit(ordered: np.ndarray, tail: ParetoTail) -> str | None:
     """Why the fit does not describe its exceedances, if a tick or Kolmogorov's test says so."""
     top = above(ordered, tail.threshold)
-    atom = find_atom(top, top[0]) if 0 < top[0] < top[-1] else (float(top[0] > 0), top[0])
-    if atom and atom[0] > MAX_ATOM:
+    # Under a bound the sizes have no range either, but a fit describes them.
+    is_spread = top[-1] >= MIN_RANGE * top[0] or top[0] == top[-1]
+    if is_spread and (atom := dominant_atom(top)):
         return f"they sit on a few ticks, with {atom[0]:.0%} of the largest at about {atom[1]:.3g}"
     fitted = tail.distribution(top)
     below, up_to = (top.searchsorted(top, side) / top.size for side in ("left", "right"))

@@ -9,7 +9,7 @@ Times count from any midnight of the wall clock. Bins follow the events, not the
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -32,7 +32,7 @@ MAX_TERMS = 4096
 
 
 class DailyPattern(NamedTuple):
-    """Factors with the mean 1 on the rate and on the marks, between ``edges`` from 0 to the period."""
+    """Factors of mean 1 on the rate and the marks, between ``edges`` from 0 to the period."""
 
     edges: np.ndarray
     activity: np.ndarray
@@ -57,7 +57,7 @@ class DailyPattern(NamedTuple):
         return periods * self.edges[-1] + np.interp(rest, running, self.edges)
 
     def rescaled(self, ends: np.ndarray, durations: np.ndarray) -> np.ndarray:
-        """The integral of the activity over durations that end at these times, to full precision."""
+        """The integral of the activity over durations that end at these times, however short."""
         bins = self.bins(ends)
         out = durations * self.activity[bins]
         crosses = durations > np.maximum(
@@ -221,7 +221,7 @@ def _spline_means(
     return np.exp(logs)
 
 
-def _best_size(adjust: Callable[[int], tuple[np.ndarray, float]], n_events: int) -> int:
+def _best_size(adjust: Callable[[int], tuple[np.ndarray, float]], n_events: Any) -> int:
     """``adjust`` gives the series without a pattern of that size, and the log of the Jacobian.
 
     The winner gets the next size, since a pattern that is left over would pass for persistence.
@@ -261,7 +261,7 @@ def _error_model(series: np.ndarray) -> tuple[float, float]:
         alpha = persistence * share
         return 1 + lfilter([0, alpha], [1, alpha - persistence], z - 1) + 1e-9
 
-    def loss(theta: np.ndarray) -> float:
+    def loss(theta: Any) -> float:
         psi = expected(theta)
         return counts @ (np.log(psi) + z / psi)
 

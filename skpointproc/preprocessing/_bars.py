@@ -13,16 +13,17 @@ from ._rows import checked_prices
 
 
 class BarReturns(StatelessTransformer):
-    r"""Replace positive prices by their log returns over equal spans, within each stream and window.
+    r"""Replace positive prices by their log returns over equal spans, within each stream and
+    window.
 
     Returns from trade to trade are mostly zero or one tick, and have no tail to measure. Those over
     a minute or more span enough ticks. With :math:`p(t)` the last price at or before :math:`t`,
 
     .. math:: r_k = \log(p(t_0 + k h) / p(t_0 + (k - 1) h)),
 
-    where :math:`t_0` is the start of the window. Each stream gets an event at the end of every whole
-    span, so the streams are aligned. Its mark is 0 if nothing traded, and missing until a span has
-    begun with a price. Fields are dropped. Of tied stamps, the last row counts.
+    where :math:`t_0` is the start of the window. Each stream gets an event at the end of every
+    whole span, so the streams are aligned. Its mark is 0 if nothing traded, and missing until a
+    span has begun with a price. Fields are dropped. Of tied stamps, the last row counts.
 
     Parameters
     ----------
@@ -54,7 +55,9 @@ class BarReturns(StatelessTransformer):
         if bounds.dtype.kind == "f" and view.clock.notation.kind != "number":
             raise ValueError(f"span must be a whole number of the stamps' unit; got {self.span!r}.")
         # Float noise in a window's length must not cost its last span.
-        noise = 0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(axis=1))
+        noise = (
+            0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(axis=1, initial=0))
+        )
         counts = (bounds[:, 1] - bounds[:, 0] + noise) // step
         windows, number = enumerate_pieces(counts + 1, "Raise span.")
         stamps = np.minimum(bounds[windows, 0] + number * step, bounds[windows, 1])

@@ -7,17 +7,27 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import atomic
 from .._checks import check_choice, check_count, warn
+from .._stats.atoms import dominant_atom
 from ..events import Events
 from ..events._clock import Duration, parse_period
-from ..events._editing import Spans, local_spans, replace_marks
+from ..events._editing import Spans, as_rescaled_ticks, local_spans, replace_marks
 from ..events._events import replace_stamps
 from ..events._marked import durations_at, series_rows
 from ..events._stamps import parse_stamps
 from ..events._views import NO_TIME, SortedEvents, as_events
 from ..events._windows import tied_with_next
 from ..exceptions import ClockWarning
-from ..models._daily_pattern import DailyPattern, DailySample, histogram_pattern, smooth_pattern
+from ..models._daily_pattern import (
+    MARGIN,
+    DailyPattern,
+    DailySample,
+    histogram_pattern,
+    smooth_pattern,
+)
 from ._base import EventTransformer
+
+# The largest marks that are checked for ticks.
+TICK_SAMPLE = 300
 
 
 class DiurnalAdjuster(EventTransformer):
@@ -29,8 +39,8 @@ class DiurnalAdjuster(EventTransformer):
     .. math:: t_i' = \int^{t_i} a(t) \, dt, \qquad y_i' = y_i / s(t_i),
 
     so that busy minutes are stretched and both units are kept. This is the adjustment of Engle
-    (2000), "The econometrics of ultra-high-frequency data". All streams share one pattern. Datetimes with a zone follow its wall clock, and numbers count from
-    0.
+    (2000), "The econometrics of ultra-high-frequency data". All streams share one pattern.
+    Datetimes with a zone follow its wall clock, and numbers count from 0.
 
     Parameters
     ----------
@@ -106,7 +116,8 @@ class DiurnalAdjuster(EventTransformer):
         self._in_seconds = view.timescale.in_seconds
         self._zone = _zone_of(events)
         counts, exposure = sample.totals(pattern)
-        self._seen = (exposure > 0) | (counts > 0) | (pattern.activity != 1) | pattern.is_flat
+        is_margin = (not n_bins) & (np.diff(pattern.edges) <= MARGIN * period)
+        self._seen = (exposure > 0) | (counts > 0) | is_margin
         return self
 
     @atomic
@@ -139,6 +150,9 @@ class DiurnalAdjuster(EventTransformer):
             )
         if (marks := _marks_to_adjust(events, self._adjust)) is not None:
             events = replace_marks(events, marks / self.mark_scale_[bins])
+            sizes = np.sort(np.abs(marks[np.abs(marks) > 0]))[-TICK_SAMPLE:]
+            if sizes.size and dominant_atom(sizes):
+                events = as_rescaled_ticks(events)
         if self._adjust == "marks" or not len(ends):
             return events
         rescaled = self._rescale_time(

@@ -103,7 +103,9 @@ def test_weighted_moments_and_model_errors(weights):
 
 def test_equal_weights_give_the_t_interval_of_the_blocks_and_local_thresholds():
     events = pareto(0, 4000)
-    model = MarkTailIndex(n_blocks=8, weights="equal", threshold_scope="block").fit(events)
+    model = MarkTailIndex(quantile=0.95, n_blocks=8, weights="equal", threshold_scope="block").fit(
+        events
+    )
     blocks = [events.marks[events.times // 500 == b] for b in range(8)]
     limits = [np.quantile(marks, 0.95) for marks in blocks]
     hills = [np.log(marks[marks > u] / u).mean() for marks, u in zip(blocks, limits, strict=True)]

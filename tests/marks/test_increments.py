@@ -91,10 +91,12 @@ def test_intervals_cover(study):
 
 def test_doubtful_data_are_reported():
     normal = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 50_000)
-    with pytest.warns(ModelWarning, match="not yet in the limit"):
-        ExtremalIncrements().fit(normal)
+    with pytest.warns(ModelWarning, match="fades towards the extremes"):
+        model = ExtremalIncrements().fit(normal)
+    assert np.isnan(model.summary()).all(axis=None)
+    assert model.score(normal) == ExtremalIncrements(quantile=0.9).fit(normal).score(normal) > 0
     with pytest.warns(ClockWarning, match="many equal values"):
-        ExtremalIncrements().fit(np.round(normal[:2000] / 2))
+        ExtremalIncrements(quantile=0.9).fit(np.round(normal[:2000] / 2))
 
 
 @pytest.mark.parametrize(
@@ -116,18 +118,36 @@ def test_bad_input(call, message):
         call()
 
 
-def test_one_coefficient_for_unequal_pairs_is_warned_of():
+def test_unequal_pairs_get_coefficients_of_their_own():
     rows = simulate.max_stable("logistic", 3000, q=2, random_state=0)
     rows = np.column_stack((rows, np.random.default_rng(0).random(3000)))
-    with pytest.warns(UserWarning, match="columns 0 and 1 share .*brown_resnick"):
-        ExtremalIncrements().fit(rows)
-    each = ExtremalIncrements(model="brown_resnick").fit(rows).extremal_coefficients_
-    assert each[0, 1:] == pytest.approx([2**0.5, 2], abs=0.08)
+    model = ExtremalIncrements().fit(rows)
+    assert model.selected_params_ == {"model": "brown_resnick"}
+    assert model.extremal_coefficients_[0, 1:] == pytest.approx([2**0.5, 2], abs=0.08)
+    alike = simulate.max_stable("logistic", 3000, q=2, n_columns=5, random_state=0)
+    assert ExtremalIncrements().fit(alike).selected_params_ == {"model": "logistic"}
 
 
-@pytest.mark.filterwarnings("ignore:An extremal coefficient moves")
-def test_returns_of_a_few_ticks_are_warned_of():
+def test_increments_against_their_definition():
+    rows = ROWS[:500]
+    pareto = np.array([[501 / (501 - (column <= x).sum()) for x in column] for column in rows.T]).T
+    extreme = pareto[pareto[:, 1] > 5]
+    found = ExtremalIncrements(quantile=0.8, reference=1).fit(rows).increments(rows)
+    np.testing.assert_allclose(found, extreme[:, [0, 2]] / extreme[:, [1]])
+
+
+@pytest.mark.slow
+def test_two_hundred_columns():
+    parts = [
+        simulate.max_stable("logistic", 3000, n_columns=100, q=q, random_state=q) for q in (2, 4)
+    ]
+    found = ExtremalIncrements(quantile=0.9).fit(np.hstack(parts)).extremal_coefficients_
+    blocks = found[0, 1:100], found[100, 101:], found[0, 100:]
+    assert [block.mean() for block in blocks] == pytest.approx([2**0.5, 2**0.25, 2], abs=0.06)
+
+
+def test_returns_of_a_few_ticks_have_no_coefficient():
     ticks = np.random.default_rng(0).choice([1, 2, 3], (3000, 2), p=[0.7, 0.28, 0.02])
     with pytest.warns(UserWarning, match="pile up near"):
         fit = ExtremalIncrements().fit(ticks / np.linspace(100, 101, 3000)[:, None])
-    assert fit.extremal_coefficients_[0, 1] < 1.95
+    assert np.isnan(fit.extremal_coefficients_[0, 1])

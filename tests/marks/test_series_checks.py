@@ -11,7 +11,6 @@ from scipy import stats
 
 from skpointproc import ACD, UHFGARCH, Events, simulate
 from skpointproc.plotting import ResidualDisplay
-from skpointproc.preprocessing import DiurnalAdjuster
 
 TIMES = simulate.acd(0.1, 0.2, 0.7, 6000, shape=0.8, random_state=0)
 TRADES = simulate.uhf_garch(
@@ -139,15 +138,6 @@ def test_a_fit_to_poisson_events_samples_their_rate():
     assert any(m.params_["omega"] < 1e-6 for m in models)
     assert max(len(m.sample(1, random_state=0)) for m in models) < 10
     assert all(100 < len(m.sample(random_state=0)) < 400 for m in models)
-
-
-def test_adjusted_data_are_not_sent_to_the_adjuster_again():
-    events = Events(np.cumsum(np.random.default_rng(0).exponential(1.004 ** np.arange(2000))))
-    adjusted = DiurnalAdjuster(period=10, n_bins=2).fit_transform(events)
-    for X, is_advised in ((events, True), (adjusted[5:], False)):
-        with pytest.warns(UserWarning, match="drift") as notes:
-            ACD().fit(X)
-        assert {"DiurnalAdjuster" in str(note.message) for note in notes} == {is_advised}
 
 
 @pytest.mark.filterwarnings("ignore:alpha . beta is")

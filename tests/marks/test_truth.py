@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_pareto_marks():
-    model = MarkTailIndex().fit(pareto(0, 200_000))
+    model = MarkTailIndex(quantile=0.95).fit(pareto(0, 200_000))
     assert (model.tail_index_, model.alpha_) == pytest.approx((0.5, 2), rel=0.03)
     np.testing.assert_allclose(model.curve_, 0.5, rtol=0.06)
     assert model.value_at_risk(0.99) == pytest.approx(10, rel=0.04)
@@ -133,7 +133,7 @@ def test_predictions_follow_the_true_mean(kernel):
 
 def test_the_score_is_the_likelihood_of_the_predictions():
     events = simulate.frechet_cox(2e4, base_alpha=1, extra_alpha=8, variance=1, random_state=0)
-    model = MarkTailIndex(tail="both").fit(events)
+    model = MarkTailIndex(tail="both", quantile=0.95).fit(events)
     over = np.abs(events.marks) > model.threshold_
     logs, index = np.log(np.abs(events.marks[over]) / model.threshold_), model.predict(events)[over]
     gains = np.log(np.exp(-logs / index) / index) - np.log(
@@ -150,7 +150,7 @@ def test_real_trades_are_too_coarse(shared_data, symbol):
     )
     events = Events.from_frame(trades, time="time_ms", mark="price_e4", unit="ms")
     with pytest.warns(UserWarning, match="tick size makes this threshold meaningless"):
-        pipeline = make_pipeline(LogReturns(), MarkTailIndex()).fit(events)
+        pipeline = make_pipeline(LogReturns(), MarkTailIndex(quantile=0.95)).fit(events)
     assert np.isfinite(pipeline.predict(events)).all()
     assert np.isfinite(pipeline.score(events))
     assert pipeline[-1].n_missing_ == len(events.windows)

@@ -128,12 +128,14 @@ def test_a_rotation_holds_its_size_where_a_shuffle_does_not(study):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The marks have no tail index")
 def test_intervals_cover(study):
     rng, own = np.random.default_rng(0), study("mark_inference")
     for task in (lambda: own.weighted(rng, "subsampling"), lambda: own.risk_covered(rng)):
         assert np.mean([task() for _ in range(100)], axis=0).min() > 0.88
 
 
+@pytest.mark.filterwarnings("ignore:The marks have no tail index")
 @pytest.mark.parametrize("case", ["shot noise", "heavier tail"])
 def test_value_at_risk_given_the_past(study, case):
     near, far, *per_event = study("mark_inference").exceeded(
@@ -166,7 +168,7 @@ def test_risk_per_event_follows_the_rows_and_uses_no_later_one(study):
         ({"event_weight": SIZES}, None, "as sample_weight"),
         ({"weights": [1, 2]}, None, "each of the 30 blocks"),
         ({"null": "shift"}, None, "null must be"),
-        ({"null": "rotation", "n_blocks": 2, "n_permutations": 19}, None, "Raise n_blocks"),
+        ({"null": "rotation", "n_blocks": 1, "n_permutations": 19}, None, "Raise n_blocks"),
         ({"given": 5}, None, "interval of lags"),
         ({"given": (700, 800)}, None, "Widen it"),
     ],

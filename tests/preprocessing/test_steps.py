@@ -15,6 +15,7 @@ from sklearn.preprocessing import FunctionTransformer
 from skpointproc import Events, KernelLeadLag, preprocessing
 from skpointproc.model_selection import EventSplit
 from skpointproc.preprocessing import (
+    BarReturns,
     Jitter,
     LogReturns,
     MarkChanges,
@@ -35,6 +36,7 @@ STEPS = [
     SplitWindows("1h"),
     Jitter(random_state=0),
     LogReturns(),
+    BarReturns("10min"),
 ]
 
 
@@ -129,7 +131,7 @@ def test_any_form_and_order_of_the_rows(step):
 @pytest.mark.parametrize("routing", [False, True])
 def test_all_steps_in_one_search_with_a_function_between(routing):
     busy = FunctionTransformer(lambda events: events[events.marks < 8])
-    pipeline = make_pipeline(*STEPS[:3], busy, *STEPS[3:], KernelLeadLag(max_lag="50ms"))
+    pipeline = make_pipeline(*STEPS[:3], busy, *STEPS[3:-1], KernelLeadLag(max_lag="50ms"))
     grid = {"kernelleadlag__bandwidth": ["1ms", "2ms"], "markfilter__low": [2]}
     with sklearn.config_context(enable_metadata_routing=routing):
         search = GridSearchCV(pipeline, grid, cv=EventSplit(2), error_score="raise").fit(trades())

@@ -108,11 +108,15 @@ def days():
     return trading_days("2024-03-05")  # the clocks change on the tenth
 
 
-def test_the_daily_pattern_is_learned_and_removed(days):
-    adjuster = DiurnalAdjuster().fit(days[:30_000])
+def test_equal_bins(days):
+    adjuster = DiurnalAdjuster(n_bins=48).fit(days[:30_000])
     np.testing.assert_allclose(adjuster.activity_[18:28], [1, 2, 2, *[2 / 3] * 6, 1], rtol=0.06)
     np.testing.assert_allclose(adjuster.mark_scale_[19:27], [4 / 3] * 2 + [2 / 3] * 6, rtol=0.06)
-    adjusted = adjuster.transform(days)
+
+
+@pytest.mark.parametrize("n_bins", [None, 48])
+def test_the_daily_pattern_is_learned_and_removed(days, n_bins):
+    adjusted = DiurnalAdjuster(n_bins=n_bins).fit(days[:30_000]).transform(days)
     np.testing.assert_allclose(np.diff(adjusted.windows), 4 * 3600, rtol=1e-3)
     np.testing.assert_array_equal(adjusted.window_index, days.window_index)
     since_open = adjusted.times - adjusted.windows[adjusted.window_index, 0]

@@ -242,6 +242,7 @@ def composed_estimators():
     hawkes = partial(sp.ParametricHawkes, decay=5)
     return {
         "diurnal": (preprocessing.DiurnalAdjuster(n_bins=4), "prices"),
+        "bars": (preprocessing.BarReturns("1h"), "prices"),
         "jitter": (preprocessing.Jitter("1s", random_state=0), "prices"),
         "log returns": (preprocessing.LogReturns(), "prices"),
         "changes": (preprocessing.MarkChanges(marks="change"), "prices"),

@@ -69,6 +69,8 @@ def assert_holds(item, raw, path="item"):
 
 
 def assert_same(found, expected, key):
+    if key == "time" and all(text.replace(".", "", 1).isdigit() for text in expected):
+        found, expected = np.array([found, expected], float)  # floats, recorded as text
     if np.asarray(expected).dtype.kind == "f":
         assert_allclose(found, expected, rtol=1e-6, atol=1e-12, err_msg=key)
     else:
@@ -204,7 +206,7 @@ def test_a_resumed_fit_equals_one_that_was_never_stored(name):
 
 def test_every_public_class_has_a_case():
     """Of those that the last release had. A later one is listed here until the next fixture."""
-    added_since = set()
+    added_since = {"BarReturns"}
     classes = {item for item in public_objects() if inspect.isclass(item)}
     expected = {kind.__name__ for kind in classes if not issubclass(kind, Warning)} - added_since
     stored = {name: type(raw_loads(case["pickles"][0])).__name__ for name, case in FORMAT_2.items()}
