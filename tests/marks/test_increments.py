@@ -128,6 +128,18 @@ def test_unequal_pairs_get_coefficients_of_their_own():
     assert ExtremalIncrements().fit(alike).selected_params_ == {"model": "logistic"}
 
 
+@pytest.mark.parametrize("model", ["logistic", "brown_resnick"])
+def test_classes_give_the_maximum_of_the_exact_likelihood(model):
+    """`score` evaluates that likelihood row by row."""
+    fit = ExtremalIncrements(model=model, quantile=0.9).fit(ROWS[:, :2])
+    found, error = fit.extremal_coefficients_[0, 1], fit.extremal_coefficients_se_[0, 1]
+    scores = []
+    for shift in (-0.6, 0, 0.6):
+        fit._thetas = np.full((2, 2), found + shift * error)
+        scores.append(fit.score(ROWS[:, :2]))
+    assert np.argmax(scores) == 1
+
+
 def test_increments_against_their_definition():
     rows = ROWS[:500]
     pareto = np.array([[501 / (501 - (column <= x).sum()) for x in column] for column in rows.T]).T
