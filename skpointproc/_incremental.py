@@ -79,7 +79,7 @@ class IncrementalEstimator(EventEstimator, metaclass=ABCMeta):
             state["held"] = None if fixes_clock else to_arrays(batch, names)
             state["timescale"] = asdict(SortedEvents(batch).timescale) if fixes_clock else None
         state |= _with_windows(state, events)
-        view = SortedEvents(batch)
+        view = SortedEvents(batch, events if has_clock else None)
         try:
             state["totals"] = self._add_batch(state["totals"] if has_clock else None, view, names)
             self._fit_totals(state["totals"], view, names)

@@ -178,8 +178,10 @@ class SortedEvents:
     Arrays named ``row_...`` are in the caller's order instead. Sorting happens on first use.
     """
 
-    def __init__(self, source: Events) -> None:
+    def __init__(self, source: Events, stamped: "SortedEvents | None" = None) -> None:
         self.source = source
+        # The same rows and windows at their own times, if `on_clock` has moved them.
+        self.stamped = stamped
         self.marks_were_ticks = source._marks_were_ticks
         self.clock = source._clock
         self.timescale = source._clock.timescale

@@ -394,7 +394,7 @@ class CumulantHawkes(SteadyHawkesEstimator, IncrementalEstimator):
         timeline = Timeline.of(events, names, splits_ticks=events.timescale.gridded)
         if totals is None:
             totals = empty_totals(timeline, *self._choose_edges(timeline, self.support), self.ties)
-        return add_batch(totals, events, timeline, self._batch_settings())
+        return add_batch(totals, events.stamped or events, timeline, self._batch_settings())
 
     def _batch_settings(self) -> BatchSettings:
         is_periodic = self.baseline == "auto" and self.period is not None

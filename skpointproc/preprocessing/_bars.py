@@ -13,8 +13,7 @@ from ._rows import checked_prices
 
 
 class BarReturns(StatelessTransformer):
-    r"""Replace positive prices by their log returns over equal spans, within each stream and
-    window.
+    r"""Replace positive prices by their log returns over equal spans of time.
 
     Returns from trade to trade are mostly zero or one tick, and have no tail to measure. Those over
     a minute or more span enough ticks. With :math:`p(t)` the last price at or before :math:`t`,

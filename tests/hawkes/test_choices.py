@@ -175,6 +175,17 @@ def test_partial_fit_allows_for_a_drift_within_batches_and_for_repeats():
     assert_near(model, 0)
 
 
+def test_partial_fit_keeps_the_phase_on_a_continuous_clock():
+    times = simulate.hawkes(
+        lambda t: 1 + np.cos(np.pi * t / 50), 0.0, 1, 9000, random_state=0
+    ).times
+    model = CumulantHawkes(support=2, n_bins=4, period=100)
+    for start, end in ((0, 1030), (1030, 9000)):
+        model.partial_fit(Events(times[(start < times) & (times < end)], window=(start, end)))
+    assert_near(model, 0)
+    assert_allclose(model.baseline_values([5000, 5050])[:, 0], [2, 0], atol=0.3)
+
+
 def test_stating_the_support_keeps_the_grid():
     for events in (
         two_streams(3000, 0),
