@@ -12,7 +12,6 @@ from ._storage import Versioned
 from .events._adapters import is_by_stream
 from .events._clock import parse_duration
 from .events._views import SortedEvents, as_sorted
-from .exceptions import ClockWarning
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -81,11 +80,9 @@ class EventEstimator(Versioned, BaseEstimator):
             self.time_unit_ or len(self.windows_)
         ):
             fitted, given = ("a", "no") if self.time_unit_ else ("no", "a")
-            warn(
-                f"The stamps of the fit had {fitted} unit, and those of X have {given} "
-                "unit, so plain numbers are taken as seconds. State the same unit for both, as in "
-                "Events(..., unit='ms').",
-                ClockWarning,
+            raise ValueError(
+                f"The stamps of the fit had {fitted} unit, and those of X have {given} unit. State "
+                "the same for both, as in Events(..., unit='ms')."
             )
         unseen = [] if any_streams else [name for name in events.stream_names if name not in seen]
         new = [name for name in unseen if events.rows_of(name).size]

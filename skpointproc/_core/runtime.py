@@ -26,8 +26,13 @@ class _RebuiltCache(FunctionCache):
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # unpickling can raise anything
-            self.flush()
+            with suppress(OSError):
+                self.flush()
             return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk costs only the next compilation
+            super().save_overload(sig, data)
 
 
 def jit(function: F, **options: bool) -> F:
@@ -57,7 +62,7 @@ def run(task: Callable[..., T], arguments: Iterable[tuple], threads: int) -> lis
     """Call ``task`` on each tuple of arguments, keeping their order."""
     if threads == 1:
         return [task(*args) for args in arguments]
-    parallel = Parallel(n_jobs=threads, require="sharedmem")
+    parallel = Parallel(n_jobs=threads, prefer="threads", require="sharedmem")
     return parallel(delayed(task)(*args) for args in arguments)
 
 

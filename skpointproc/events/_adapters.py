@@ -6,6 +6,8 @@ between events (`duration_arguments`).
 """
 
 from collections.abc import Hashable, Mapping
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,11 +32,11 @@ from ._columns import (
     plain,
 )
 from ._plausibility import (
-    could_be_times_of_day,
     date_column,
-    warn_if_packed,
-    warn_of_overlaid_days,
-    warn_of_steps_back,
+    refuse_overlaid_days,
+    refuse_packed,
+    refuse_steps_back,
+    symbol_column,
 )
 from ._stamps import (
     Stamps,
@@ -47,15 +49,21 @@ from ._stamps import (
 )
 from ._windows import is_sorted, seconds_pairs, spans_of, time_order
 
-# A stream that was observed for less than this share of the windows draws a warning.
+# A stream that was observed for less than this share of the windows cuts them to its own.
 MIN_OBSERVED_SHARE = 0.9
+# In a time vector, a step of this many samples is a pause.
+PAUSE_SAMPLES = 10
 
 
 class Recording(NamedTuple):
-    """One realization: the stamps of each stream, and its windows if they are known."""
+    """One realization: the stamps of each stream, and its windows if they are known.
+
+    If some streams were observed for a part of that time, ``common`` is when all were.
+    """
 
     streams: Mapping[Hashable, Any]
     window: list | None
+    common: list | None = None
 
 
 class Rows(NamedTuple):
@@ -69,7 +77,7 @@ class Rows(NamedTuple):
     fields: dict[str, np.ndarray] | None
 
 
-def stack_streams(X: Any, unit: str | None = None, sampling_rate: Any = None) -> Rows:
+def stack_streams(X: Any, unit: str | None, sampling_rate: Any, uses_support: bool) -> Rows:
     """Concatenate one array of stamps per stream, or per realization and stream."""
     if _is_sorting(X):
         rate = float(X.sampling_frequency)
@@ -78,16 +86,20 @@ def stack_streams(X: Any, unit: str | None = None, sampling_rate: Any = None) ->
                 f"This sorting holds sample numbers at {rate:g} Hz. Leave unit and sampling_rate "
                 "out."
             )
-        sampling_rate = rate
-    recordings = _recordings(X)
+        sampling_rate = None if _has_own_times(X) else rate
+    is_labelled = isinstance(X, Mapping) and _is_nested(list(X.values()))
+    recordings = _recordings(list(X.values()) if is_labelled else X)
+    labels = tuple(map(plain, X) if is_labelled else range(len(recordings)))
+    if len(labels) != len(recordings):
+        raise ValueError("Each value of X must be one realization. Pass a list of them instead.")
+    if uses_support:
+        recordings = [one._replace(window=one.common or one.window) for one in recordings]
     if not any(recording.streams for recording in recordings):
         raise ValueError(
             "streams must be a dict or list with one array of stamps per stream, and not empty. "
             "For a table use Events.from_frame."
         )
-    entries = [
-        (k, *entry) for k, (streams, _) in enumerate(recordings) for entry in streams.items()
-    ]
+    entries = [(k, *entry) for k, one in enumerate(recordings) for entry in one.streams.items()]
     trials, names, items = zip(*entries, strict=True)
     places = [f"stream {name!r}" for name in names]
     if len(recordings) > 1:
@@ -100,15 +112,44 @@ def stack_streams(X: Any, unit: str | None = None, sampling_rate: Any = None) ->
     streams = Labels(codes.repeat(sizes), tuple(code_of))
     realizations = None
     window: Any = recordings[0].window
-    if len(recordings) > 1:
-        realizations = Labels(np.repeat(np.int32(trials), sizes), tuple(range(len(recordings))))
+    if len(recordings) > 1 or is_labelled:
+        realizations = Labels(np.repeat(np.int32(trials), sizes), labels)
         windows = [recording.window for recording in recordings]
-        window = dict(enumerate(windows)) if all(windows) else None
+        window = dict(zip(labels, windows, strict=True)) if all(windows) else None
     fields = None
     if is_a(X, "pynapple", "TsdFrame"):
         fields = dict(zip(map(str, X.columns), X.values.T, strict=True))
     marks = _marks(items, sizes)
-    return Rows(concatenate(parts, places), streams, marks, realizations, window, fields)
+    rows = Rows(concatenate(parts, places), streams, marks, realizations, window, fields)
+    if not (uses_support and any(one.common is not None for one in recordings)):
+        return rows
+    return _within(rows, [recordings[k].common for k in trials], parts)
+
+
+def _within(rows: Rows, commons: list[list | None], parts: list[Stamps]) -> Rows:
+    """The rows of each of the ``parts`` that lie in its spans, which are in seconds."""
+    masks = []
+    for common, (values, notation, _) in zip(commons, parts, strict=True):
+        if common == []:
+            raise ValueError(
+                "The streams were never all observed at once. Pick some that were, or state window."
+            )
+        ends = np.ravel(
+            [(float(start), float(end)) for start, end in common or [(-np.inf, np.inf)]]
+        )
+        masks.append(ends.searchsorted(values * float(notation.scale), "right") % 2 == 1)
+    kept = np.flatnonzero(np.concatenate(masks))
+    stamps, streams, marks, realizations, window, _ = rows
+    warn(
+        f"Some streams were observed for only a part of the time. Only the time in which all were "
+        f"is kept, with {kept.size:,} of {stamps.values.size:,} events. For more, leave those out.",
+        ClockWarning,
+    )
+    marks = None if marks is None else marks[kept]
+    stamps = stamps._replace(values=stamps.values[kept])
+    return Rows(
+        stamps, streams.take(kept), marks, realizations and realizations.take(kept), window, None
+    )
 
 
 def in_time_order(stamps: Stamps, labels: Labels) -> tuple[Stamps, Labels]:
@@ -150,7 +191,7 @@ def _is_nested(X: Any) -> bool:
 
 
 def _is_one_stream(X: Any) -> bool:
-    return is_time_series(X) or is_a(X, "neo", "SpikeTrain")
+    return is_time_series(X) or is_a(X, "neo", "SpikeTrain", "SpikeTrainProxy")
 
 
 def _is_units(X: Any) -> bool:
@@ -168,7 +209,7 @@ def _is_collection(X: Any) -> bool:
     """Whether X is another library's object for several streams."""
     return (
         is_a(X, "pynapple", "TsGroup")
-        or is_a(X, "neo", "SpikeTrainList", "Segment", "Block")
+        or is_a(X, "neo", "SpikeTrainList", "Segment", "Block", "Group", "ObjectList")
         or _is_sorting(X)
         or is_a(X, "tick", "SimuPointProcess", "SimuHawkesMulti")
     )
@@ -185,8 +226,10 @@ def _recordings(X: Any) -> list[Recording]:
         return [Recording(dict(enumerate(X.timestamps)), [(0, X.simulation_time)])]
     if is_a(X, "neo", "Block"):
         return _realizations_of(X.segments)
-    if is_a(X, "neo", "Segment", "SpikeTrainList"):
+    if is_a(X, "neo", "Segment", "Group", "SpikeTrainList", "ObjectList"):
         return _recordings(list(getattr(X, "spiketrains", X)))
+    if isinstance(X, pd.DataFrame) and not _is_units(X):  # a sheet with a padded column each
+        X = {name: _unpadded(column) for name, column in X.items()}
     if _is_units(X):
         return [_units_of(X)]
     if _is_nested(X):
@@ -200,12 +243,16 @@ def _recordings(X: Any) -> list[Recording]:
     streams = {plain(k): t for k, t in (X.items() if isinstance(X, Mapping) else enumerate(X))}
     if {"time", "stream"} <= set(map(fold, streams)):
         raise ValueError(
-            "A dict holds one array of stamps per stream, but this one holds columns. Make it a "
-            "pandas.DataFrame."
+            "One array of stamps per stream is needed, but these are the columns of a table. Make "
+            "it a pandas.DataFrame, and use Events.from_frame."
         )
-    return [
-        Recording(streams, _union_of_supports({name: _support(t) for name, t in streams.items()}))
-    ]
+    streams = {k: t.load() if is_a(t, "neo", "SpikeTrainProxy") else t for k, t in streams.items()}
+    return [_observed(streams, [_support(train) for train in streams.values()])]
+
+
+def _unpadded(column: pd.Series) -> pd.Series:
+    """Without the missing values at its end."""
+    return column[column.notna()[::-1].cummax()[::-1].to_numpy()]
 
 
 def _realizations_of(X: Any) -> list[Recording]:
@@ -222,14 +269,58 @@ def _realizations_of(X: Any) -> list[Recording]:
                 f"Realization {k} of X does not have one array for each stream of the first. Give "
                 "all the same streams, with an empty array for a silent one."
             )
-    return [recording for recordings in found for recording in recordings]
+    flat = [recording for recordings in found for recording in recordings]
+    return [_matched_by_name(recording, flat[0]) for recording in flat]
+
+
+def _matched_by_name(recording: Recording, first: Recording) -> Recording:
+    """neo keeps no order of spike trains, so a name has the place that it had at first."""
+    names, known = (
+        [train.name if is_a(train, "neo", "SpikeTrain") else None for train in one.streams.values()]
+        for one in (recording, first)
+    )
+    shared = (set(names) & set(known)) - {None}
+    if names == known or not shared:
+        return recording
+    if len(shared) < len(names):
+        raise ValueError(
+            f"One segment has the spike trains {listing(known)}, and another {listing(names)}. Give "
+            "each unit one name in all segments."
+        )
+    trains = dict(zip(names, recording.streams.values(), strict=True))
+    return recording._replace(
+        streams={k: trains[name] for k, name in zip(first.streams, known, strict=True)}
+    )
+
+
+def _has_own_times(X: Any) -> bool:
+    """Whether a sorting's times in seconds are other than its sample numbers over their rate."""
+    if not X.has_recording():
+        return False
+    recording = _recording_of(X)
+    segments = range(X.get_num_segments())
+    return any(recording.has_time_vector(k) or recording.get_start_time(k) for k in segments)
+
+
+def _recording_of(X: Any) -> Any:
+    return X.recording if is_a(X, "spikeinterface", "SortingAnalyzer") else X._recording
 
 
 def _segment_of(X: Any, k: int) -> Recording:
-    """Segment ``k`` of a spikeinterface sorting or analyzer, in sample numbers."""
+    """Segment ``k`` of a spikeinterface sorting or analyzer: in samples, or its own seconds."""
     is_analyzer = is_a(X, "spikeinterface", "SortingAnalyzer")
     sorting = X.sorting if is_analyzer else X
     streams = {plain(u): sorting.get_unit_spike_train(u, segment_index=k) for u in sorting.unit_ids}
+    if _has_own_times(X):
+        recording = _recording_of(X)
+        ends = np.array([0, X.get_num_samples(k) - 1])
+        if recording.has_time_vector(k):
+            steps = np.diff(recording.get_times(k)) * X.sampling_frequency
+            pauses = np.flatnonzero(np.abs(steps - 1) > PAUSE_SAMPLES)
+            ends = np.sort(np.concatenate((ends, pauses, pauses + 1)))
+        seconds = partial(recording.sample_index_to_time, segment_index=k)
+        streams = {u: parse_stamps(seconds(train), "s") for u, train in streams.items()}
+        return Recording(streams, seconds_pairs(seconds(ends).reshape(-1, 2)))
     is_known = is_analyzer or sorting.has_recording()
     return Recording(streams, [(0, X.get_num_samples(k))] if is_known else None)
 
@@ -243,10 +334,12 @@ def _units_of(table: Any) -> Recording:
         raise ValueError("A table of units needs the column 'spike_times', and distinct ids.")
     trains = zip(names, table["spike_times"][:], strict=True)
     streams = {name: parse_stamps(times, "s", f"unit {name!r}") for name, times in trains}
+    for name, stamps in streams.items():
+        remedy = "Add the time of its restart to the later ones, or sort them if they are right."
+        refuse_steps_back(stamps, None, in_rows_of(f"the spike times of unit {name!r}"), remedy)
     if "obs_intervals" not in columns:
         return Recording(streams, None)
-    supports = zip(names, map(seconds_pairs, table["obs_intervals"][:]), strict=True)
-    return Recording(streams, _union_of_supports({name: (spans, True) for name, spans in supports}))
+    return _observed(streams, [(seconds_pairs(spans), True) for spans in table["obs_intervals"][:]])
 
 
 def _support(item: Any) -> tuple[list, bool] | None:
@@ -266,34 +359,27 @@ def _support(item: Any) -> tuple[list, bool] | None:
     return spans, bool(spans) and (not len(item) or spans != [tuple(item.t[[0, -1]])])
 
 
-def _union_of_supports(supports: dict[Hashable, tuple[list, bool] | None]) -> list | None:
-    """The time in which any stream was observed; None unless it is known for all."""
-    known = {name: support for name, support in supports.items() if support is not None}
+def _observed(streams: Mapping, supports: list[tuple[list, bool] | None]) -> Recording:
+    """With the time in which any stream was observed, if that is known for all."""
+    known = [support for support in supports if support is not None]
     if len(known) < len(supports):
-        return None
+        return Recording(streams, None)
     union: list = []
-    for start, end in sorted(span for spans, _ in known.values() for span in spans):
+    for start, end in sorted(span for spans, _ in known for span in spans):
         if union and start < union[-1][1]:
             union[-1][1] = max(union[-1][1], end)
         elif not (union and start == end == union[-1][1]):
             union.append([start, end])
     if not union or any(start == end for start, end in union):
-        return None
+        return Recording(streams, None)
     min_time = MIN_OBSERVED_SHARE * np.diff(union).sum()
-    partial = [
-        k
-        for k, (spans, is_stated) in known.items()
-        if is_stated and np.diff(spans).sum() < min_time
-    ]
-    if partial:
-        warn(
-            f"The streams {listing(partial)} were observed for only a part of the time, and count "
-            "as silent in the rest. That lowers their rates, and makes them look dependent. Keep "
-            "the common time with Events.from_streams(X).restrict(window), which warns once more "
-            "but gives the right events.",
-            ClockWarning,
-        )
-    return union
+    common = None
+    for spans, is_stated in known:
+        if is_stated and np.diff(spans).sum() < min_time:
+            pairs = product(union if common is None else common, spans)
+            meets = ([max(one[0], other[0]), min(one[1], other[1])] for one, other in pairs)
+            common = sorted([start, end] for start, end in meets if start < end)
+    return Recording(streams, union, common)
 
 
 def _marks(items: tuple, sizes: list[int]) -> np.ndarray | None:
@@ -324,16 +410,9 @@ def frame_arguments(
         times = times.reset_index(drop=True)
     stamps = parse_stamps(times, unit, name, sampling_rate)
     streams = parse_streams(streams, len(frame))
-    warn_if_packed(stamps, in_rows_of(name))
-    if realizations is None and could_be_times_of_day(stamps):
-        columns = list(frame.columns)
-        dates = date_column(columns)
-        is_overlaid = False
-        if dates is not None and dates != find_column(columns, roles["time"], "time"):
-            days = frame_column(frame, dates)
-            is_overlaid = warn_of_overlaid_days(stamps, days, columns[dates], "the frame")
-        if not is_overlaid:
-            warn_of_steps_back(stamps, streams.codes, in_rows_of(name))
+    refuse_packed(stamps, in_rows_of(name))
+    if realizations is None:
+        _refuse_several_clocks(frame, stamps, streams, roles["time"])
     return {
         "times": stamps,
         "streams": streams,
@@ -344,6 +423,23 @@ def frame_arguments(
             for field, wanted in named_columns(fields).items()
         },
     }
+
+
+def _refuse_several_clocks(frame: Any, stamps: Stamps, streams: Labels, time: Any) -> None:
+    columns = list(frame.columns)
+    dates = date_column(columns)
+    if dates is not None and dates != find_column(columns, time, "time"):
+        refuse_overlaid_days(stamps, frame_column(frame, dates), columns[dates], "the frame")
+    # Plain numbers in a frame are as likely to be sorted arrays that were joined.
+    if stamps.notation.unit is not None:
+        series = streams.codes
+        if (symbols := symbol_column(columns)) is not None:
+            series = (
+                series
+                + len(streams.names) * pd.factorize(np.asarray(frame_column(frame, symbols)))[0]
+            )
+        remedy = "Give the frame to read_events, whose clock_steps= and timezone= settle that; or sort it."
+        refuse_steps_back(stamps, series, in_rows_of(f"column {time!r}"), remedy)
 
 
 def _select_column(frame: Any, wanted: Any, role: str) -> Any:

@@ -217,7 +217,7 @@ def read_clock(stamps: Stamps, extent: float = 0.0) -> tuple[Clock, np.ndarray]:
             )
     # Without a grid, the last bit of the largest float serves as the tick.
     grid = found or _binary_grid(values, _float_spacing(max(largest, extent), np.finfo(float).eps))
-    if (largest + abs(grid.phase)) / grid.step >= MAX_TICK:
+    if Fraction(largest + abs(grid.phase)) / grid.step >= MAX_TICK:
         raise ValueError(
             f"A stamp of {largest:.3g} is too large for its clock. Subtract an origin."
         )

@@ -143,11 +143,11 @@ class Spans(NamedTuple):
         return bounds, phases[self.of_events] + (times - starts[self.of_events])
 
 
-def local_spans(events: Events) -> Spans:
-    """Cut the windows where the UTC offset of the stamps' zone changes."""
+def local_spans(events: Events, zone: Any = None) -> Spans:
+    """Cut the windows where the UTC offset changes, if the stamps have a zone; or that of ``zone``."""
     clock = events._clock
     bounds = np.array(events.windows, float)
-    zone = clock.notation.zone
+    zone = clock.notation.zone and (zone or clock.notation.zone)
     origin = float(clock.origin * clock.notation.scale)
     windows = np.arange(len(bounds))
     of_events = events._index.astype(np.int64)

@@ -36,7 +36,7 @@ from ._columns import (
     parse_streams,
     plain,
 )
-from ._plausibility import refuse_stray_stamps, warn_if_window_in_seconds, warn_of_unit
+from ._plausibility import refuse_stray_stamps, refuse_wrong_unit, warn_if_window_in_seconds
 from ._stamps import Stamps, add_offsets, in_rows_of, parse_stamps
 from ._subwindows import Parts, cut_into_parts, intersect_windows, rows_by_part
 from ._windows import (
@@ -125,7 +125,7 @@ class Events(Versioned):
         fields: Any = None,
     ) -> None:
         if is_container(times):
-            rows = stack_streams(times, unit, sampling_rate)
+            rows = stack_streams(times, unit, sampling_rate, window is None and max_gap is None)
             times = rows.stamps
             streams = rows.streams if streams is None else streams
             marks = rows.marks if marks is None else marks
@@ -133,7 +133,7 @@ class Events(Versioned):
             window = rows.window if window is None and max_gap is None else window
             fields = rows.fields if fields is None else fields
         stamps = parse_stamps(times, unit, "times", sampling_rate)
-        warn_of_unit(stamps)
+        refuse_wrong_unit(stamps)
         values = stamps.values
         self._values = values
         self._fields = parse_fields(fields, values.size)
@@ -149,7 +149,7 @@ class Events(Versioned):
                 raise ValueError("times is empty. Pass at least one event, or state a window.")
             refuse_stray_stamps(stamps, in_rows_of("times"))
             self._clock, self._ticks = read_clock(stamps)
-            self._windows, self._index = infer_windows(
+            self._windows, self._index, labels = infer_windows(
                 self._clock, values, self._ticks, self._streams.codes, labels, max_gap
             )
         elif max_gap is not None:
@@ -187,8 +187,10 @@ class Events(Versioned):
         >>> Events.from_streams({"nasdaq": [1, 5], "edgx": [2, 7]}).stream_names
         ('nasdaq', 'edgx')
         """
-        stamps, labels, marks, trials, support, fields = stack_streams(streams, unit, sampling_rate)
-        window = support if window is None and max_gap is None else window
+        uses_support = window is None and max_gap is None
+        rows = stack_streams(streams, unit, sampling_rate, uses_support)
+        stamps, labels, marks, trials, support, fields = rows
+        window = support if uses_support else window
         options = {"window": window, "max_gap": max_gap, "fields": fields}
         if marks is not None or trials is not None or fields:
             return cls(stamps, labels, marks, trials, **options).sort()
@@ -342,7 +344,7 @@ class Events(Versioned):
         order = self._time_order()
         return self if isinstance(order, slice) else self._take(order)
 
-    def assign(self, mark: Any = ..., stream: Any = ..., **fields: Any) -> Self:
+    def assign(self, /, mark: Any = ..., stream: Any = ..., **fields: Any) -> Self:
         """The same rows with other marks, streams or fields.
 
         Parameters

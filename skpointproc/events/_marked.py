@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import listing, warn
+from .._checks import listing
 from .._core.walk import Stream
 from ._columns import as_labels, parse_marks
 from ._editing import replace_marks
@@ -87,10 +87,9 @@ def with_marks(events: SortedEvents, y: Any) -> SortedEvents:
     """The events, with ``y`` as their marks if they have none."""
     if events.row_marks is not None:
         if y is not None and not _are_same(events.row_marks, y):
-            warn(
-                "X has marks of its own, so y is ignored. To use y, pass X.assign(mark=y) or leave "
-                "the marks out of X; otherwise leave y out.",
-                UserWarning,
+            raise ValueError(
+                "X has marks of its own, and y has others. To use y, pass X.assign(mark=y) or "
+                "leave the marks out of X; otherwise leave y out."
             )
         return events
     if y is None:

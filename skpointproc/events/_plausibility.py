@@ -1,7 +1,7 @@
-"""Checks for stamps that are valid, but probably not what the caller means.
+"""Refusals of stamps that are valid, but cannot be what the caller means.
 
 They look for a wrong unit, missing values written as 0, packed times of day such as 093000250, and
-times of day from several dates on one clock. Frames and files share them.
+clocks that start anew. Frames and files share them.
 """
 
 import re
@@ -21,8 +21,12 @@ _RECENT = (9.4e8, 2.2e9)
 _MAX_DATE = 1e10
 # Rows are taken as ordered if this share of their steps go one way.
 _MIN_ORDERED_SHARE = 0.9
-# A step of this many hours against that order is taken as a new day.
-_NEW_DAY_HOURS = 2
+# A step against that order is far from this many seconds on, or from half of the time spanned.
+_FAR_SECONDS = 1800
+# The clock must stay back for this many rows; fewer are late reports.
+_PERSISTENCE = 5
+# Columns that tell apart series on one clock, by which files are often sorted first.
+_SYMBOL = r"symbol|sym|sym.?root|ticker|instrument(.?id)?|isin|ric|permno"
 
 
 def epoch_unit(value: float) -> str | None:
@@ -53,8 +57,8 @@ def refuse_stray_stamps(stamps: Stamps, place: Place) -> None:
         )
 
 
-def warn_of_unit(stamps: Stamps) -> None:
-    """Warn if the stated unit turns Unix times into implausible dates."""
+def refuse_wrong_unit(stamps: Stamps) -> None:
+    """Refuse a stated unit that turns Unix times into implausible dates."""
     values = stamps.values
     notation = stamps.notation
     if not notation.is_numbers or notation.unit is None or not values.size:
@@ -63,29 +67,28 @@ def warn_of_unit(stamps: Stamps) -> None:
     seconds = last * float(notation.scale)
     likely = epoch_unit(last / 10**notation.decimals)
     # A clock that starts at 0 would not have all its stamps in the last 3% of a day or more.
-    is_early = likely and 86_400 < seconds < _RECENT[0] and values.min() > 0.97 * last
-    if seconds > _MAX_DATE or is_early:
+    is_early = likely and 86_400 < seconds < _RECENT[0]
+    if (seconds > _MAX_DATE or is_early) and values.min() > 0.97 * last:
         remedy = (
             f"They look like a date in {likely}: pass unit={likely!r}" if likely else "Check unit"
         )
-        warn(
+        raise ValueError(
             f"With unit={notation.unit!r}, a stamp of {last / 10**notation.decimals:.4g} lies in "
             f"the year {1970 + seconds / 31_556_952:.0f}, if it counts from 1970. {remedy}. If "
-            "they count from elsewhere, subtract an origin.",
-            ClockWarning,
+            "they count from elsewhere, subtract an origin."
         )
 
 
 def warn_if_window_in_seconds(spans: np.ndarray, times: np.ndarray, notation: Notation) -> None:
     """Warn if stored ``spans`` that hold no event would hold some of ``times`` as seconds."""
-    if not notation.is_numbers or notation.unit in ("s", None):
+    if notation.kind != "number" or (notation.unit in ("s", None) and not notation.rate):
         return
     first = spans.min() / 10**notation.decimals
     last = spans.max() / 10**notation.decimals
     if ((times >= first) & (times <= last)).any():
         warn(
-            f"window holds no event. Its numbers are read like the stamps, in {notation.unit}, "
-            "not in seconds. Convert them.",
+            f"window holds no event. Its numbers are read like the stamps, in "
+            f"{'samples' if notation.rate else notation.unit}, not in seconds. Convert them.",
             ClockWarning,
         )
 
@@ -93,8 +96,8 @@ def warn_if_window_in_seconds(spans: np.ndarray, times: np.ndarray, notation: No
 # Packed times of day
 
 
-def warn_if_packed(stamps: Stamps, place: Place) -> None:
-    """Warn of numbers like HHMMSS. In plain counts, four in ten "seconds" would be 60 to 99."""
+def refuse_packed(stamps: Stamps, place: Place) -> None:
+    """Refuse numbers like HHMMSS. In plain counts, four in ten "seconds" would be 60 to 99."""
     values = stamps.values
     notation = stamps.notation
     if not notation.is_numbers or notation.decimals or not values.size:
@@ -103,12 +106,11 @@ def warn_if_packed(stamps: Stamps, place: Place) -> None:
     width = packed_width(len(str(int(sample.max()))))
     seconds = np.unique(packed_nanos(sample, width) // 10**9)
     if seconds[0] >= 0 and np.unique(seconds % 60).size > 40 and np.unique(seconds // 60).size > 9:
-        warn(
-            f"Stamps such as {values[0]} in {place(0)} look like hours, minutes and seconds, but "
-            "are read as plain numbers. Give read_events "
+        raise ValueError(
+            f"Stamps such as {values[0]} in {place(0)} look like hours, minutes and seconds. "
+            "Give read_events "
             f"time_format={PACKED + 'x' * (width - 6)!r}, or time_format='number' if they are "
-            "that.",
-            ClockWarning,
+            "plain numbers."
         )
 
 
@@ -130,57 +132,86 @@ def packed_width(n_digits: int) -> int:
     return max(-(-n_digits // 3) * 3, 6)
 
 
-# Several days on one clock
+# Clocks that start anew
 
 
-def could_be_times_of_day(stamps: Stamps) -> bool:
-    """Whether the stamps carry no date, and step back somewhere."""
-    values = stamps.values
-    if stamps.notation.kind == "datetime" or values.size < 2:
-        return False
-    is_dated = stamps.notation.unit and values.max() * float(stamps.notation.scale) > 2 * 86_400
-    return not is_dated and bool((values[1:] < values[:-1]).any())
+def is_absolute(stamps: Stamps) -> bool:
+    """Whether each stamp names one instant, so that sorting the rows is always right."""
+    values, notation, _ = stamps
+    if notation.kind == "datetime":
+        return notation.zone is not None
+    return not values.size or bool(epoch_unit(float(values.min()) / 10**notation.decimals))
 
 
 def date_column(names: list[Any]) -> int | None:
-    """The first column whose name suggests dates, such as trade_date or <DATE>."""
-    found = (re.search(r"(?<!up)date(?![a-z])|(?<![a-z])(day|datum)$", fold(n)) for n in names)
-    return next((k for k, match in enumerate(found) if match), None)
+    """The first column whose name suggests dates; one of the event's own date, if there is one."""
+    own = [k for k, name in enumerate(names) if is_event_date(name)]
+    pattern = r"(?<!up)date(?![a-z])|(?<![a-z])(day|datum)$"
+    return next(iter(own + [k for k, n in enumerate(names) if re.search(pattern, fold(n))]), None)
 
 
-def warn_of_overlaid_days(stamps: Stamps, days: Any, column: Any, source: str) -> bool:
-    """Warn if the times of rows with different ``days`` overlap, and say whether they do."""
+def is_event_date(name: Any) -> bool:
+    """As trade_date and <DATE> are, but not expiry_date."""
+    own = "trade|trading|transaction|event|origin|session|business|local|utc|log"
+    return bool(re.fullmatch(rf"\W*(({own})[\W_]?)?(date|datum|day)\W*", fold(name)))
+
+
+def symbol_column(names: list[Any]) -> int | None:
+    return next((k for k, name in enumerate(names) if re.fullmatch(_SYMBOL, fold(name))), None)
+
+
+def refuse_overlaid_days(stamps: Stamps, days: Any, column: Any, source: str) -> None:
+    """Refuse times without a date that overlap between rows of different ``days``."""
+    if stamps.notation.kind == "datetime" or is_absolute(stamps):
+        return
     spans = pd.Series(stamps.values).groupby(np.asarray(days)).agg(["min", "max"])
     spans = spans.sort_values("min").to_numpy()
-    if overlaps := bool((spans[1:, 0] < spans[:-1, 1]).any()):
-        warn(
-            f"The times in {source} start anew with each date, so the days are laid over each "
-            f"other. Give read_events realization={column!r} to keep them apart, or "
-            f"date={column!r} to put them on one clock.",
-            ClockWarning,
+    if (spans[1:, 0] < spans[:-1, 1]).any():
+        raise ValueError(
+            f"The times in {source} start anew with each value of the column {column!r}. Give "
+            f"read_events realization={column!r} to keep those days apart, date={column!r} to put "
+            "them on one clock, or clock_steps='sort' if it is all one day."
         )
-    return overlaps
 
 
-def warn_of_steps_back(stamps: Stamps, streams: np.ndarray | None, place: Place) -> None:
-    """Warn if a stream's times of day run on, fall back by hours, and run on again."""
-    if stamps.notation.unit is None or stamps.notation.rate:
-        return
-    rows = np.arange(stamps.values.size) if streams is None else np.argsort(streams, kind="stable")
-    steps = np.diff(stamps.values[rows]) * float(stamps.notation.scale / 3600)
-    if streams is not None:
-        steps[np.diff(streams[rows]) != 0] = 0
-    rises = np.count_nonzero(steps > 0)
-    falls = np.count_nonzero(steps < 0)
-    is_back = (steps if rises >= falls else -steps) < -_NEW_DAY_HOURS
-    is_back &= max(rises, falls) >= _MIN_ORDERED_SHARE * (rises + falls)
-    if stamps.notation.kind == "timedelta" and min(rises, falls) <= 1:
-        is_back |= np.abs(steps) > 22
+def steps_back(stamps: Stamps, series: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The rows by series, oldest first, and whether the clock has just stepped far back in each.
+
+    No step is found in a table that has no order.
+    """
+    values = stamps.values
+    rows = np.arange(values.size)
+    if is_absolute(stamps) or not (values[1:] < values[:-1]).any():
+        return rows, np.zeros(rows.size, bool)
+    codes = np.zeros(rows.size, np.int8) if series is None else series
+    rows = np.argsort(codes, kind="stable")
+    steps = np.diff(values[rows]) * (np.diff(codes[rows]) == 0)
+    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    if falls > rises:
+        rows, steps = rows[::-1], -steps[::-1]
+    values, codes = values[rows], codes[rows]
+    far = (float(values.max()) - float(values.min())) / 2
+    if stamps.notation.unit is not None:
+        far = min(far, _FAR_SECONDS / float(stamps.notation.scale))
+    is_back = np.append(False, steps < -far)
+    if max(rises, falls) < _MIN_ORDERED_SHARE * (rises + falls):
+        # A few times of day have no order to go by, but for one step across midnight.
+        is_night = stamps.notation.kind == "timedelta" and min(rises, falls) == 1
+        return rows, is_night & np.append(False, steps * float(stamps.notation.scale) < -22 * 3600)
+    for place in np.flatnonzero(is_back):
+        near = np.arange(max(place - _PERSISTENCE, 0), min(place + _PERSISTENCE, rows.size))
+        near = near[codes[near] == codes[place]]
+        before, after = values[near[near < place]], values[near[near >= place]]
+        is_back[place] = min(before.size, after.size) > 1 and before.min() > after.max()
+    return rows, is_back
+
+
+def refuse_steps_back(stamps: Stamps, series: np.ndarray | None, place: Place, remedy: str) -> None:
+    rows, is_back = steps_back(stamps, series)
     if is_back.any():
-        warn(
-            "The times of day pass midnight or start anew at "
-            f"{place(int(rows[is_back.argmax() + 1]))}, so the days are laid over each other. "
-            "Give read_events a column of dates with date=, or one of labels with realization=. "
-            "If it is all one day, sort the rows.",
-            ClockWarning,
+        pair = rows[is_back.argmax() + np.array([-1, 0])]
+        before, after = stamps.notation.restore(stamps.values[pair])
+        raise ValueError(
+            f"The time steps back from {before} to {after} in {place(int(pair[1]))}, though the "
+            f"other rows are in order. {remedy}"
         )

@@ -22,8 +22,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._checks import brief, check_choice, check_positive, is_number, warn
-from ..exceptions import ClockWarning
+from .._checks import brief, check_choice, check_positive, is_number
 
 SECONDS = {
     "s": Fraction(1),
@@ -134,7 +133,7 @@ def _convert(times: Any, name: str) -> Stamps:
     if is_time_series(times):
         return _convert(times.t, name)._replace(notation=Notation(unit="s"))
     if isinstance(times, pd.Series):
-        _warn_of_time_index(times, name)
+        _refuse_time_index(times, name)
     array, zone = _as_array(times, name)
     if array.dtype.kind in "OUT" and array.size:
         return _from_objects(array.astype(object), name)
@@ -184,14 +183,13 @@ def _as_array(times: Any, name: str) -> tuple[np.ndarray, Any]:
     return array, zone
 
 
-def _warn_of_time_index(series: pd.Series, name: str) -> None:
-    """Warn of numbers in no order on a time index, which are probably prices."""
+def _refuse_time_index(series: pd.Series, name: str) -> None:
+    """Refuse numbers in no order on a time index, which are probably prices."""
     is_ordered = series.is_monotonic_increasing or series.is_monotonic_decreasing
     if series.index.dtype.kind in "mM" and series.dtype.kind in "iuf" and not is_ordered:
-        warn(
-            f"The values of {name} are taken for the stamps, though its index holds times. If they "
-            "are prices or other marks, pass Events(series.index, marks=series).",
-            ClockWarning,
+        raise ValueError(
+            f"The index of {name} holds times, and its values are in no order. If they are prices "
+            "or other marks, pass Events(series.index, marks=series); if stamps, series.to_numpy()."
         )
 
 

@@ -21,11 +21,10 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from .._checks import listing, warn
+from .._checks import listing
 from .._core.lags import PairLags
 from .._core.merging import of_stream
 from .._core.walk import MAX_TICK, Stream
-from ..exceptions import ClockWarning, ModelWarning
 from ._adapters import is_by_stream, is_container, stack_streams
 from ._clock import Clock, TimeScale
 from ._columns import ROLES, check_streams, fold, frame_column, is_frame, parse_labels, plain
@@ -65,11 +64,11 @@ def as_events(X: Any, fields: Sequence[str] = ()) -> Events:
         return Events(X)
     if is_frame(X):
         events = Events.from_frame(X, fields=list(fields) or None)
-        _warn_of_unused_labels(X, fields)
-        _warn_if_thinned(X, events)
+        _refuse_unused_labels(X, fields)
+        _refuse_thinned(X, events)
         return events
     if is_by_stream(X):
-        rows = stack_streams(X)
+        rows = stack_streams(X, None, None, True)
         return Events(rows.stamps, rows.streams, rows.marks, rows.realizations, window=rows.window)
     if issparse(X):
         raise ValueError("X is sparse. Pass event times, one row per event, not binned counts.")
@@ -80,7 +79,7 @@ def as_events(X: Any, fields: Sequence[str] = ()) -> Events:
     shape = np.shape(X)
     if len(shape) == 1:
         events = Events(X)
-        _warn_if_thinned(X, events)
+        _refuse_thinned(X, events)
         return events
     if len(shape) != 2 or not 1 <= shape[1] <= 3:
         raise ValueError(
@@ -104,8 +103,8 @@ def as_column(X: Any) -> Any:
     return X[:, 0] if isinstance(X, np.ndarray) and X.dtype == object and X.shape[1:] == (1,) else X
 
 
-def _warn_if_thinned(X: Any, events: Events) -> None:
-    """Warn of a random subsample: its times and its pandas index are shuffled, with many gaps."""
+def _refuse_thinned(X: Any, events: Events) -> None:
+    """Refuse a random subsample: its times and its pandas index are shuffled, with many gaps."""
     index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
     if index is None or index.dtype.kind not in "iu" or index.is_monotonic_increasing:
         return
@@ -118,17 +117,16 @@ def _warn_if_thinned(X: Any, events: Events) -> None:
     )
     n_gaps = int(np.count_nonzero(np.diff(np.sort(labels)) > 1))
     if is_shuffled and not is_contiguous(labels.size, n_gaps):
-        warn(
+        raise ValueError(
             "The index of X suggests rows drawn at random from a longer table, as by a halving "
-            "search. Thinned events follow another process, so the fit is wrong. Search on "
+            "search. Thinned events follow another process. Search on "
             "Events.from_frame(X).split(duration), whose parts stay whole. If X is complete, "
-            "call X.reset_index(drop=True).",
-            ModelWarning,
+            "call X.reset_index(drop=True)."
         )
 
 
-def _warn_of_unused_labels(frame: Any, used: Sequence[str]) -> None:
-    """Warn if a frame has no column "stream", but another that may hold the streams."""
+def _refuse_unused_labels(frame: Any, used: Sequence[str]) -> None:
+    """Refuse a frame without a column "stream", but with another that may hold the streams."""
     names = [fold(name) for name in frame.columns]
     if "stream" in names:
         return
@@ -139,19 +137,18 @@ def _warn_of_unused_labels(frame: Any, used: Sequence[str]) -> None:
         and _looks_like_labels(np.asarray(frame_column(frame, i)))
     ]
     if unused:
-        warn(
-            f"X has no column 'stream', so all rows are one stream and {listing(unused)} is "
-            "ignored. If it labels streams, rename it or use Events.from_frame(X, stream=...).",
-            UserWarning,
+        raise ValueError(
+            f"X has no column 'stream', but {listing(unused)} may label streams. Say which with "
+            f"Events.from_frame(X, stream={unused[0]!r}), or pool all rows with Events.from_frame(X)."
         )
 
 
 def _looks_like_labels(column: np.ndarray) -> bool:
-    """Whether it holds several distinct texts, or integers that repeat ten times on average."""
+    """Whether it holds several texts that repeat, or integers that repeat ten times on average."""
     if column.dtype.kind not in "OUTiub":
         return False
     distinct = len(pd.unique(column))
-    return distinct > 1 and (column.dtype.kind in "OUT" or distinct <= column.size // 10)
+    return 1 < distinct <= column.size // (2 if column.dtype.kind in "OUT" else 10)
 
 
 # All streams
@@ -500,10 +497,9 @@ def locate_times(events: SortedEvents, times: Any, realization: Any) -> GivenTim
         if span and (np.abs(ticks[rows] - starts[k].astype(float)) > 10 * span).any():
             far = events.windows[chosen[0], 0], events.windows[chosen[-1], 1]
     if far:
-        warn(
+        raise ValueError(
             f"Some times lie far outside the windows of X, which run from {far[0]:.15g} to "
-            f"{far[1]:.15g}. Write times like X.times, in {events.timescale.unit_words}.",
-            ClockWarning,
+            f"{far[1]:.15g}. Write times like X.times, in {events.timescale.unit_words}."
         )
     return GivenTimes(ticks, rest, windows)
 

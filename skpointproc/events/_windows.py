@@ -15,9 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import brief, check_positive, is_number, listing, warn
+from .._checks import brief, check_positive, is_number, listing
 from .._core.merging import WORTH_MERGING, merge_sorted
-from ..exceptions import ClockWarning
 from ._clock import Clock
 from ._columns import Labels, plain
 from ._stamps import Seconds, Stamps, is_a, stored_value
@@ -27,6 +26,8 @@ SILENCE_OVER_MEAN = 10
 SILENCE_OVER_LONGEST = 4
 # First-to-last windows of n events overstate the rate by 2 / (n - 1): 10% at this size.
 MIN_EVENTS_PER_WINDOW = 20
+# From so many trials on, and with fewer events than this in each, they may share one window.
+MIN_TRIALS, MAX_SHARING_EVENTS = 5, 100
 # Rows count as contiguous in time with at most this many cuts, or this many rows for each cut.
 MAX_FREE_CUTS = 4
 MIN_ROWS_PER_CUT = 25
@@ -74,8 +75,8 @@ def parse_windows(window: Any, stamps: Stamps, labels: Labels | None) -> tuple[W
         bounds = bounds_array(parse_spans(window, stamps), stamps)
         copies = 1
         if labels is not None:
+            labels = _with_empty_trials(labels)
             copies = len(labels.names)
-            _warn_of_unseen_trials(labels)
         owners = np.repeat(np.arange(copies), len(bounds))
         return Windows(np.tile(bounds, (copies, 1)), owners), labels
     if labels is None:
@@ -144,19 +145,17 @@ def bounds_array(spans: list[tuple[Fraction, ...]], stamps: Stamps) -> np.ndarra
     return np.array(spans, float).reshape(-1, 2)
 
 
-def _warn_of_unseen_trials(labels: Labels) -> None:
-    """Warn if trial numbers are skipped and events so sparse that those were probably empty."""
+def _with_empty_trials(labels: Labels) -> Labels:
+    """With the trial numbers that are skipped, if events are so sparse that those were empty."""
     numbers = [name for name in labels.names if isinstance(name, int)]
-    if len(numbers) < max(len(labels.names), 2) or labels.codes.size > 5 * len(numbers):
-        return
-    unseen = max(numbers) - min(numbers) + 1 - len(numbers)
-    if min(numbers) <= 1 and 0 < unseen <= 10 * len(numbers):
-        warn(
-            f"{unseen} of the realizations {min(numbers)} to {max(numbers)} have no event and add "
-            "no observed time. If they were observed, rates come out too high: name every trial, "
-            "as in window={trial: (start, end) for trial in trials}.",
-            ClockWarning,
-        )
+    if len(numbers) < max(len(labels.names), MIN_TRIALS) or labels.codes.size > 5 * len(numbers):
+        return labels
+    first, last = min(numbers), max(numbers)
+    if not (0 <= first <= 1 and numbers == sorted(numbers) and last < 11 * len(numbers)):
+        return labels
+    return Labels(
+        (np.array(numbers, np.int32) - first)[labels.codes], tuple(range(first, last + 1))
+    )
 
 
 def assign_windows(
@@ -212,8 +211,11 @@ def infer_windows(
     streams: np.ndarray,
     labels: Labels | None,
     max_gap: Any,
-) -> tuple[Windows, np.ndarray]:
-    """Windows from first to last event of each realization, and each row's window.
+) -> tuple[Windows, np.ndarray, Labels | None]:
+    """Windows from first to last event of each realization, each row's window, and the labels.
+
+    That is too short for few events. Then trials on one trial clock share a window, and other
+    windows get a mean gap at each end, which makes their rate unbiased.
 
     They are split at the gaps above ``max_gap``. By default the threshold is the lowest of
     `_gap_thresholds` that does not separate the streams.
@@ -227,6 +229,10 @@ def infer_windows(
         order = time_order(ticks, labels.codes)
         ordered = ticks[order]
         trial_ends = np.flatnonzero(np.diff(labels.codes[order]))
+        if max_gap is None and _share_a_clock(ordered, trial_ends):
+            labels = _with_empty_trials(labels)
+            bounds = np.tile([values.min(), values.max()], (len(labels.names), 1))
+            return Windows(bounds, np.arange(len(bounds))), labels.codes.astype(np.int32), labels
     gaps = np.diff(ordered)
     gaps[trial_ends] = 0
 
@@ -242,21 +248,32 @@ def infer_windows(
     if order is None or (labels is None and not ends.size):
         extremes = values[[0, -1]] if values is ordered else values
         bounds = np.array([[extremes.min(), extremes.max()]])
-        return Windows(bounds, np.zeros(1, np.intp)), np.zeros(ticks.size, np.int32)
+        return Windows(bounds, np.zeros(1, np.intp)), np.zeros(ticks.size, np.int32), None
 
     firsts = np.append(0, ends + 1)
     lasts = np.append(ends, ticks.size - 1)
     index = np.empty(ticks.size, np.int32)
     index[order] = np.repeat(np.arange(firsts.size), lasts - firsts + 1)
-    if firsts.size > 1 and ticks.size < MIN_EVENTS_PER_WINDOW * firsts.size:
-        warn(
-            f"The {firsts.size} windows were inferred from first to last event and hold only "
-            f"{ticks.size / firsts.size:.1f} events on average, so rates come out too high. State "
-            "when each was observed with Events(..., window=(start, end)).",
-            ClockWarning,
-        )
     owners = np.zeros(firsts.size, np.intp) if labels is None else labels.codes[order[firsts]]
-    return Windows(np.column_stack((values[order[firsts]], values[order[lasts]])), owners), index
+    bounds = np.column_stack((values[order[firsts]], values[order[lasts]]))
+    if MIN_TRIALS <= firsts.size < ticks.size < MIN_EVENTS_PER_WINDOW * firsts.size:
+        between = (bounds[1:, 0] - bounds[:-1, 1])[np.diff(owners) == 0]
+        margin = np.diff(bounds).sum(dtype=float) / (ticks.size - firsts.size)
+        bounds += (min(margin, *(between / 3), np.inf) * np.array([-1, 1])).astype(bounds.dtype)
+    return Windows(bounds, owners), index, labels
+
+
+def _share_a_clock(ordered: np.ndarray, trial_ends: np.ndarray) -> bool:
+    """Whether the trials' first and last events are as near the common ends as their neighbours."""
+    n_trials = trial_ends.size + 1
+    if n_trials < MIN_TRIALS or ordered.size > MAX_SHARING_EVENTS * n_trials:
+        return False
+    firsts, lasts = np.append(0, trial_ends + 1), np.append(trial_ends, ordered.size - 1)
+    firsts, lasts = firsts[firsts < lasts], lasts[firsts < lasts]
+    times = (ordered - ordered.min()).astype(float)
+    outer = times[firsts].sum(), (times.max() - times[lasts]).sum()
+    inner = (times[firsts + 1] - times[firsts]).sum(), (times[lasts] - times[lasts - 1]).sum()
+    return bool(np.less_equal(outer, 4 * np.array(inner)).all())
 
 
 def _sorted_ticks(ticks: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,7 +19,7 @@ from ..events._columns import fold, frame_column
 from ._table import Batch, Header, Options, Selection, Table
 
 _BATCH_ROWS = 2**20
-_MAGIC_NUMBERS = {b"PAR1": "Parquet", b"ARROW1": "Feather"}
+_MAGIC_NUMBERS = {b"PAR1": "Parquet", b"ARROW1": "Feather", b"\xff" * 4: "an Arrow stream"}
 # Nanoseconds in 64 bits reach this many milliseconds to either side of 1970.
 _MAX_MILLISECONDS = 2**63 // 10**6
 # Numbers stay text: pyarrow's reader would round a long stamp to a float.
@@ -32,7 +33,7 @@ def read_columnar(file: IO[bytes], path: str, options: Options) -> Table:
     """Read a Parquet or Feather file."""
     kind = columnar_format(file)
     try:
-        names, read = _parquet(file, path) if kind == "Parquet" else _feather(file)
+        names, read = _parquet(file, path) if kind == "Parquet" else _arrow(file, kind == "Feather")
         return _collect(path, names, read, options)
     except (pa.ArrowException, OSError) as error:
         raise ValueError(
@@ -53,6 +54,10 @@ def _parquet(file: IO[bytes], path: str) -> tuple[list[str], Reader]:
 
     source = ParquetFile(file)
     names = source.schema_arrow.names
+    metadata = source.schema_arrow.pandas_metadata or {}
+    zones = {
+        c["field_name"]: (c["metadata"] or {}).get("timezone") for c in metadata.get("columns", ())
+    }
 
     def exceeds_nanoseconds(columns: list[str]) -> bool:
         """Spark's INT96 stamps overflow silently where nanoseconds cannot reach their years."""
@@ -69,20 +74,46 @@ def _parquet(file: IO[bytes], path: str) -> tuple[list[str], Reader]:
         if int96 and exceeds_nanoseconds(int96):
             reader = ParquetFile(file, coerce_int96_timestamp_unit="us")
         for rows in reader.iter_batches(_BATCH_ROWS, columns=wanted):
-            yield [rows[name] for name in wanted]
+            # They are instants in UTC, unless pandas says otherwise.
+            yield [
+                rows[name].cast(pa.timestamp(rows[name].type.unit, zones.get(name, "UTC")))
+                if name in int96
+                else rows[name]
+                for name in wanted
+            ]
 
-    return names, read
+    return _with_index(source.schema_arrow, read)
 
 
-def _feather(file: IO[bytes]) -> tuple[list[str], Reader]:
-    source = pa.ipc.open_file(file)
+def _with_index(schema: pa.Schema, read: Reader) -> tuple[list[str], Reader]:
+    """Name the index that pandas stored as `read_frame` does. A range is in its metadata alone."""
+    names = list(schema.names)
+    ranges = {}
+    for index in (schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict):
+            if index["name"] is not None and fold(index["name"]) not in map(fold, names):
+                ranges[len(names)] = index
+                names.append(str(index["name"]))
+        elif index.startswith("__index_level_") and "time" not in map(fold, names):
+            if pa.types.is_temporal(schema.field(index).type):
+                names[names.index(index)] = "time"
 
-    def read(used: list[int]) -> Iterator[list[Any]]:
-        for number in range(source.num_record_batches):
-            rows = source.get_batch(number)
-            yield [rows.column(k) for k in used]
+    def read_all(used: list[int]) -> Iterator[list[Any]]:
+        stored = [k for k in used if k not in ranges] or [0]
+        start = 0
+        for arrays in read(stored):
+            rows = np.arange(start, start := start + len(arrays[0]))
+            columns = {k: pa.array(r["start"] + r["step"] * rows) for k, r in ranges.items()}
+            columns |= zip(stored, arrays, strict=True)
+            yield [columns[k] for k in used]
 
-    return source.schema.names, read
+    return names, read_all
+
+
+def _arrow(file: IO[bytes], is_feather: bool) -> tuple[list[str], Reader]:
+    source = (pa.ipc.open_file if is_feather else pa.ipc.open_stream)(file)
+    batches = map(source.get_batch, range(source.num_record_batches)) if is_feather else source
+    return _with_index(source.schema, lambda used: ([rows[k] for k in used] for rows in batches))
 
 
 def read_frame(frame: Any, path: str, options: Options) -> Table:
@@ -134,7 +165,10 @@ def _collect(path: str, names: list[str], read: Reader, options: Options) -> Tab
 def _filterable(array: Any) -> pa.ChunkedArray:
     column = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
     # Arrow cannot filter views of strings.
-    return column.cast(pa.string()) if str(column.type) == "string_view" else column
+    kind = column.type
+    if pa.types.is_dictionary(kind) and str(kind.value_type) == "string_view":
+        return column.cast(pa.dictionary(kind.index_type, pa.string(), kind.ordered))
+    return column.cast(pa.string()) if str(kind) == "string_view" else column
 
 
 # JSON Lines
@@ -185,7 +219,7 @@ def _records(blocks: Iterable[bytes], path: str, n_skipped: int) -> Iterator[dic
                     raise ValueError(
                         f"Line {number} of {path} is no JSON object. Mend or remove it."
                     )
-                rows[number] = record
+                rows[number] = _flattened(record)
         if rows:
             yield rows
 
@@ -199,5 +233,16 @@ def json_object(line: str) -> dict[str, Any] | None:
     return record if isinstance(record, dict) else None
 
 
-def _text(value: Any) -> str | None:
-    return value if isinstance(value, str | None) else json.dumps(value)
+def _flattened(record: dict[str, Any]) -> dict[str, Any]:
+    """With the keys of nested objects joined by dots."""
+    return {
+        f"{key}.{inner}" if inner else key: leaf
+        for key, value in record.items()
+        for inner, leaf in (_flattened(value) if isinstance(value, dict) else {"": value}).items()
+    }
+
+
+def _text(value: Any) -> bytes | None:
+    """JSON allows half of a surrogate pair, which UTF-8 cannot hold, and which stays escaped."""
+    text = value if isinstance(value, str | None) else json.dumps(value)
+    return None if text is None else text.encode(errors="backslashreplace")

@@ -19,9 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .._checks import warn
 from ..events._columns import fold
-from ..exceptions import ClockWarning
 from ._stamps import strptime
 from ._table import (
     SPACES,
@@ -32,7 +30,6 @@ from ._table import (
     Selection,
     Table,
     lengths,
-    matches,
     trimmed,
 )
 
@@ -45,13 +42,13 @@ _VALUE = re.compile(
 )
 _DATE_OR_TIME = re.compile(r"(\d+[-/. ]\w+[-/. ]\d+|\d\d?:\d\d|\d{8}[T ]\d{6}).*")
 _SPACED_STAMP = re.compile(r"\d[-/. ]\w+[-/. ]\d\d+ \d\d?:\d\d|:\d\d(\.\d+)? [AP]M")
-_NUMERALS = re.compile(r"[+-]?\d[\d.,]*")
 _TAQ_TRAILER = re.compile(rb"END\|\d{8}\|(\d+)[| ]*$", re.MULTILINE)
 # After this many stamps of one length, a shorter one at the very end has been truncated.
 _MIN_EQUAL_ROWS = 100
 # A quote that is still open after this many bytes is taken as never closed.
 _MAX_ROW_BYTES = 2**20
-_MAX_REPEATED_COLUMNS = 6
+# One row of so many ascending numbers is hardly one event.
+_MIN_ROW_VECTOR = 10
 _N_THREADS = 2
 # pyarrow splits at one byte, so this stands in for a delimiter of several.
 _UNIT_SEPARATOR = "\x1f"
@@ -98,15 +95,14 @@ def read_delimited(text: Text, options: Options) -> Table:
     announced: list[int] = []
     if header.is_taq:
         body = _without_trailer(body, announced)
-    parser = BlockParser(header, selection.used, time, options.extra_fields)
+    parser = BlockParser(header, selection.used, options.extra_fields)
     table = selection.collect(parser.batches(filter(None, body)))
     if text.unterminated:
         _refuse_truncated_stamp(table, text.unterminated[0])
     if announced and sum(announced) != table.n_unfiltered:
-        warn(
+        raise ValueError(
             f"The last line of {path} announces {sum(announced):,} records, but it has "
-            f"{table.n_unfiltered:,}. Unless it was cut on purpose, fetch it again.",
-            ClockWarning,
+            f"{table.n_unfiltered:,}. Fetch it again; if it was cut on purpose, remove that line."
         )
     return table
 
@@ -128,12 +124,12 @@ def _row_vector(text: Text, options: Options) -> Table | None:
     if not (np.diff(Numbers(stamps, options.decimal, lambda _: path).floats) >= 0).all():
         return None
     if options.roles["time"] is not None:
-        warn(
-            f"{path} is one row of {len(fields):,} ascending numbers, and is read as one event. If "
-            "they are all stamps, leave time= out.",
-            ClockWarning,
+        if len(fields) < _MIN_ROW_VECTOR:
+            return None
+        raise ValueError(
+            f"{path} is one row of {len(fields):,} ascending numbers. If they are all stamps, leave "
+            "time= out; if it is one event, name its other columns."
         )
-        return None
     selection = Selection(Header(path, None, 1, delimiter, number, is_text=True), options)
     return selection.collect([Batch({0: stamps}, pd.Index(np.full(len(stamps), number + 1)))])
 
@@ -241,6 +237,10 @@ def _splits_stamps(lines: list[str], options: Options) -> bool:
 
 def _fields(line: str, delimiter: str) -> list[str]:
     line = line.replace("\t", " ").strip() if delimiter == " " else line
+    if len(line) > csv.field_size_limit():  # only the start of a long field matters here
+        line = re.sub(
+            f'([^{re.escape(delimiter)}"]{{999}})[^{re.escape(delimiter)}"]+', r"\1", line
+        )
     row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [field.strip() for field in row]
 
@@ -286,20 +286,19 @@ def _refuse_skipped_events(header: Header, titles: Titles, time: int) -> None:
 
 
 class BlockParser:
-    """Splits blocks of lines into the columns ``used``, of which ``time`` holds the stamps.
+    """Splits blocks of lines into the columns ``used``.
 
     A block is *regular* if each line is one whole row, and then only those columns are converted.
     In any other block all fields are read, to tell blank rows and quoted line breaks from ragged
     rows and unclosed quotes. A row must have between ``min_width`` and ``width`` fields.
     """
 
-    def __init__(self, header: Header, used: list[int], time: int, extra_fields: str) -> None:
+    def __init__(self, header: Header, used: list[int], extra_fields: str) -> None:
         self.path = header.path
         self.width = header.width
         self.delimiter = header.delimiter
         self.n_skipped = header.n_lines
         self.used = used
-        self.time = time
         self.ignores_extra = extra_fields == "ignore"
         # A delimiter at the end of the header announces no column.
         is_spare = header.names is not None and not header.names[-1] and self.width - 1 not in used
@@ -402,22 +401,23 @@ class BlockParser:
     def _irregular(self, block: bytes, line: int) -> tuple[Batch, int]:
         """The rows of any block, and the number of lines before a quote that is left open."""
         # The last row is this empty line, or else the one with the open quote.
-        fields, row, position = self._all_fields(self._unpadded(block) + b"\n")
+        fields, row, position = self._all_fields((data := self._unpadded(block)) + b"\n")
         n_rows = row.max()
 
         def per_row(values: np.ndarray) -> np.ndarray:
             return np.bincount(row, values)[:n_rows].astype(int)
 
         breaks = pc.count_substring(fields, "\n").to_numpy()
-        swallows = per_row(self._swallows_rows(fields, row, position, breaks > 0)) > 0
         lines = line + np.append(0, np.cumsum(1 + per_row(breaks)))
+        swallows = per_row(breaks) > 0
+        raw = data.decode().split("\n") if swallows.any() else []
+        for k in np.flatnonzero(swallows):
+            swallows[k] = self._has_stray_quotes(raw[lines[k] - line : lines[k + 1] - line])
         fields = trimmed(fields, _TRAILING)
         is_filled = lengths(fields) > 0
         widths = np.bincount(row)[:n_rows]
         is_kept = per_row(is_filled) > 0
         is_long = (per_row(is_filled & (position >= self.width)) > 0) & (not self.ignores_extra)
-        if is_long.any():
-            is_long &= ~self._repeats_last_columns(fields, row, position)[:n_rows]
         is_ragged = (widths < self.min_width) | is_long
         if (faulty := swallows | (is_kept & is_ragged)).any():
             k = faulty.argmax()
@@ -443,52 +443,13 @@ class BlockParser:
             columns[wanted] = fields.take(chosen[np.argsort(row[chosen], kind="stable")])
         return Batch(columns, pd.Index(lines[:-1][is_kept])), int(lines[-1]) - line
 
-    def _swallows_rows(
-        self, fields: pa.ChunkedArray, row: np.ndarray, position: np.ndarray, has_break: np.ndarray
-    ) -> np.ndarray:
-        """Which quoted fields with a line break hold whole rows, as between two stray quotes."""
-        swallows = has_break.copy()
-        delimiters = pc.count_substring(fields.filter(has_break), self.delimiter).to_numpy()
-        swallows[has_break] = delimiters >= self.width - 1
-        if swallows.any():
-            suspects = np.flatnonzero(swallows)
-            time_fields = np.zeros(row.max() + 1, np.intp)
-            time_fields[row[position == self.time]] = np.flatnonzero(position == self.time)
-            texts = fields.take(suspects).to_pylist()
-            stamps = fields.take(time_fields[row[suspects]]).to_pylist()
-            swallows[suspects] = [
-                *map(self._holds_stamps, texts, stamps, position[suspects].tolist())
-            ]
-        return swallows
-
-    def _holds_stamps(self, text: str, stamp: str, position: int) -> bool:
-        """Whether a line of a quoted field has, in the time column, text shaped like ``stamp``."""
-        delimiter = self.delimiter.strip(" ") or None
-        rows = [line.split(delimiter) for line in text.split("\n")]
-        rows[0] = [""] * position + rows[0]
-        shapes = {
-            _NUMERALS.sub("0", row[self.time].strip(' "')) for row in rows if self.time < len(row)
-        }
-        return position == self.time or _NUMERALS.sub("0", stamp.strip()) in shapes
-
-    def _repeats_last_columns(
-        self, fields: pa.ChunkedArray, row: np.ndarray, position: np.ndarray
-    ) -> np.ndarray:
-        """Which rows go on in groups of numbers and text like their last columns.
-
-        Catalogues list further magnitudes so. A stray delimiter would break the pattern.
-        """
-        widths = np.bincount(row)
-        order = np.lexsort((position, row))
-        row = row[order]
-        is_number = matches(fields, r"[+-]?[\d.]+")[order]
-        is_extra = position[order] >= self.width
-        repeats = np.zeros(widths.size, bool)
-        n_numbers = np.bincount(row, is_extra & is_number)
-        for size in range(2, min(self.width, _MAX_REPEATED_COLUMNS + 1)):
-            differs = np.bincount(row, is_extra & (is_number != np.roll(is_number, size)))
-            repeats |= (differs == 0) & ((widths - self.width) % size == 0)
-        return repeats & (n_numbers > 0) & (n_numbers < widths - self.width)
+    def _has_stray_quotes(self, lines: list[str]) -> bool:
+        """Whether the quote that ends a field of several lines rather opens one, in a later row."""
+        separator = re.escape(self.separator)
+        opens = rf'(^|{separator})"(?!")' if lines[-1].count(self.separator) else r'^"[^"]'
+        return lines[-1].count('"') % 2 == 1 and bool(
+            re.match(rf'[^"]*?{opens}', lines[-1]) and lines[-1][0] != '"'
+        )
 
     def _all_fields(self, data: bytes) -> tuple[pa.ChunkedArray, np.ndarray, np.ndarray]:
         """Every field, its row and its position. pyarrow takes rows of one width at a time."""

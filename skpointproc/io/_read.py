@@ -6,30 +6,22 @@ all files are then checked against each other, joined and sorted.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._checks import check_choice, listing, warn
+from .._checks import check_choice, listing
 from ..events import Events
 from ..events._columns import Labels, code_type, combine_labels, merge_spellings, named_columns
-from ..events._plausibility import (
-    could_be_times_of_day,
-    epoch_unit,
-    refuse_stray_stamps,
-    warn_of_overlaid_days,
-    warn_of_steps_back,
-)
+from ..events._plausibility import epoch_unit, refuse_stray_stamps
 from ..events._stamps import Stamps, concatenate
 from ..events._windows import is_sorted, time_order
-from ..exceptions import ClockWarning
+from ._clocks import on_one_clock
 from ._sources import Source, sources_of
 from ._stamps import equally_exact, read_stamps
 from ._table import (
-    DAYS,
     Column,
     Columns,
     Numbers,
@@ -39,6 +31,7 @@ from ._table import (
     distinct,
     is_number_type,
     matches,
+    symbols_in,
     whole_number,
 )
 
@@ -68,6 +61,8 @@ def read_events(
     encoding: str | None = None,
     skip_lines: int = 0,
     extra_fields: str = "raise",
+    timezone: Any = None,
+    clock_steps: str = "raise",
 ) -> Events:
     """Read events from files or frames, keeping every digit of their stamps.
 
@@ -85,14 +80,15 @@ def read_events(
         The column of stamps, by name in any letter case or by position from 0: numbers, dates with
         times, or times of day, which become timedeltas from midnight. By default the column
         ``time``, else the only one with the word time, datetime or timestamp in its name, else the
-        only column. A list has the year, month and day, and any of hour, minute and second; columns
-        of those names are found by default.
+        only column. A list has the year, month and day, and any of hour, minute and second; or
+        the stamp and its milliseconds, microseconds or nanoseconds. Columns of those names are
+        found by default. A nested key of JSON is written ``"data.ts"``.
     stream, mark, realization : str or int, optional
         Likewise. Each defaults to the column of its own name, if any. A list of columns gives
         streams or realizations whose labels are tuples.
     date : str, int or list of three, optional
         A column of dates, to add to times of day or to numbers that count from midnight in
-        ``unit``. Beside times of day it defaults to the column ``date``.
+        ``unit``. Beside times of day it defaults to a column such as ``date`` or ``trade_date``.
     fields : list of columns, or mapping from names to columns, optional
         Further columns for `Events.fields`: booleans, integers, floats or text, as the rows need.
     where : mapping from column to a value or a list of them, optional
@@ -114,13 +110,20 @@ def read_events(
     decimal : {".", ","}, optional
         The decimal mark. Needed only where a comma might also group thousands.
     encoding : str, optional
-        Needed for encodings other than UTF-8, UTF-16 and Windows-1252.
+        Needed for encodings other than UTF-8, UTF-16 and Windows-1252. If it is stated, the file
+        is read in blocks and need not fit in memory.
     skip_lines : int, default=0
         Lines to pass over first. Needed for a title or header that looks like an event, such as
         the ``0,1`` that pandas writes for unnamed columns.
     extra_fields : {"raise", "ignore"}, default="raise"
         What becomes of a row with more fields than there are columns. A stray delimiter gives one
-        too, and moves the later fields. Rows that only repeat their last few columns are read.
+        too, and moves the later fields.
+    timezone : str or tzinfo, optional
+        The zone of local stamps, such as ``"America/New_York"``. Zoned stamps are converted to it.
+    clock_steps : {"raise", "sort", "next_day", "previous_day", "restart"}, default="raise"
+        What it means if, in an otherwise ordered table, a stream's clock steps far back: that the
+        rows only need sorting; that the later ones have passed midnight; that the earlier ones are
+        an evening filed under the next date; or that a new realization begins.
 
     Returns
     -------
@@ -158,6 +161,8 @@ def read_events(
         time_format=time_format,
         sampling_rate=sampling_rate,
         extra_fields=extra_fields,
+        timezone=timezone,
+        clock_steps=clock_steps,
     )
 
     filled: dict[str, FileColumns] = {}
@@ -166,7 +171,8 @@ def read_events(
         may_be_empty = are_streams or len(parts) > 1
         read = {part.name: _read_file(part, options, may_be_empty, window) for part in parts}
         of_table = {name: file for name, file in read.items() if file and file.stamps.values.size}
-        _warn_of_overlaid_parts(of_table)
+        if clock_steps != "sort":
+            _refuse_overlaid_parts(of_table)
         filled |= of_table
         sizes.append(sum(file.stamps.values.size for file in of_table.values()))
     if not filled:
@@ -200,7 +206,9 @@ def read_events(
         rows.marks,
         rows.realizations,
         window=window,
-        unit=unit if date is None else None,  # beside dates, the stamps have become datetimes
+        unit=unit
+        if rows.stamps.notation.kind == "number"
+        else None,  # beside dates, the stamps have become datetimes
         max_gap=max_gap,
         sampling_rate=sampling_rate,
         fields=rows.fields,
@@ -250,10 +258,10 @@ def _read_file(
     realizations = [_labels(table, key) for key in table.keys_of("realization")]
     marks = _marks(table, options) if "mark" in table.columns else None
     fields = {name: _field(table, f"field {name}", options) for name in options.fields}
-    if not realizations and could_be_times_of_day(stamps):
-        _warn_of_days(stamps, streams[0].codes if streams else None, table)
     if window is None:
         refuse_stray_stamps(stamps, table.place("time"))
+    if stamps.values.size:
+        stamps, realizations = on_one_clock(stamps, streams, realizations, table, options)
     return FileColumns(stamps, streams, marks, realizations, fields)
 
 
@@ -293,12 +301,18 @@ def _field(table: Table, key: str, options: Options) -> np.ndarray:
         return np.array(values.to_pandas())
     if pa.types.is_temporal(values.type):
         return values.to_numpy()
-    if is_number_type(values) or pa.types.is_boolean(values.type):
-        values = (values.cast(pa.float64(), safe=False) if values.null_count else values).to_numpy()
+    is_typed = is_number_type(values) or pa.types.is_boolean(values.type)
+    if is_typed and not (values.null_count and pa.types.is_integer(values.type)):
+        values = (values.cast(pa.float64()) if values.null_count else values).to_numpy()
     else:
         numbers = Numbers(table.text(key), options.decimal, table.place(key))
-        # A leading zero marks a code, such as 0700.
-        if numbers.is_invalid.any() or matches(numbers.written[:1000], r"0\d+").any():
+        # An identifier has leading zeros, or more digits than its number could hold.
+        pattern = (
+            r"0\d+"
+            if numbers.integers is not None or table.header.is_databento
+            else r"0\d+|-?\d{16,}"
+        )
+        if numbers.is_invalid.any() or matches(numbers.written, pattern).any():
             labels = distinct(numbers.written)
             return np.array(labels.names, object)[labels.codes]
         values = numbers.floats if numbers.integers is None else numbers.integers
@@ -307,10 +321,11 @@ def _field(table: Table, key: str, options: Options) -> np.ndarray:
 
 def _with_booleans(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """As booleans, if it is text that spells them: "False" would count as true."""
-    is_text = pa.types.is_string(column.type)
-    if not (is_text and matches(as_text(column[:1000]), "true|false").any()):
+    if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
         return column
     text = as_text(column)
+    if not (symbols_in(text, "uUlL") and matches(text, "true|false").any()):
+        return column
     is_true = matches(text, "true")
     is_missing = matches(text, "|n/?a|nan|null|none")
     if not (is_true | is_missing | matches(text, "false")).all():
@@ -321,18 +336,6 @@ def _with_booleans(column: pa.ChunkedArray) -> pa.ChunkedArray:
 def _without_unset_prices(values: np.ndarray, table: Table) -> np.ndarray:
     is_unset = table.header.is_databento and values == _NO_PRICE
     return np.where(is_unset, np.nan, values) if np.any(is_unset) else values
-
-
-def _warn_of_days(stamps: Stamps, streams: np.ndarray | None, table: Table) -> None:
-    """Warn if the times of day are of several days, as a column of dates or their order shows."""
-    for key in ("date", DAYS):
-        if key in table.columns:
-            with suppress(pa.ArrowException):
-                days = distinct(as_text(table.columns[key])).codes
-                if warn_of_overlaid_days(stamps, days, table.name(key), table.header.path):
-                    return
-    if not table.header.is_taq:  # one day, sorted by symbol
-        warn_of_steps_back(stamps, streams, table.place("time"))
 
 
 # Several files
@@ -449,7 +452,7 @@ def _refuse_shared_realizations(labels: Labels, sources: Labels) -> None:
         )
 
 
-def _warn_of_overlaid_parts(files: dict[str, FileColumns]) -> None:
+def _refuse_overlaid_parts(files: dict[str, FileColumns]) -> None:
     """The parts of a folder or pattern share one clock, which times of day may not."""
     parts = list(files.values())
     if len(parts) < 2:
@@ -467,9 +470,8 @@ def _warn_of_overlaid_parts(files: dict[str, FileColumns]) -> None:
         rows += [(repr(names[code]), first, last) for code, first, last in ends.itertuples()]
     spans = pd.DataFrame(rows, columns=["label", "first", "last"]).sort_values("first")
     if (spans["first"] < spans.groupby("label")["last"].shift()).any():
-        warn(
-            f"The times of {listing(list(files), 3)} overlap, and are put on one clock. Name the "
-            "columns or folders that tell them apart with stream=, date= or realization=, or pass "
-            "a list of the files if each is a day or trial.",
-            ClockWarning,
+        raise ValueError(
+            f"The times of {listing(list(files), 3)} overlap. Name the "
+            "columns or folders that tell them apart with stream=, date= or realization=; pass "
+            "a list of the files if each is a day or trial; or clock_steps='sort' for one clock."
         )

@@ -1,7 +1,7 @@
 """From what the caller hands to `read_events` to one `Table` for each file.
 
 `sources_of` expands folders and patterns. `Source.read` opens a file, and its content decides the
-format, whatever its name. xopen decompresses, and chardet names the encoding.
+format, whatever its name. xopen decompresses, and charset-normalizer names the encoding.
 """
 
 import codecs
@@ -12,6 +12,7 @@ import re
 import sys
 import zipfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -36,7 +37,9 @@ BLOCK_SIZE = 2**21
 MAX_LINE = 2**25
 # The format, the delimiter and the header are found from this many lines.
 _N_SAMPLE_LINES = 200
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+# How Hive writes a missing key, and the frame with which pzstd begins.
+_NO_PARTITION, _SKIPPABLE_FRAME = "__HIVE_DEFAULT_PARTITION__", b"P*M\x18"
 
 
 def sources_of(given: Any, are_streams: bool) -> dict[Hashable, list["Source"]]:
@@ -90,7 +93,8 @@ def _expanded(name: str) -> list["Source"]:
 
 def _constants(folders: Iterable[str]) -> dict[str, str]:
     """The keys and values of Hive partitioning, as in the folder ``day=3``."""
-    return dict(unquote(folder).split("=", 1) for folder in folders if "=" in folder)
+    pairs = (unquote(folder).split("=", 1) for folder in folders if "=" in folder)
+    return {key: value.replace(_NO_PARTITION, "") for key, value in pairs}
 
 
 def _is_table(item: Any) -> bool:
@@ -133,9 +137,11 @@ class Source(NamedTuple):
             return self._read_file(file if file.seekable() else io.BytesIO(file.read()), options)
 
     def _read_file(self, file: IO[bytes], options: Options) -> Table | None:
-        if columnar_format(file):
-            return read_columnar(file, self.name, options)
-        return _read_text(file, self.name, options)
+        with _as_archive(self.name):
+            stream = file if columnar_format(file) else _decompressed(file, self.name)
+            if is_columnar := columnar_format(stream):
+                stream = file if stream is file else io.BytesIO(stream.read())
+        return (read_columnar if is_columnar else _read_text)(stream, self.name, options)
 
 
 # Text files
@@ -187,47 +193,59 @@ def _terminated(blocks: Iterable[bytes], unterminated: list[str]) -> Iterator[by
 
 def _text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[bytes]:
     """Whole lines of UTF-8 that end in a plain newline, as the last line of the file need not."""
-    rest = b""
-    ends_in_return = False
+    from charset_normalizer import from_bytes  # slow to import
+
     try:
-        for data in _as_utf8(_decompressed(file, path), encoding):
-            # io.TextIOWrapper translates line endings too, but is several times slower.
-            if ends_in_return:
-                data = data.removeprefix(b"\n")
-            ends_in_return = data.endswith(b"\r")
-            if b"\r" in data:
-                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            if cut := data.rfind(b"\n") + 1:
-                yield rest + memoryview(data)[:cut]
-            rest = data[cut:] if cut else rest + data
-            if len(rest) > MAX_LINE:
+        if encoding is None:
+            with _as_archive(path):
+                file = io.BytesIO(file.read())
+            found = from_bytes(
+                file.getvalue(), threshold=1, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+            ).best()
+            if found is None:
+                raise UnicodeError
+            encoding, found = found.encoding, None
+        text = io.TextIOWrapper(file, encoding)
+        while True:
+            with _as_archive(path):
+                block = text.read(BLOCK_SIZE) + (rest := text.readline(MAX_LINE))
+            if len(rest) == MAX_LINE:
                 raise ValueError(
                     f"{path} has a line of over {MAX_LINE >> 20} MB. Write one event in each line."
                 )
+            if "\0" in block:
+                raise UnicodeError
+            if not block:
+                return
+            yield block.encode()
     except UnicodeError:
         raise ValueError(
             f"{path} is not text in {encoding or 'one of UTF-8, UTF-16 and Windows-1252'}, or is "
             "damaged. Pass encoding=; for another format, load it with pandas and use "
             "Events.from_frame."
         ) from None
-    if rest:
-        yield rest
 
 
-def _decompressed(file: IO[bytes], path: str) -> Iterator[bytes]:
-    from xopen import xopen  # slow to import
-
+@contextmanager
+def _as_archive(path: str) -> Iterator[None]:
     try:
-        stream: IO[bytes] = xopen(file, "rb", threads=0)
-        if stream is file and zipfile.is_zipfile(file):
-            stream = _only_member(zipfile.ZipFile(file), path)
-        stream.seek(0)
-        while block := stream.read(BLOCK_SIZE):
-            yield block
+        yield
     except (ValueError, MemoryError):
         raise
     except Exception as error:  # each codec has an error class of its own
         raise ValueError(f"{path} is a damaged archive ({error}). Fetch it again.") from error
+
+
+def _decompressed(file: IO[bytes], path: str) -> IO[bytes]:
+    from xopen import xopen  # slow to import
+
+    is_zstd = file.read(4) == _SKIPPABLE_FRAME
+    file.seek(0)
+    stream: IO[bytes] = xopen(file, "rb", threads=0, format="zst" if is_zstd else None)
+    if stream is file and zipfile.is_zipfile(file):
+        stream = _only_member(zipfile.ZipFile(file), path)
+    stream.seek(0)
+    return stream
 
 
 def _only_member(archive: zipfile.ZipFile, path: str) -> IO[bytes]:
@@ -238,26 +256,3 @@ def _only_member(archive: zipfile.ZipFile, path: str) -> IO[bytes]:
             "as CSV."
         )
     return archive.open(members[0])
-
-
-def _as_utf8(blocks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
-    """Decoding is strict, so bytes that contradict the encoding raise UnicodeError."""
-    for block in blocks:
-        # ASCII is UTF-8 already, and would tell chardet nothing.
-        if not encoding and block.isascii() and b"\0" not in block:
-            yield block
-            continue
-        block += next(blocks, b"")  # so that the first other character is whole
-        for text in codecs.iterdecode(chain([block], blocks), encoding or _encoding_of(block)):
-            if "\0" in text:
-                raise UnicodeError
-            yield text.encode()
-
-
-def _encoding_of(sample: bytes) -> str:
-    import chardet  # slow to import
-
-    found = chardet.detect(sample, max_bytes=len(sample), include_encodings=_ENCODINGS)
-    if found["encoding"] is None:
-        raise UnicodeError
-    return found["encoding"]

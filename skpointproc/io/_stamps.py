@@ -11,6 +11,8 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
+from email.utils import parsedate_to_datetime
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +22,14 @@ import pyarrow.compute as pc
 
 from .._checks import brief
 from ..events._columns import fold
-from ..events._plausibility import PACKED, packed_nanos, packed_width, warn_if_packed
+from ..events._plausibility import (
+    PACKED,
+    epoch_unit,
+    is_event_date,
+    packed_nanos,
+    packed_width,
+    refuse_packed,
+)
 from ..events._stamps import (
     SECONDS,
     Notation,
@@ -30,7 +39,18 @@ from ..events._stamps import (
     parse_stamps,
     refuse_mixed_zones,
 )
-from ._table import Numbers, Options, Table, distinct, is_number_type, lengths, matches, replaced
+from ._table import (
+    DAYS,
+    Numbers,
+    Options,
+    Table,
+    distinct,
+    fraction_digits,
+    is_number_type,
+    lengths,
+    matches,
+    replaced,
+)
 
 _DAY = 86_400 * 10**9
 # Nanoseconds in 64 bits reach this many days to either side of 1970.
@@ -40,14 +60,16 @@ _FLOAT_DIGITS = 15
 # How binary formats with unsigned stamps, such as Databento's, write a missing one.
 _NO_STAMP = 2**64 - 1
 
-_LIKE_A_DATE = re.compile(r"\d+[-/ ]\w+[-/ ]\d|\d+\.\d+\.\d|\d:\d\d")
+_LIKE_A_DATE = re.compile(r"\w+[-/ ]\w+,?[-/ ]\d|\d+\.\d+\.\d|\d: ?\d")
 _COMPACT = r"(\d{8})[T ](\d\d)(\d\d)(\d\d)[.,]?(\d*)(Z?)"
-_DATE = re.compile(r"(?:\d{8}|\d+([-/.])\d\d?\1\d+)[Tt ]?", re.ASCII)
+# It only takes a stamp apart. pandas reads the date, which may have its year after the time.
 _STAMP = (
-    r"(?i)^(?P<date>[\d./-]+(?:[T ]|$))?(?:(?P<hour>\d\d?):(?P<minute>[0-5]\d)"
-    r"(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d{0,9})0*)?)? ?(?:(?P<half>[ap])m ?)?"
-    r"(?P<zone>z|utc|[+-](?:[01]\d|2[0-3])(?::?[0-5]\d)?)?)?$"
+    r"(?i)^(?P<date>[^:]*?(?:\dT| |$))?(?:(?P<hour>\d{1,6}): ?(?P<minute>[0-5]?\d|60)"
+    r"(?:: ?(?P<second>[0-6]?\d)(?:[.,](?P<fraction>\d{0,9})0*)?)? ?(?:(?P<half>[ap])m ?)?"
+    r"(?P<zone>[a-z]{1,5}|[+-](?:[01]\d|2[0-3])(?::?[0-5]\d)?)?(?P<year> \d{4})?)?$"
 )
+# The dates on which spreadsheets and databases put a time of day.
+_DAY_ZERO = r"(1899-12-3[01]|1900-01-01|1970-01-01)[T ]"
 
 
 class DateTimes(NamedTuple):
@@ -62,12 +84,9 @@ class DateTimes(NamedTuple):
 
 def read_stamps(table: Table, options: Options) -> Stamps:
     """The stamps of all rows. Numbers get the unit or sampling rate that the caller states."""
-    columns = dict(table.columns)
-    for role in ("time", "date"):
-        if len(keys := table.keys_of(role)) > 1:
-            columns[role] = _from_calendar_columns([table.text(key) for key in keys])
     name = f"column {table.name('time')!r} of {table.header.path}"
-    stamps = _as_written(table._replace(columns=columns), options, name)
+    table, options = _with_whole_stamp(table, options)
+    stamps = _with_fraction(_as_written(table, options, name), table, options)
     if stamps.notation.kind != "number":
         return stamps
     stamps = parse_stamps(stamps, options.unit, name, options.sampling_rate)
@@ -77,6 +96,71 @@ def read_stamps(table: Table, options: Options) -> Stamps:
             "stands for a missing one. Remove such lines, or name another column with time=."
         )
     return stamps
+
+
+def _with_whole_stamp(table: Table, options: Options) -> tuple[Table, Options]:
+    """With calendar columns joined, and with the dates that times of day have beside them."""
+    columns, positions = dict(table.columns), dict(table.positions)
+    for role in ("time", "date"):
+        if len(keys := table.keys_of(role)) > 1:
+            columns[role] = _from_calendar_columns(table, keys)
+    if DAYS in columns and is_event_date(table.name(DAYS)) and _holds_dates(table.text(DAYS)):
+        columns["date"], positions["date"] = columns[DAYS], positions[DAYS]
+    table = table._replace(columns=columns, positions=positions)
+    if "date" not in columns or options.has_dates or not table.locations.size:
+        return table, options
+    first = table._replace(columns={"time": columns["time"][:1]})
+    if pa.types.is_timestamp(columns["time"].type) or not is_number_type(columns["time"]):
+        is_dated = not pa.types.is_duration(columns["time"].type) and re.match(
+            _DAY_ZERO, first.text("time")[0].as_py()
+        )
+        if is_dated and matches(text := table.text("time"), _DAY_ZERO + ".*").all():
+            columns["time"] = pc.utf8_slice_codeunits(text, len("1899-12-30 "), 2**30)
+    # Numbers with a unit count from midnight, if they stay within a day or so on several dates.
+    if options.unit and not options.time_format and "realization" not in columns:
+        with suppress(pa.ArrowException):
+            largest = pc.max(columns["time"].cast(pa.float64(), safe=False)).as_py() or np.inf
+            is_daily = largest * SECONDS[options.unit] < 2 * 86_400
+            if (
+                is_daily
+                and len(distinct(table.text("date")).names) > 1
+                and _holds_dates(table.text("date"))
+            ):
+                options = replace(options, roles=options.roles | {"date": positions["date"]})
+    return table, options
+
+
+def _holds_dates(text: pa.ChunkedArray) -> bool:
+    first = [name for name in text[:1].to_pylist() if name]
+    return bool(first) and any(np.isfinite(_days(first, order)[0]) for order in (False, True))
+
+
+def _with_fraction(stamps: Stamps, table: Table, options: Options) -> Stamps:
+    """Add a column of milliseconds or the like to whole seconds. Beside others it is no such part."""
+    if "fraction" not in table.columns or not stamps.values.size:
+        return stamps
+    values, notation, _ = stamps
+    is_number = notation.kind == "number"
+    per_second = 1 if is_number else int(1 / notation.scale)
+    is_whole = not (notation.decimals or (values % per_second).any())
+    is_whole &= not is_number or options.unit in (None, "s")
+    if not is_whole and not isinstance(options.roles["time"], list | tuple):
+        return stamps
+    numbers = Numbers(table.text("fraction"), options.decimal, table.place("fraction"))
+    digits = fraction_digits(table.name("fraction"))
+    parts = numbers.integers
+    if not (digits and is_whole) or parts is None or parts.min() < 0 or parts.max() >= 10**digits:
+        raise ValueError(
+            f"The column {table.name('fraction')!r} of {table.header.path} must hold milliseconds, "
+            "microseconds or nanoseconds, be named so, and go with whole seconds. If it is no part "
+            "of the stamps, name it in fields=."
+        )
+    seconds = (values // per_second).astype(np.int64)
+    if is_number:
+        return Stamps(seconds * 10**digits + parts, replace(notation, decimals=digits))
+    unit = "ns" if digits == 9 else "us"
+    size = 10 ** _decimals_of("s") // 10 ** _decimals_of(unit)
+    return Stamps(seconds * size + parts * (size // 10**digits), replace(notation, unit=unit))
 
 
 def _as_written(table: Table, options: Options, name: str) -> Stamps:
@@ -92,7 +176,7 @@ def _as_written(table: Table, options: Options, name: str) -> Stamps:
     if is_number_type(column) and is_plain and not column.null_count:
         stamps = parse_stamps(column.to_numpy(), None, name)
         if options.time_format is None:
-            warn_if_packed(stamps, table.place("time"))
+            refuse_packed(stamps, table.place("time"))
         return stamps
     if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
         stamps = parse_stamps(column.to_pandas(), options.unit, name)
@@ -100,6 +184,8 @@ def _as_written(table: Table, options: Options, name: str) -> Stamps:
         stamps = _from_pattern(table, options.pattern)
     else:
         text = _with_colons(table.text("time"))
+        if re.match(r"-?\d+ days?\b", text[0].as_py()):
+            return _from_durations(text, table, name)
         if options.time_format is None and _LIKE_A_DATE.search(text[0].as_py()):
             return _from_datetimes(text, table, options)
         return _from_numbers(table, options)
@@ -107,6 +193,17 @@ def _as_written(table: Table, options: Options, name: str) -> Stamps:
         nanos = stamps.values * int(stamps.notation.scale * 10**9)
         return _on_dates(DateTimes(nanos), table, options)
     return stamps
+
+
+def _from_durations(text: pa.ChunkedArray, table: Table, name: str) -> Stamps:
+    durations = pd.to_timedelta(text.to_pandas(), errors="coerce")
+    if durations.hasnans:
+        row = int(durations.isna().argmax())
+        raise ValueError(
+            f"The time {brief(text[row].as_py())} in {table.place('time')(row)} is no duration "
+            "like '0 days 09:30:00'. Correct it."
+        )
+    return parse_stamps(durations, None, name)
 
 
 def _from_numbers(table: Table, options: Options) -> Stamps:
@@ -121,7 +218,7 @@ def _from_numbers(table: Table, options: Options) -> Stamps:
         return _on_dates(DateTimes(nanos), table, options)
     stamps = _exact_stamps(numbers)
     if time_format is None:
-        warn_if_packed(stamps, numbers.place)
+        refuse_packed(stamps, numbers.place)
     if options.has_dates:
         nanos = _since_midnight(numbers, options.unit)
         return _on_dates(DateTimes(nanos), table, options)
@@ -133,6 +230,8 @@ def _from_datetimes(text: pa.ChunkedArray, table: Table, options: Options) -> St
     place = table.place("time")
     if not options.has_dates and (stamps := _from_iso(text)):
         return stamps
+    if options.timezone is not None:  # which the letters of a zone only abbreviate
+        text = pc.replace_substring_regex(text, r"(\d|[AP]M) (?:[A-TV-Z][A-Z]{1,3}T)\b", r"\1")
     parsed = _parse_datetimes(text, options.dayfirst, place, "time")
     if not parsed.has_date.any():
         return _on_dates(parsed, table, options)
@@ -196,6 +295,7 @@ def _exact_stamps(numbers: Numbers) -> Stamps:
             f"missing one. Remove such lines ({unset.sum()} in all), or name another column with "
             "time=."
         )
+    _refuse_cut_digits(numbers)
     floats = parse_stamps(values, None)
     largest = float(max(values.max(), -values.min()))
     if largest * 10**9 < 10**_FLOAT_DIGITS:
@@ -211,6 +311,18 @@ def _exact_stamps(numbers: Numbers) -> Stamps:
             "Subtract an origin from the stamps, or round them to nanoseconds."
         )
     return floats
+
+
+def _refuse_cut_digits(numbers: Numbers) -> None:
+    """A spreadsheet saves Unix times as 1.70954E+12, and so puts many events on one stamp."""
+    if numbers.symbols.isdisjoint("eE") or not epoch_unit(numbers.floats[0]):
+        return
+    is_cut = matches(numbers.text, r"\d(\.\d{1,5})?e\+?\d+")
+    if is_cut.all() and np.unique(numbers.floats).size < is_cut.size:
+        raise ValueError(
+            f"The time {numbers.quote(0)} has lost its last digits, as in a spreadsheet. Export the "
+            "file again, with the column as whole numbers or text."
+        )
 
 
 def _scaled(text: pa.ChunkedArray, decimals: int) -> np.ndarray:
@@ -345,7 +457,7 @@ def _parse_datetimes(
     codes, names = distinct(date_text)
     is_settled = dayfirst is not None or all(name[:4].isdigit() for name in names)  # year first
     orders = [bool(dayfirst)] if is_settled else [False, True]
-    readings = [np.array([_days(name, order) for name in names]) for order in orders]
+    readings = [_days(list(names), order) for order in orders]
     valid = [is_valid & np.isfinite(days)[codes] for days in readings]
     if all(rows.all() for rows in valid) and (differs := readings[0] != readings[-1]).any():
         row = int(differs[codes].argmax())
@@ -358,8 +470,8 @@ def _parse_datetimes(
         raise ValueError(
             f"The {role} {brief(text[row].as_py())} in {place(row)} is no valid date with a "
             "four-digit year, or time of day with at most nine decimals, such as "
-            "'2024-07-01T09:30:00.25Z'. Correct it or dayfirst, or describe it, as in "
-            "time_format='%d %b %y %H:%M:%S.%f'."
+            "'2024-07-01T09:30:00.25Z'. Correct it or dayfirst; name the zone of its letters with "
+            "timezone=; or describe it, as in time_format='%d %b %y %H:%M:%S.%f'."
         )
     days = readings[first_invalid.index(row)].astype(np.int64)
     return times._replace(days=days[codes], has_date=np.array([*map(bool, names)])[codes])
@@ -394,35 +506,44 @@ def _split_any(text: pa.ChunkedArray) -> _Split:
     )
     has_half = lengths(parts["half"]) > 0
     has_time = lengths(parts["hour"]) > 0
-    is_valid = np.where(has_half, (hours >= 1) & (hours <= 12), hours <= 23)
-    is_valid &= has_time | matches(parts["date"], r".*\d")
+    dates = pc.binary_join_element_wise(parts["date"], parts["year"], "")
+    # Without a date, hours may run on, as in an elapsed time.
+    is_valid = np.where(
+        has_half, (hours >= 1) & (hours <= 12), (hours <= 23) | (lengths(dates) == 0)
+    )
+    is_valid &= has_time | matches(dates, r".*\d")
     is_pm = pc.equal(pc.ascii_lower(parts["half"]), "p").to_numpy()
     hours = np.where(has_half, hours % 12 + 12 * is_pm, hours)
     zones = distinct(parts["zone"])
-    minutes = minutes - np.array([*map(_minutes_ahead, zones.names)])[zones.codes]
+    ahead = np.array([*map(_minutes_ahead, zones.names)])[zones.codes]
+    is_valid &= np.isfinite(ahead)
+    minutes = minutes - np.nan_to_num(ahead).astype(np.int64)
     nanos = ((60 * hours + minutes) * 60 + seconds) * 10**9 + fraction
     unit = "ns" if lengths(parts["fraction"]).max() > 6 else "us"
-    return parts["date"], DateTimes(nanos, lengths(parts["zone"]) > 0, unit), is_valid
+    return dates, DateTimes(nanos, lengths(parts["zone"]) > 0, unit), is_valid
 
 
-def _minutes_ahead(zone: str) -> int:
-    """The UTC offset of a zone such as +05:30, -05 or Z."""
-    if not zone.startswith(("+", "-")):
-        return 0
-    return 60 * int(zone[:3]) + int(zone[0] + (zone[3:].lstrip(":") or "0"))
+def _minutes_ahead(zone: str) -> float:
+    """The UTC offset of +05:30, -05 or Z, and of the letters of RFC 5322, such as EDT; else NaN."""
+    zone = zone.replace(":", "").ljust(5, "0") if zone[:1] in ("+", "-") else zone or "Z"
+    stamp = parsedate_to_datetime(f"1 Jan 2000 00:00 {zone.replace('-0000', 'Z')}")
+    return np.nan if (offset := stamp.utcoffset()) is None else offset.total_seconds() / 60
 
 
-def _days(date: str, dayfirst: bool) -> float:
-    """Days since 1970; 0 for no date at all, and NaN for an invalid one."""
-    if not _DATE.fullmatch(date):
-        return np.nan if date else 0
-    parts = re.findall(r"\d+", date)
-    year, month, day = parts if len(parts) == 3 else (date[:4], date[4:6], date[6:8])
-    if len(day) == 4:
-        year, month, day = (day, month, year) if dayfirst else (day, year, month)
-    with suppress(ValueError):
-        return (dt.date.fromisoformat(f"{year}-{month:0>2}-{day:0>2}") - dt.date(1970, 1, 1)).days
-    return np.nan
+def _days(dates: list[str], dayfirst: bool) -> np.ndarray:
+    """Days since 1970; 0 for no date at all, and NaN for one that is invalid or lacks a part."""
+    text = pd.Series(dates, dtype=object).str.replace(r"(?<=\d)[Tt]$", "", regex=True).str.strip()
+    found = np.where(text == "", 0, np.nan)
+    numbers = text.str.replace(r"[/.]", "-", regex=True).where(text.str.contains(r"\d{4}"))
+    for form in ("%Y-%m-%d", "%d-%m-%Y" if dayfirst else "%m-%d-%Y", "%Y%m%d", "mixed"):
+        is_open = np.isnan(found)
+        if form == "%Y%m%d":
+            is_open &= text.str.fullmatch(r"\d{8}")
+        elif form == "mixed":  # a spelled month, with a day and a year
+            is_open &= text.str.fullmatch(r"(?=.*[^\W\d]{3})\D*(\d\d?\D+\d{4}|\d{4}\D+\d\d?)\D*")
+        days = pd.to_datetime(numbers[is_open], format=form, errors="coerce").to_numpy("M8[D]")
+        found[is_open] = np.where(np.isnat(days), np.nan, days.view(np.int64))
+    return found
 
 
 def _from_iso(text: pa.ChunkedArray) -> Stamps | None:
@@ -450,8 +571,21 @@ def _with_colons(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.replace_substring_regex(text, r"\.(Z?)$", r"\1")
 
 
-def _from_calendar_columns(parts: list[pa.ChunkedArray]) -> pa.ChunkedArray:
-    """ISO 8601 text from the year, month and day, and any of hour, minute and second."""
+def _from_calendar_columns(table: Table, keys: list[str]) -> pa.ChunkedArray:
+    """ISO 8601 text from the year, month and day, and any of hour, minute and second.
+
+    Catalogues leave unknown seconds blank, and write 60 or more where a correction carried over.
+    """
+    parts = [table.text(key) for key in keys]
+    for k, (key, limit) in enumerate(zip(keys, (10_000, 13, 32, 24, 61, 70), strict=False)):
+        if k > 3:
+            parts[k] = pc.replace_substring_regex(parts[k], "^$", "0")
+        numbers = Numbers(parts[k], None, table.place(key))
+        if (is_wrong := ~((numbers.floats >= 0) & (numbers.floats < limit))).any():
+            raise ValueError(
+                f"The value {numbers.quote(is_wrong.argmax())} cannot be that part of a stamp. "
+                "Correct it, or list the right columns with time=[...]."
+            )
     text = parts[0]
     for k, (mark, part) in enumerate(zip("--T::", parts[1:], strict=False), 1):
         part = part if k == 5 else pc.replace_substring_regex(part, r"\.0*$", "")
@@ -473,7 +607,18 @@ def _from_pattern(table: Table, pattern: str) -> Stamps:
     if "date" in table.columns and has_date and strptime(texts[:1], pattern).hasnans:
         days = table.text("date").to_pylist()
         texts = [f"{day} {time}" for day, time in zip(days, texts, strict=True)]
-    index = strptime(texts, pattern)
+    if ":%f" in pattern:  # after a colon it is a count, which may lack its leading zeros
+        widths = [len(text.rpartition(":")[2]) for text in texts]
+        width = -(-max(widths) // 3) * 3
+        texts = [re.sub(r"(?<=:)\d+$", lambda m: m[0].zfill(width), text) for text in texts]
+    lacks_year = has_date and not re.search("%[cGxYy]", pattern)
+    if "%Z" in pattern:  # pandas knows the names of zones, but not their letters
+        offsets = partial(re.sub, r"\b[A-Z]{1,3}T\b|\bUTC\b", _as_offset)
+        texts, pattern = (
+            [*map(offsets, texts)],
+            pattern.replace("%Z", "%z" if offsets(texts[0]) != texts[0] else "%Z"),
+        )
+    index = _without_years(texts, pattern) if lacks_year else strptime(texts, pattern)
     if index.hasnans:
         row = int(index.isna().argmax())
         raise ValueError(
@@ -481,6 +626,27 @@ def _from_pattern(table: Table, pattern: str) -> Stamps:
             f"time_format={pattern!r} with at most nine decimals. Correct one of them."
         )
     return parse_stamps(index if has_date else index - index.normalize(), None)
+
+
+def _as_offset(letters: re.Match) -> str:
+    minutes = _minutes_ahead(letters[0])
+    return letters[0] if np.isnan(minutes) else f"{minutes // 60 * 100:+05.0f}"
+
+
+def _without_years(texts: list[str], pattern: str) -> pd.DatetimeIndex:
+    """From 1900 on, or so that a 29 February exists. Ten months back or more is the next year."""
+
+    def in_years(years: np.ndarray) -> pd.DatetimeIndex:
+        return strptime(
+            [f"{y} {text}" for y, text in zip(years, texts, strict=True)], "%Y " + pattern
+        )
+
+    leap = in_years(np.full(len(texts), 1904))
+    if leap.hasnans:
+        return leap
+    years = np.cumsum(np.rint(np.diff(leap.month, prepend=leap.month[0]) / -19)).astype(int)
+    is_leap_day = (leap.month == 2) & (leap.day == 29)
+    return in_years(years + (1904 - years[is_leap_day][0] if is_leap_day.any() else 1900))
 
 
 def strptime(texts: list[str], pattern: str) -> pd.DatetimeIndex:

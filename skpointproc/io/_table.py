@@ -22,26 +22,30 @@ import pyarrow.compute as pc
 
 from .._checks import brief, check_choice, check_count, listing
 from ..events._columns import Labels, as_labels, code_type, find_column, fold, nfc
-from ..events._plausibility import PACKED, date_column
+from ..events._plausibility import PACKED, date_column, symbol_column
 from ..events._stamps import SECONDS, Place, check_rate
 
 Column = str | int | None
 Columns = Column | Sequence[str | int]
 
-# The role of a column that is read only to check whether the rows are of several days.
-DAYS = "days"
+# The roles of columns that are read only to tell whether the rows are on one clock.
+DAYS, SYMBOLS = "days", "symbols"
+# What a clock that steps far back may mean.
+CLOCK_STEPS = ("raise", "sort", "next_day", "previous_day", "restart")
 # All of Unicode's white space, since spreadsheets leave non-breaking spaces.
 SPACES = "".join(filter(str.isspace, map(chr, range(0x3001))))
 
 _TIME_WORD = r"(?<![a-z])(date)?time(stamp)?s?(?![a-z])"
 _CALENDAR_NAMES = (
-    "year|yr|yyyy",
-    "month|mon?",
-    "day|d[ady]",
-    "hour|h[ohr]",
-    "minute|min?|mn",
-    "sec(ond)?|s[es]",
+    "year|yr|yyyy|y",
+    "month|mon?|mm|m",
+    "day|d[ady]?",
+    "hour|h[ohr]?",
+    "minute|min?|m[mn]?",
+    "sec(ond)?|s[ces]?",
 )
+# By the number of their digits. The shortest names count only just after the stamps.
+_FRACTION_NAMES = {3: "milli|m", 6: "micro|u", 9: "nano|n"}
 # With an exponent only as numpy and MATLAB write it, since "1E5" may be a name.
 _WHOLE = re.compile(r"-?(0|[1-9]\d*)(\.0*)?|-?\d\.\d+[eE]\+[01]\d")
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
@@ -64,6 +68,8 @@ class Options:
     time_format: str | None
     sampling_rate: float | None
     extra_fields: str
+    clock_steps: str
+    timezone: Any
     # Columns that the folders of the file stand for.
     constants: dict[str, str] = field(default_factory=dict)
 
@@ -88,6 +94,13 @@ class Options:
         if self.sampling_rate is not None:
             check_rate(self.sampling_rate, self.unit)
         check_choice(self.extra_fields, "extra_fields", ("raise", "ignore"))
+        check_choice(self.clock_steps, "clock_steps", CLOCK_STEPS)
+        try:
+            pd.Timestamp(0, tz=self.timezone)
+        except (LookupError, TypeError, ValueError):
+            raise ValueError(
+                f"timezone must name a zone, like 'America/New_York'; got {self.timezone!r}."
+            ) from None
         if self.dayfirst not in (None, True, False):
             raise ValueError(f"dayfirst must be True, False or None; got {self.dayfirst!r}.")
         given = self.time_format
@@ -236,9 +249,16 @@ def _find_roles(header: Header, options: Options) -> dict[str, int]:
     """The position of each column in use, under the keys of `Table`."""
     roles = dict(options.roles)
     names = header.names or []
-    parts = _calendar_columns(names)
-    if roles["time"] is None and len(parts) >= 3 and not _time_columns(names):
+    is_stated = isinstance(roles["time"], list | tuple)
+    parts = (
+        []
+        if is_stated
+        else _calendar_columns(header, not (roles["time"] is not None or _time_columns(names)))
+    )
+    if roles["time"] is None and parts and not _time_columns(names):
         roles["time"] = parts
+    if isinstance(roles["time"], list | tuple) and len(roles["time"]) == 2:
+        roles["time"], roles["fraction"] = roles["time"]
     found: dict[str, int | None] = {}
     for role, given in roles.items():
         several: Any = given if isinstance(given, list | tuple) else [given]
@@ -246,15 +266,25 @@ def _find_roles(header: Header, options: Options) -> dict[str, int]:
         if len(several) not in sizes:
             raise ValueError(
                 f"{role}={given!r} has {len(several)} columns. Give one; or year, month and day "
-                "for date=; or those and any of hour, minute and second for time=."
+                "for date=; or for time= those and any of hour, minute and second, or the stamp "
+                "and its fraction."
             )
         for k, name in enumerate(several):
             found[f"{role} {k}" if k else role] = _position(header, name, role)
     for name, column in options.fields.items():
         found[f"field {name}"] = _position(header, column, "fields")
-    days = date_column([*(names or [""] * header.width), *header.folders])
-    if found["date"] is None and days not in found.values():
-        found[DAYS] = days
+    free = [*(names or [""] * header.width), *header.folders]
+    free = ["" if k in found.values() else name for k, name in enumerate(free)]
+    if found["date"] is None and "time 1" not in found:
+        if parts and all(free[k] for k in parts[:3]):
+            found |= zip(("date", "date 1", "date 2"), parts, strict=False)
+        else:
+            found[DAYS] = date_column(free)
+    last = max(k or 0 for role, k in found.items() if role.startswith("time"))
+    if "fraction" not in found:
+        fractions = (k for k, name in enumerate(free) if fraction_digits(name, k == last + 1))
+        found["fraction"] = next(fractions, None)
+    found[SYMBOLS] = symbol_column(free)
     return {role: position for role, position in found.items() if position is not None}
 
 
@@ -286,19 +316,49 @@ def _position(header: Header, wanted: Column, role: str) -> int | None:
         return position
     likely = _time_columns(names)
     if width > 1 and len(likely) != 1:
-        raise ValueError(f"{path} has the columns {listing(names)}. Name the stamps with time=.")
+        raise ValueError(
+            f"{path} has the columns {listing(names)}. Name the stamps with time=. If "
+            "each column holds one stream's stamps, use Events.from_streams(pandas.read_csv(...))."
+        )
     return likely[0] if likely else 0
 
 
-def _calendar_columns(names: list[str]) -> list[int]:
-    """Those of the year, month, day, hour, minute and second, as far as they are there."""
-    found = []
+def _calendar_columns(header: Header, are_the_stamp: bool) -> list[int]:
+    """Those of the year, month and day, and any of hour, minute and second; or none.
+
+    A name of one letter counts only just after the part before.
+    """
+    names = [re.sub(r"\(.*\)|[\W_]", "", fold(name)) for name in header.names or []]
+    found: list[int] = []
+    lacks = False
     for pattern in _CALENDAR_NAMES:
-        named = [k for k, name in enumerate(names) if re.fullmatch(f"({pattern})s?", fold(name))]
-        if len(named) != 1:
-            break
-        found += named
+        after = found[-1] + 1 if found else 0
+        named = [
+            k
+            for k, name in enumerate(names)
+            if k not in found
+            and re.fullmatch(f"({pattern})s?", name)
+            and (len(name) > 1 or k == after)
+        ]
+        if named and lacks and are_the_stamp and len(names[named[0]]) > 2:
+            raise ValueError(
+                f"{header.path} has the column {(header.names or [])[named[0]]!r}, but not every "
+                "part of the stamp before it. List them from the year on, with time=[...]."
+            )
+        lacks |= not named
+        if lacks and len(found) < 3:
+            return []
+        found += [] if lacks else [after if after in named else named[0]]
     return found
+
+
+def fraction_digits(name: Any, follows_stamp: bool = True) -> int | None:
+    """3 for a column of milliseconds, and so on."""
+    name = re.sub(r"^time|[\W_]", "", fold(name))
+    for n_digits, prefix in _FRACTION_NAMES.items():
+        if re.fullmatch(f"({prefix})(sec(ond)?)?s?", name) and len(name) > 2 - follows_stamp:
+            return n_digits
+    return None
 
 
 def _time_columns(names: list[str]) -> list[int]:
@@ -332,6 +392,11 @@ def is_number_type(column: pa.ChunkedArray) -> bool:
 
 def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Any column as it would be written in a delimited file."""
+    if pa.types.is_boolean(column.type):
+        column = pc.if_else(column, "True", "False")
+    elif pa.types.is_floating(column.type):
+        with suppress(pa.ArrowInvalid):  # Arrow would write 1e+10
+            column = column.cast(pa.int64())
     return trimmed(column.cast(pa.string()).fill_null(""))
 
 

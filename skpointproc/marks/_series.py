@@ -27,7 +27,6 @@ from ..events._clock import parse_period
 from ..events._editing import local_spans
 from ..events._marked import Rows, choose_streams, durations_at, marks_at, series_rows, to_rows
 from ..events._views import SortedEvents
-from ..exceptions import ClockWarning
 from ..models._daily_pattern import DailyPattern, DailySample, smooth_pattern
 from ..simulate._run import make_generator
 
@@ -122,6 +121,7 @@ class SeriesEstimator(EventEstimator):
 
     streams: Any
     seasonal: Any
+    _zone: Any
     _pattern: dict[str, np.ndarray] | None
     _mean_duration: float
     # What alpha and beta carry forward, for messages.
@@ -194,7 +194,7 @@ class SeriesEstimator(EventEstimator):
 
     def _start_fit(self, events: SortedEvents, has_marks: bool = False) -> Series:
         """Note the stream, its daily pattern and its mean duration."""
-        _warn_if_durations(events)
+        _refuse_durations(events)
         self._names = choose_streams(events, self.streams, 1)
         self._record_layout(events)
         self._fit_pattern(events, has_marks)
@@ -208,6 +208,7 @@ class SeriesEstimator(EventEstimator):
         in_seconds = events.timescale.in_seconds
         is_auto = isinstance(self.seasonal, str) and self.seasonal == "auto"
         self._pattern = None
+        self._zone = events.clock.notation.zone
         self.selected_params_ = {"seasonal": None if is_auto else self.seasonal}
         if self.seasonal is None or (is_auto and not in_seconds):
             return
@@ -232,9 +233,9 @@ class SeriesEstimator(EventEstimator):
         if self._pattern is None:
             return Series(rows, x / self._mean_duration)
         pattern = DailyPattern(**self._pattern)
-        times = local_spans(events.source).on_wall_clock(events.source.times, pattern.edges[-1])[1][
-            rows
-        ]
+        times = local_spans(events.source, self._zone).on_wall_clock(
+            events.source.times, pattern.edges[-1]
+        )[1][rows]
         return Series(rows, pattern.rescaled(times, x) / self._mean_duration, pattern, times)
 
     def _estimate(
@@ -338,15 +339,14 @@ def require_terms(count: int, what: str) -> None:
         )
 
 
-def _warn_if_durations(events: SortedEvents) -> None:
+def _refuse_durations(events: SortedEvents) -> None:
     """Durations come in no order and crowd towards 0, whereas shuffled stamps spread out."""
     values = events.row_stamps
     if values.size < 20 or events.clock.notation.kind == "datetime" or events.realization_names:
         return
     is_unordered = 0.2 < np.mean(values[1:] < values[:-1]) < 0.8
     if is_unordered and 0 <= values.min() < np.median(values) / 2 < values.max() / 8:
-        warn(
-            "X looks like durations, but is read as stamps. For durations, pass "
-            "Events.from_durations(x). If they are stamps, sort them.",
-            ClockWarning,
+        raise ValueError(
+            "X looks like durations, and stamps are needed. Pass Events.from_durations(x). If they "
+            "are stamps, sort them."
         )

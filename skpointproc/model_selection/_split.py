@@ -4,13 +4,14 @@ A gap around each test fold keeps dependent events out of the training fold, as 
 cross-validation of Racine (2000), "Consistent cross-validatory model-selection for dependent data".
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from .._checks import check_choice, check_count, check_flag, listing, warn
+from .._checks import check_choice, check_count, check_flag, listing
 from .._storage import Versioned
 from ..events._adapters import is_by_stream
 from ..events._clock import Duration
@@ -131,13 +132,20 @@ def _window_order(events: SortedEvents, is_forward: bool) -> np.ndarray:
     seen = owners[events.row_windows]
     seen = seen[np.diff(seen, prepend=-1) != 0]
     names = events.realization_names or ()
-    is_grouped = seen.size == np.unique(seen).size and isinstance(names[0], str)
-    if is_forward and is_grouped and (np.diff(seen) < 0).any():
-        warn(
-            f"The realizations are taken in the order {listing(names, 4)}, which is not that "
-            "of the rows. If that is not their order in time, label them with numbers, dates "
-            "or an ordered categorical.",
-            UserWarning,
+    if not (is_forward and isinstance(names[0], str)):
+        return np.arange(len(bounds))
+    # Labels that differ only in their numbers, such as day9 and day10, go by those.
+    if len({re.sub(r"\d+", "0", str(name)) for name in names}) == 1 and list(names) == sorted(
+        names
+    ):
+        numbers = [[int(part) for part in re.findall(r"\d+", name)] for name in names]
+        if all(len(parts) == 1 for parts in numbers):
+            return np.argsort(np.array(numbers, float)[owners, 0], kind="stable")
+    if seen.size == np.unique(seen).size and (np.diff(seen) < 0).any():
+        raise ValueError(
+            f"The labels put the realizations in the order {listing(names, 4)}, and the rows in "
+            "another, so it is unknown which came first. Label them with numbers, dates or an "
+            "ordered categorical; or call X.sort() if the labels are right."
         )
     return np.arange(len(bounds))
 

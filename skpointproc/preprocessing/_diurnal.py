@@ -40,7 +40,7 @@ class DiurnalAdjuster(EventTransformer):
 
     so that busy minutes are stretched and both units are kept. This is the adjustment of Engle
     (2000), "The econometrics of ultra-high-frequency data". All streams share one pattern.
-    Datetimes with a zone follow its wall clock, and numbers count from 0.
+    Datetimes with a zone follow the wall clock of the fit's, and numbers count from 0.
 
     Parameters
     ----------
@@ -114,7 +114,7 @@ class DiurnalAdjuster(EventTransformer):
         self.bin_edges_, self.activity_, self.mark_scale_ = pattern
         self._adjust = adjust
         self._in_seconds = view.timescale.in_seconds
-        self._zone = _zone_of(events)
+        self._zone = view.clock.notation.zone
         counts, exposure = sample.totals(pattern)
         is_margin = (not n_bins) & (np.diff(pattern.edges) <= MARGIN * period)
         self._seen = (exposure > 0) | (counts > 0) | is_margin
@@ -134,13 +134,7 @@ class DiurnalAdjuster(EventTransformer):
             raise ValueError(
                 "Either X or the data of the fit have a unit, but not both. State it for both."
             )
-        if (zone := _zone_of(events)) and self._zone and zone != self._zone:
-            warn(
-                f"X is in the time zone {zone}, but fit saw {self._zone}. Each follows its own "
-                "wall clock, so the pattern may be hours off. Convert both to one zone.",
-                ClockWarning,
-            )
-        spans = local_spans(events)
+        spans = local_spans(events, self._zone)
         ends, places = spans.on_wall_clock(events.times, self.period_)
         bins = pattern.bins(places)
         if unseen := np.count_nonzero(~self._seen[bins]):
@@ -176,11 +170,6 @@ class DiurnalAdjuster(EventTransformer):
         windows = np.column_stack((bounds[firsts, 0], bounds[lasts, 1]))
         stamps = parse_stamps(times, "s" if self._in_seconds else None)
         return replace_stamps(events, stamps, windows)
-
-
-def _zone_of(events: Events) -> str | None:
-    zone = SortedEvents(events).clock.notation.zone
-    return None if zone is None else str(zone)
 
 
 def _warn_of_new_ties(before: Events, after: Events) -> None:

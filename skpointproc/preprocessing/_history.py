@@ -41,6 +41,13 @@ MAX_MEAN_GAPS = 30
 class CausalFeatures(FeatureMixin, EventEstimator):
     """Subclasses implement ``fit``, which ends in `_record`, and `_rows`."""
 
+    @atomic
+    def fit_transform(
+        self, X: Any, y: Any = None, times: Any = None, *, realization: Any = None
+    ) -> Any:
+        """``fit``, then `transform`; ``y`` is ignored."""
+        return self.fit(X, y).transform(X, times, realization=realization)
+
     def transform(self, X: Any, times: Any = None, *, realization: Any = None) -> Any:
         """One row of features for each row of X, in its order, or for each of ``times``.
 
@@ -328,7 +335,7 @@ class IntensityFeatures(CausalFeatures):
         head = "log_intensity" if check_flag(self.log, "log") else "intensity"
         events = SortedEvents(as_events(X))
         is_estimator = hasattr(self.estimator, "fit") and not isinstance(self.estimator, type)
-        fitted = clone(self.estimator).fit(events.source) if is_estimator else None
+        fitted = clone(self.estimator).fit(events.source, None) if is_estimator else None
         if not isinstance(model := fitted_steps(fitted)[-1], HawkesEstimator):
             raise TypeError(
                 "estimator must be a Hawkes estimator such as ParametricHawkes(), or a pipeline or "
