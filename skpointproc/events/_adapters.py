@@ -77,7 +77,9 @@ class Rows(NamedTuple):
     fields: dict[str, np.ndarray] | None
 
 
-def stack_streams(X: Any, unit: str | None, sampling_rate: Any, uses_support: bool) -> Rows:
+def stack_streams(
+    X: Any, unit: str | None = None, sampling_rate: Any = None, uses_support: bool = True
+) -> Rows:
     """Concatenate one array of stamps per stream, or per realization and stream."""
     if _is_sorting(X):
         rate = float(X.sampling_frequency)
@@ -243,8 +245,8 @@ def _recordings(X: Any) -> list[Recording]:
     streams = {plain(k): t for k, t in (X.items() if isinstance(X, Mapping) else enumerate(X))}
     if {"time", "stream"} <= set(map(fold, streams)):
         raise ValueError(
-            "One array of stamps per stream is needed, but these are the columns of a table. Make "
-            "it a pandas.DataFrame, and use Events.from_frame."
+            "One array of stamps per stream is needed, but X holds columns of a table. Make it a "
+            "pandas.DataFrame, and use Events.from_frame."
         )
     streams = {k: t.load() if is_a(t, "neo", "SpikeTrainProxy") else t for k, t in streams.items()}
     return [_observed(streams, [_support(train) for train in streams.values()])]

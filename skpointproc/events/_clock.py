@@ -217,7 +217,7 @@ def read_clock(stamps: Stamps, extent: float = 0.0) -> tuple[Clock, np.ndarray]:
             )
     # Without a grid, the last bit of the largest float serves as the tick.
     grid = found or _binary_grid(values, _float_spacing(max(largest, extent), np.finfo(float).eps))
-    if Fraction(largest + abs(grid.phase)) / grid.step >= MAX_TICK:
+    if (largest + abs(grid.phase)) / grid.step >= MAX_TICK:
         raise ValueError(
             f"A stamp of {largest:.3g} is too large for its clock. Subtract an origin."
         )
@@ -293,6 +293,8 @@ def _sampling_grid(values: np.ndarray, distinct: np.ndarray, tolerance: float) -
     finest = math.sqrt(1000 * tolerance * step)
     for distance in (*np.sort(probes).tolist(), span):
         slack = (error + step_error * distance / step) / step
+        if not math.isfinite(slack + distance / step):
+            return None
         ratio = _simplest_fraction(distance / step - slack, distance / step + slack)
         if slack <= 1 / 4 and ratio:
             step = distance / ratio.numerator

@@ -187,6 +187,10 @@ def steps_back(stamps: Stamps, series: np.ndarray | None) -> tuple[np.ndarray, n
     rows = np.argsort(codes, kind="stable")
     steps = np.diff(values[rows]) * (np.diff(codes[rows]) == 0)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    if max(rises, falls) < _MIN_ORDERED_SHARE * (rises + falls) or rises + falls == 1:
+        # A few times of day have no order to go by, but for one step across midnight.
+        is_night = stamps.notation.kind == "timedelta" and falls == 1
+        return rows, is_night & np.append(False, steps * float(stamps.notation.scale) < -22 * 3600)
     if falls > rises:
         rows, steps = rows[::-1], -steps[::-1]
     values, codes = values[rows], codes[rows]
@@ -194,10 +198,6 @@ def steps_back(stamps: Stamps, series: np.ndarray | None) -> tuple[np.ndarray, n
     if stamps.notation.unit is not None:
         far = min(far, _FAR_SECONDS / float(stamps.notation.scale))
     is_back = np.append(False, steps < -far)
-    if max(rises, falls) < _MIN_ORDERED_SHARE * (rises + falls):
-        # A few times of day have no order to go by, but for one step across midnight.
-        is_night = stamps.notation.kind == "timedelta" and min(rises, falls) == 1
-        return rows, is_night & np.append(False, steps * float(stamps.notation.scale) < -22 * 3600)
     for place in np.flatnonzero(is_back):
         near = np.arange(max(place - _PERSISTENCE, 0), min(place + _PERSISTENCE, rows.size))
         near = near[codes[near] == codes[place]]

@@ -68,7 +68,7 @@ def as_events(X: Any, fields: Sequence[str] = ()) -> Events:
         _refuse_thinned(X, events)
         return events
     if is_by_stream(X):
-        rows = stack_streams(X, None, None, True)
+        rows = stack_streams(X)
         return Events(rows.stamps, rows.streams, rows.marks, rows.realizations, window=rows.window)
     if issparse(X):
         raise ValueError("X is sparse. Pass event times, one row per event, not binned counts.")
@@ -148,7 +148,11 @@ def _looks_like_labels(column: np.ndarray) -> bool:
     if column.dtype.kind not in "OUTiub":
         return False
     distinct = len(pd.unique(column))
-    return 1 < distinct <= column.size // (2 if column.dtype.kind in "OUT" else 10)
+    return (
+        1
+        < distinct
+        <= (max(column.size // 2, 10) if column.dtype.kind in "OUT" else column.size // 10)
+    )
 
 
 # All streams

@@ -445,10 +445,15 @@ class BlockParser:
 
     def _has_stray_quotes(self, lines: list[str]) -> bool:
         """Whether the quote that ends a field of several lines rather opens one, in a later row."""
-        separator = re.escape(self.separator)
-        opens = rf'(^|{separator})"(?!")' if lines[-1].count(self.separator) else r'^"[^"]'
-        return lines[-1].count('"') % 2 == 1 and bool(
-            re.match(rf'[^"]*?{opens}', lines[-1]) and lines[-1][0] != '"'
+        try:
+            row = next(
+                csv.reader((f"{line}\n" for line in lines), delimiter=self.separator, strict=True)
+            )
+        except csv.Error:  # text follows that quote
+            return True
+        return any(
+            "\n" in field and field.endswith(self.separator) and self.separator != " "
+            for field in row
         )
 
     def _all_fields(self, data: bytes) -> tuple[pa.ChunkedArray, np.ndarray, np.ndarray]:

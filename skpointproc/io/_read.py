@@ -110,8 +110,8 @@ def read_events(
     decimal : {".", ","}, optional
         The decimal mark. Needed only where a comma might also group thousands.
     encoding : str, optional
-        Needed for encodings other than UTF-8, UTF-16 and Windows-1252. If it is stated, the file
-        is read in blocks and need not fit in memory.
+        Needed for encodings other than UTF-8, UTF-16 and Windows-1252. So it is if the first 64 MB
+        do not tell which.
     skip_lines : int, default=0
         Lines to pass over first. Needed for a title or header that looks like an event, such as
         the ``0,1`` that pandas writes for unnamed columns.

@@ -37,7 +37,10 @@ BLOCK_SIZE = 2**21
 MAX_LINE = 2**25
 # The format, the delimiter and the header are found from this many lines.
 _N_SAMPLE_LINES = 200
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+# The encoding is told from this many bytes.
+_ENCODING_SAMPLE = 2**26
+# In order of preference.
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 # How Hive writes a missing key, and the frame with which pzstd begins.
 _NO_PARTITION, _SKIPPABLE_FRAME = "__HIVE_DEFAULT_PARTITION__", b"P*M\x18"
 
@@ -195,16 +198,24 @@ def _text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[b
     """Whole lines of UTF-8 that end in a plain newline, as the last line of the file need not."""
     from charset_normalizer import from_bytes  # slow to import
 
+    expected = encoding or "one of UTF-8, UTF-16 and Windows-1252"
     try:
         if encoding is None:
             with _as_archive(path):
-                file = io.BytesIO(file.read())
+                sample = file.read(_ENCODING_SAMPLE)
+                is_whole = len(sample) < _ENCODING_SAMPLE
+                # Otherwise to the end of a line, and of a character of UTF-16.
+                sample += b"" if is_whole else file.readline(MAX_LINE)
+                file = io.BytesIO(sample) if is_whole else file
+                file.seek(0)
+            sample = sample if is_whole else sample[: len(sample) // 2 * 2]
             found = from_bytes(
-                file.getvalue(), threshold=1, cp_isolation=_ENCODINGS, preemptive_behaviour=False
-            ).best()
-            if found is None:
-                raise UnicodeError
-            encoding, found = found.encoding, None
+                sample, threshold=1, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+            )
+            encoding = min(
+                (match.encoding for match in found), key=_ENCODINGS.index, default="utf_8"
+            )
+            del found, sample
         text = io.TextIOWrapper(file, encoding)
         while True:
             with _as_archive(path):
@@ -220,7 +231,7 @@ def _text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[b
             yield block.encode()
     except UnicodeError:
         raise ValueError(
-            f"{path} is not text in {encoding or 'one of UTF-8, UTF-16 and Windows-1252'}, or is "
+            f"{path} is not text in {expected}, or is "
             "damaged. Pass encoding=; for another format, load it with pandas and use "
             "Events.from_frame."
         ) from None

@@ -13,7 +13,7 @@ from dataclasses import replace
 from decimal import Decimal
 from email.utils import parsedate_to_datetime
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -64,8 +64,8 @@ _LIKE_A_DATE = re.compile(r"\w+[-/ ]\w+,?[-/ ]\d|\d+\.\d+\.\d|\d: ?\d")
 _COMPACT = r"(\d{8})[T ](\d\d)(\d\d)(\d\d)[.,]?(\d*)(Z?)"
 # It only takes a stamp apart. pandas reads the date, which may have its year after the time.
 _STAMP = (
-    r"(?i)^(?P<date>[^:]*?(?:\dT| |$))?(?:(?P<hour>\d{1,6}): ?(?P<minute>[0-5]?\d|60)"
-    r"(?:: ?(?P<second>[0-6]?\d)(?:[.,](?P<fraction>\d{0,9})0*)?)? ?(?:(?P<half>[ap])m ?)?"
+    r"(?i)^(?P<date>[^:]*?(?:\dT| |$))?(?:(?P<hour>\d{1,6}): ?(?P<minute>[0-5]?\d)"
+    r"(?:: ?(?P<second>[0-5]?\d|60)(?:[.,](?P<fraction>\d{0,9})0*)?)? ?(?:(?P<half>[ap])m ?)?"
     r"(?P<zone>[a-z]{1,5}|[+-](?:[01]\d|2[0-3])(?::?[0-5]\d)?)?(?P<year> \d{4})?)?$"
 )
 # The dates on which spreadsheets and databases put a time of day.
@@ -88,7 +88,7 @@ def read_stamps(table: Table, options: Options) -> Stamps:
     table, options = _with_whole_stamp(table, options)
     stamps = _with_fraction(_as_written(table, options, name), table, options)
     if stamps.notation.kind != "number":
-        return stamps
+        return stamps if options.has_dates else parse_stamps(stamps, options.unit, name)
     stamps = parse_stamps(stamps, options.unit, name, options.sampling_rate)
     if table.header.is_databento and not stamps.values.all():
         raise ValueError(
@@ -103,7 +103,10 @@ def _with_whole_stamp(table: Table, options: Options) -> tuple[Table, Options]:
     columns, positions = dict(table.columns), dict(table.positions)
     for role in ("time", "date"):
         if len(keys := table.keys_of(role)) > 1:
-            columns[role] = _from_calendar_columns(table, keys)
+            columns[role], elapsed = _from_calendar_columns(table, keys)
+            if elapsed is not None:
+                columns |= {"date": columns[role], "time": elapsed}
+                positions["date"] = positions["time"]
     if DAYS in columns and is_event_date(table.name(DAYS)) and _holds_dates(table.text(DAYS)):
         columns["date"], positions["date"] = columns[DAYS], positions[DAYS]
     table = table._replace(columns=columns, positions=positions)
@@ -191,7 +194,8 @@ def _as_written(table: Table, options: Options, name: str) -> Stamps:
         return _from_numbers(table, options)
     if stamps.notation.kind == "timedelta" and "date" in table.columns:
         nanos = stamps.values * int(stamps.notation.scale * 10**9)
-        return _on_dates(DateTimes(nanos), table, options)
+        unit = "ns" if stamps.notation.unit == "ns" else "us"
+        return _on_dates(DateTimes(nanos, unit=unit), table, options)
     return stamps
 
 
@@ -571,30 +575,30 @@ def _with_colons(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.replace_substring_regex(text, r"\.(Z?)$", r"\1")
 
 
-def _from_calendar_columns(table: Table, keys: list[str]) -> pa.ChunkedArray:
-    """ISO 8601 text from the year, month and day, and any of hour, minute and second.
+def _from_calendar_columns(table: Table, keys: list[str]) -> tuple[pa.ChunkedArray, Any]:
+    """The dates as text; and the time since midnight, if there is any of hour, minute and second.
 
     Catalogues leave unknown seconds blank, and write 60 or more where a correction carried over.
     """
-    parts = [table.text(key) for key in keys]
+    parts = []
     for k, (key, limit) in enumerate(zip(keys, (10_000, 13, 32, 24, 61, 70), strict=False)):
-        if k > 3:
-            parts[k] = pc.replace_substring_regex(parts[k], "^$", "0")
-        numbers = Numbers(parts[k], None, table.place(key))
-        if (is_wrong := ~((numbers.floats >= 0) & (numbers.floats < limit))).any():
+        text = pc.replace_substring_regex(table.text(key), "^$", "0" if k > 3 else "")
+        numbers = Numbers(text, None, table.place(key))
+        is_wrong = ~((numbers.floats >= 0) & (numbers.floats < limit))
+        if (is_wrong := is_wrong | (numbers.places > 9 * (k == 5))).any():
             raise ValueError(
                 f"The value {numbers.quote(is_wrong.argmax())} cannot be that part of a stamp. "
                 "Correct it, or list the right columns with time=[...]."
             )
-    text = parts[0]
-    for k, (mark, part) in enumerate(zip("--T::", parts[1:], strict=False), 1):
-        part = part if k == 5 else pc.replace_substring_regex(part, r"\.0*$", "")
-        part = pc.replace_substring_regex(part, r"^(\d(?:[.,]|$))", r"0\1")
-        text = pc.binary_join_element_wise(
-            text, pc.replace_substring_regex(part, r"^\.", "00."), mark
-        )
-    text = pc.replace_substring_regex(text, r"^(\d+)\.0*-", r"\1-")
-    return pc.binary_join_element_wise(text, "00", ":") if len(parts) == 4 else text
+        parts.append(numbers.floats)
+    dates = pc.binary_join_element_wise(
+        *(pa.chunked_array([part]).cast(pa.string()) for part in parts[:3]), "-"
+    )
+    if len(parts) == 3:
+        return dates, None
+    unit, size = ("ns", 10**9) if numbers.places.max(initial=0) > 6 else ("us", 10**6)
+    ticks = sum(np.rint(part * size * 60 ** (2 - k)) for k, part in enumerate(parts[3:]))
+    return dates, pa.chunked_array([np.asarray(ticks).astype(f"m8[{unit}]")])
 
 
 # Patterns of strptime

@@ -86,7 +86,7 @@ def test_frames_in_any_letter_case(library):
     assert as_events(frame).streams.tolist() == ["b", "a"]
     with pytest.raises(ValueError, match="no column 'venue'; the columns are 'Price'"):
         Events.from_frame(frame, stream="venue")
-    with pytest.warns(UserWarning, match="no column 'stream'.*'venue'"):
+    with pytest.raises(ValueError, match="no column 'stream'.*'venue'"):
         as_events(library.DataFrame({"time": [1, 2], "venue": ["Q", "K"]}))
 
 
@@ -215,21 +215,21 @@ def test_awkward_labels():
         Events([1, 2, 3], np.ma.masked_equal([0, -999, 1], -999))
 
 
-def test_values_taken_for_times_are_reported():
+def test_values_taken_for_times_are_refused():
     rng, ticks = np.random.default_rng(0), poisson_ticks(0, 500)
-    with pytest.warns(UserWarning, match="index"):
+    with pytest.raises(ValueError, match="index"):
         Events(pd.Series(50 + rng.random(500), pd.to_datetime(ticks, unit="ms")))
-    with pytest.raises(UserWarning, match="from_durations"):
+    with pytest.raises(ValueError, match="from_durations"):
         ACD().fit(rng.exponential(1, 500))
-    with pytest.raises(UserWarning, match="assign"):
+    with pytest.raises(ValueError, match="assign"):
         MarkMoments().fit(Events(ticks, marks=rng.random(500)), rng.random(500))
 
 
-def test_a_unit_in_fit_and_none_later_is_reported():
+def test_a_unit_in_fit_and_none_later_is_refused():
     ticks = np.unique(poisson_ticks(0, 500))
     stated, bare = Events(ticks, unit="ms"), Events(ticks)
     for first, second in ((stated, bare), (bare, stated)):
-        with pytest.warns(ClockWarning, match="unit"):
+        with pytest.raises(ValueError, match="unit"):
             ParametricHawkes(decay=1.0).fit(first).score(second)
 
 

@@ -104,12 +104,20 @@ def test_short_trials():
     events = Events(times, realizations=trials, window=dict.fromkeys(range(20), (0, 1)))
     assert len(events) / exposure(events) == 2
     np.testing.assert_array_equal(events.realizations, trials)
-    with pytest.warns(UserWarning, match="4 of the realizations 0 to 19 have no event"):
-        assert exposure(Events(times, realizations=trials, window=(0, 1))) == 16
-    with pytest.warns(UserWarning, match="rates come out too high"):
-        Events(times, realizations=trials)
+    assert exposure(Events(times, realizations=trials, window=(0, 1))) == 20
+    assert Events(times, realizations=trials).windows.tolist() == [[times.min(), times.max()]] * 20
     with pytest.raises(ValueError, match="no entry for the realizations 2"):
         Events(times, realizations=trials, window={0: (0, 1)})
+
+
+@pytest.mark.parametrize("onsets", ["shared", "scattered", "shared, of unequal lengths"])
+def test_inferred_windows_of_sparse_trials_give_the_rate(onsets):
+    rng = np.random.default_rng(0)
+    lengths = rng.uniform(0.3, 3, 2000) if "unequal" in onsets else np.ones(2000)
+    trials = np.repeat(range(2000), rng.poisson(8 * lengths))
+    times = rng.random(trials.size) * lengths[trials] + 7.0 * trials * (onsets == "scattered")
+    events = Events(times, realizations=trials)
+    assert len(events) / exposure(events) == pytest.approx(8, rel=0.1)
 
 
 def test_each_realization_has_its_own_windows():

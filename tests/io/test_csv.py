@@ -49,7 +49,7 @@ def test_a_delimiter_of_several_bytes(write):
         ("0.125,1.25,2.5\n", {}, [1.125, 1.25]),
         ('time,text\n1,"hello\nred, green, blue\nbye"\n6,x\n', {}, [5]),
         ('"time" "stream"\n"1" 0.125 "a"\n"2" 1.25 "b"\n', {}, [1.125]),
-        ("time,author,mag\n1,A,4.5\n3,A,4.5,B,4.2\n", {"mark": "mag"}, [2]),
+        ("time,author,mag\n1,A,4.5\n3,A,4.5,B,4.2\n", {"extra_fields": "ignore"}, [2]),
         ("time,a,b,c\n1,x,1,y\n3,x,1,y,7\n", {"extra_fields": "ignore"}, [2]),
         ("year,month,day,hour,minute,second\n1990,2,28,3,0,0.5\n1990,3,1,3,0,7\n", {}, [86_406.5]),
         ("20210603 000003660,1.3\n20210603 000004120,1.4\n", {"time": 0}, [0.46]),
@@ -81,7 +81,8 @@ ROWS = "time,stream,note\n" + "".join(f"{k},a,n\n" for k in range(250))
     [
         ('250,a,"open\n', "quote in line 252 .* never closed"),
         ('250,a,"open\n' + "251,a,n\n" * 30, "quote in line 252 .* never closed"),
-        ('250,a, "open\n251,a,n\n252,a,shut"\n', "quote in line 252 .* line 254"),
+        ('250,a, "open\n251,a,n\n252,a,"again\n', "quote in line 252 .* line 254"),
+        ('250,a,"\n251,a,n\n252,a,"\n', "quote in line 252 .* line 254"),
         ('250,a,"two\n\nlines"\n\n,,,,\n \n251,a\n', "Line 258 .* 2 fields, not 3"),
         ('250,a,"two\nlines",,\n251,a,n,,x\n', "Line 254 .* 5 fields, not 3"),
         ('250,a,"two\nlines",\n"",""\n251,,n\n', "no stream in line 255"),
@@ -101,7 +102,7 @@ def test_rows_of_several_widths_keep_their_order(write):
 
 @pytest.mark.usefixtures("blocks")
 def test_runs_of_spaces_stay_inside_quotes(write):
-    text = ROWS.replace(",", " \t ") + '  250   "b  \tc"  "" \n\n251\t"d n\n252 e"\tn\n'
+    text = ROWS.replace(",", " \t ") + '  250   "b  \tc"  "" \n\n251\t"d n\n252 "e\tn\n'
     with pytest.raises(ValueError, match="quote in line 254"):
         read_events(write(text), delimiter=" ")
     events = read_events(write(text[: text.rindex("251")]), delimiter=" ")
@@ -173,7 +174,9 @@ def test_what_was_written_comes_back(
     fields = [(spell(n), label, repr(mark), note) for n, label, mark in rows]
     path = write(pack(written(fields, delimiter, newline, quoting).encode(encoding)))
     with mock.patch.object(_sources, "BLOCK_SIZE", piece):
-        frame = read_events(path, max_gap=np.inf, delimiter=delimiter, **options).to_frame()
+        frame = read_events(
+            path, max_gap=np.inf, delimiter=delimiter, clock_steps="sort", **options
+        ).to_frame()
     times, streams, marks = zip(*sorted(rows, key=lambda row: restore(row[0])), strict=True)
     assert frame["time"].tolist() == [restore(n) for n in times]
     assert frame["stream"].tolist() == list(streams)

@@ -8,7 +8,6 @@ import lzma
 import os
 import subprocess
 import sys
-import warnings
 import zipfile
 
 import numpy as np
@@ -95,7 +94,7 @@ def test_several_files_are_realizations(write):
         ("time,stream\n1,a\nnan,b\n", "time 'nan' in line 3"),
         ("time,stream\n1,a\n2,\n", "no stream in line 3"),
         ("size,time,price\n1,34200,5\n1,342", "Line 3 .* 2 fields, not 3"),
-        ('time,note\n1,"12 inch\n2,x\n3,y"\n4,z\n', "quote in line 2 .* line 4"),
+        ('time,note\n1,"12 inch\n2,x\n3,"y\n4,z\n', "quote in line 2 .* line 4"),
         ('time,note\n1,"two\nlines"\nx,y\n', "time 'x' in line 4"),
         ("nan\n1.5\n2.5\n", "Line 1 .* looks like an event"),
         ("1,a\ntime,stream\n3,a\n", "Line 1 .* looks like an event"),
@@ -134,11 +133,11 @@ def test_refusals_name_the_cause(write, content, message):
         read_events(write(content))
 
 
-def test_days_laid_over_each_other_warn(write):
+def test_days_laid_over_each_other_are_refused(write):
     path = write(
         "\n".join(["Date,time", *(f"2024-01-0{d},{t}" for d in (2, 3) for t in range(30))])
     )
-    with pytest.warns(UserWarning, match="realization='Date'"):
+    with pytest.raises(ValueError, match="realization='Date'"):
         read_events(path)
     assert len(read_events(path, realization="date").windows) == 2
 
@@ -226,7 +225,7 @@ def in_every_form(frame, folder):
 
 
 @pytest.mark.parametrize(
-    ("columns", "options", "warning"),
+    ("columns", "options", "refusal"),
     [
         (
             {"time": EPOCH + np.array([5, 0, 1]), "v": [*"QKQ"], "side": [1, 2, 2], "n": [3, 4, 5]},
@@ -235,20 +234,21 @@ def in_every_form(frame, folder):
         ),
         ({"time": PACKED[0] * 10**9}, {"unit": "ns"}, "time_format='HHMMSSxxxxxxxxx'"),
         ({"time": PACKED[0] * 10**9}, {"time_format": "HHMMSSxxxxxxxxx"}, None),
-        (DAYS, {}, "date='trade_date'"),
+        (DAYS, {}, None),
         (DAYS, {"date": "trade_date"}, None),
         (DAYS, {"realization": "trade_date"}, None),
-        ({"time": DAYS["time"]}, {}, "start anew"),
+        ({"time": DAYS["time"]}, {}, "steps back"),
         ({"time": EPOCH // 1000 + np.arange(9)}, {"unit": "ms"}, "unit='us'"),
     ],
 )
-def test_every_form_gives_the_same_events_and_warnings(columns, options, warning, tmp_path):
+def test_every_form_gives_the_same_events_or_refusal(columns, options, refusal, tmp_path):
     found = []
     for source in in_every_form(pd.DataFrame(columns), tmp_path):
-        with warnings.catch_warnings(record=True) as notes:
-            warnings.simplefilter("always")
-            found.append(read_events(source, **options))
-        assert [warning in str(note.message) for note in notes] == [True] * bool(warning)
+        if refusal:
+            with pytest.raises(ValueError, match=refusal):
+                read_events(source, **options)
+            continue
+        found.append(read_events(source, **options))
         pd.testing.assert_frame_equal(found[-1].to_frame(), found[0].to_frame())
         assert_array_equal(found[-1].windows, found[0].windows)
     if columns is DAYS and options:
@@ -305,8 +305,9 @@ def test_booleans_are_booleans_in_every_form(tmp_path):
 def test_parts_that_repeat_a_trial_or_differ_in_type(tmp_path):
     (tmp_path / "a.csv").write_text("time,trial,kind\n1,1,4\n5,1,\n")
     (tmp_path / "b.csv").write_text("time,trial,kind\n2,1,4\n6,1,F\n")
-    with pytest.warns(UserWarning, match="overlap"):
-        events = read_events(tmp_path, realization="trial", fields=["kind"])
+    with pytest.raises(ValueError, match="overlap"):
+        read_events(tmp_path, realization="trial", fields=["kind"])
+    events = read_events(tmp_path, realization="trial", fields=["kind"], clock_steps="sort")
     assert events.fields["kind"].tolist() == ["4", "4", "", "F"]
 
 

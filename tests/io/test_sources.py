@@ -92,20 +92,27 @@ def test_the_only_other_character_may_follow_megabytes_of_ascii(write, encoding)
     assert read_events(write(f"{text}3900,é,\n".encode(encoding))).stream_names == ("a", "é")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "cp1252"])
+def test_a_file_beyond_the_sample_of_its_encoding(write, monkeypatch, encoding):
+    path = write(TEXT.replace(",a", ",é").encode(encoding))
+    for size in range(200, 208):
+        monkeypatch.setattr(_sources, "_ENCODING_SAMPLE", size)
+        assert read_events(path).streams.tolist() == ["é"] * 300
+
+
 def test_bytes_that_contradict_the_encoding_are_refused(write, monkeypatch):
     monkeypatch.setattr(_sources, "BLOCK_SIZE", 64)
     path = write(TEXT.replace("0,a", "0,é", 1).encode() + "300,é\n".encode("cp1252"))
-    with pytest.raises(ValueError, match="encoding="):
-        read_events(path)
+    with pytest.raises(ValueError, match="not text in utf-8"):
+        read_events(path, encoding="utf-8")
 
 
 @pytest.mark.parametrize(
     ("text", "encoding"), [("1\n2", "utf-16-le"), ("BMI,time\né,1\né,2\n", "utf-8")]
 )
-def test_encoding_settles_what_cannot_be_told(write, text, encoding):
+def test_the_shortest_files_show_their_encoding(write, text, encoding):
     path = write(text.encode(encoding))
-    with pytest.raises(ValueError, match="encoding="):
-        read_events(path)
+    assert read_events(path).times.tolist() == [1, 2]
     assert read_events(path, encoding=encoding).times.tolist() == [1, 2]
 
 
@@ -123,7 +130,7 @@ def test_a_folder_or_a_pattern_is_one_table(tmp_path):
         events = read_events(source, stream="venue")
         assert (events.times.tolist(), events.streams.tolist()) == ([1, 2, 3, 4], [*"QKQK"])
         assert len(events.windows) == 1
-    with pytest.warns(UserWarning, match="overlap, and are put on one clock"):
+    with pytest.raises(ValueError, match="overlap.*stream="):
         read_events(tmp_path / "trades")
 
 

@@ -182,15 +182,15 @@ def test_refusals_name_the_argument(write, text, options, message):
 def test_packed_stamps_do_not_pass_for_numbers_unnoticed(write):
     seconds = np.arange(36_000, 40_000, 7)
     path = write("\n".join(f"{s // 3600}{s // 60 % 60:02}{s % 60:02}" for s in seconds))
-    with pytest.warns(UserWarning, match="time_format='HHMMSS'"):
+    with pytest.raises(ValueError, match="time_format='HHMMSS'"):
         read_events(path, max_gap=np.inf)
     assert read_events(path, time_format="number", max_gap=np.inf).times[0] == 100_000
     np.testing.assert_array_equal(read_events(path, time_format="HHMMSS").times, seconds)
     assert read_events(write("\n".join(map(str, 100_000 + seconds)))).times[0] == 136_000
 
 
-def test_times_of_day_that_pass_midnight_warn(write):
-    with pytest.warns(UserWarning, match="pass midnight or start anew at line 2"):
+def test_times_of_day_that_pass_midnight_are_refused(write):
+    with pytest.raises(ValueError, match="steps back.* line 2"):
         read_events(write("23:59:58\n00:00:01"))
 
 
@@ -226,8 +226,8 @@ def test_converted_columns_of_daily_taq_are_plain_numbers(write):
         assert read_events(path, column, unit="s").times.tolist() == [34_200, 34_215]
 
 
-def test_daily_taq_that_lacks_records_warns(write):
-    with pytest.warns(UserWarning, match="announces 3 records, but it has 2"):
+def test_daily_taq_that_lacks_records_is_refused(write):
+    with pytest.raises(ValueError, match="announces 3 records, but it has 2"):
         read_events(write(TAQ + "END|20240213|3|\n"))
 
 
