@@ -25,6 +25,8 @@ Extra = Callable[[Any], Mapping[str, Any]] | None
 def fitted_steps(estimator: Any, searches: list | None = None) -> list[Any]:
     """Flatten pipelines and searches into fitted steps; append each search to ``searches``."""
     # Duck-typed, since importing Pipeline would slow the import of this package.
+    if type(estimator).__name__ == "FrozenEstimator":
+        return fitted_steps(estimator.estimator, searches)
     if hasattr(type(estimator), "named_steps"):
         steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
         return [inner for step in steps for inner in fitted_steps(step, searches)]
@@ -112,7 +114,7 @@ class Job(NamedTuple):
         with noted_warnings() as notes:
             try:
                 searches: list[Any] = []
-                model = fitted_steps(clone(self.estimator).fit(self.read(item)), searches)[-1]
+                model = fitted_steps(clone(self.estimator).fit(self.read(item), None), searches)[-1]
                 values = self._values(model)
             except Exception as error:
                 return Outcome.failed(error, notes)

@@ -93,7 +93,7 @@ def test_a_dict_of_groups_holds_realizations():
     nap = pytest.importorskip("pynapple")
     group = nap.TsGroup({5: nap.Ts(np.arange(1.0, 9))}, time_support=nap.IntervalSet(0, 10))
     events = Events.from_streams({"pre": group, "post": group})
-    assert (len(events), events.realization_names) == (16, ("pre", "post"))
+    assert sorted(events.realizations) == ["post"] * 8 + ["pre"] * 8
 
 
 @pytest.mark.slow

@@ -286,8 +286,8 @@ def _matched_by_name(recording: Recording, first: Recording) -> Recording:
         return recording
     if len(shared) < len(names):
         raise ValueError(
-            f"One segment has the spike trains {listing(known)}, and another {listing(names)}. Give "
-            "each unit one name in all segments."
+            f"One segment has the spike trains {listing(known)}, and another {listing(names)}. "
+            "Give each unit one name in all segments."
         )
     trains = dict(zip(names, recording.streams.values(), strict=True))
     return recording._replace(
@@ -440,7 +440,7 @@ def _refuse_several_clocks(frame: Any, stamps: Stamps, streams: Labels, time: An
                 series
                 + len(streams.names) * pd.factorize(np.asarray(frame_column(frame, symbols)))[0]
             )
-        remedy = "Give the frame to read_events, whose clock_steps= and timezone= settle that; or sort it."
+        remedy = "Sort the frame, or give it to read_events with clock_steps= or timezone=."
         refuse_steps_back(stamps, series, in_rows_of(f"column {time!r}"), remedy)
 
 

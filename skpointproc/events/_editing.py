@@ -144,7 +144,7 @@ class Spans(NamedTuple):
 
 
 def local_spans(events: Events, zone: Any = None) -> Spans:
-    """Cut the windows where the UTC offset changes, if the stamps have a zone; or that of ``zone``."""
+    """Cut the windows of zoned stamps where the UTC offset changes: theirs, or ``zone``'s."""
     clock = events._clock
     bounds = np.array(events.windows, float)
     zone = clock.notation.zone and (zone or clock.notation.zone)

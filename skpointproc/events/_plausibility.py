@@ -26,7 +26,7 @@ _FAR_SECONDS = 1800
 # The clock must stay back for this many rows; fewer are late reports.
 _PERSISTENCE = 5
 # Columns that tell apart series on one clock, by which files are often sorted first.
-_SYMBOL = r"symbol|sym|sym.?root|ticker|instrument(.?id)?|isin|ric|permno"
+_SYMBOL = r"symbol|sym|sym.?root|ticker|instrument(.?id)?|isin|permno|(unit|cluster|neuron)(.?id)?"
 
 
 def epoch_unit(value: float) -> str | None:
@@ -198,7 +198,7 @@ def steps_back(stamps: Stamps, series: np.ndarray | None) -> tuple[np.ndarray, n
     if stamps.notation.unit is not None:
         far = min(far, _FAR_SECONDS / float(stamps.notation.scale))
     is_back = np.append(False, steps < -far)
-    for place in np.flatnonzero(is_back):
+    for place in np.flatnonzero(is_back).tolist():
         near = np.arange(max(place - _PERSISTENCE, 0), min(place + _PERSISTENCE, rows.size))
         near = near[codes[near] == codes[place]]
         before, after = values[near[near < place]], values[near[near >= place]]

@@ -139,7 +139,7 @@ def _refuse_unused_labels(frame: Any, used: Sequence[str]) -> None:
     if unused:
         raise ValueError(
             f"X has no column 'stream', but {listing(unused)} may label streams. Say which with "
-            f"Events.from_frame(X, stream={unused[0]!r}), or pool all rows with Events.from_frame(X)."
+            f"Events.from_frame(X, stream={unused[0]!r}), or pool them with Events.from_frame(X)."
         )
 
 

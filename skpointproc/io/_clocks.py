@@ -105,7 +105,7 @@ def _in_zone(
         steps = np.flatnonzero(np.diff(stamps.values[own]) < 0)
         if steps.size != 1:
             raise ValueError(
-                f"The time in {table.place('time')(int(own[0]))} occurs twice in {options.timezone}, "
+                f"The time in {table.place('time')(int(own[0]))} occurs twice in that zone, "
                 "and the order of the rows does not tell which is meant. Add the UTC offsets."
             )
         is_summer[own[steps[0] + 1 :]] = False

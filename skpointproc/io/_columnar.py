@@ -95,8 +95,8 @@ def _with_index(schema: pa.Schema, read: Reader) -> tuple[list[str], Reader]:
                 ranges[len(names)] = index
                 names.append(str(index["name"]))
         elif index.startswith("__index_level_") and "time" not in map(fold, names):
-            if pa.types.is_temporal(schema.field(index).type):
-                names[names.index(index)] = "time"
+            is_temporal = pa.types.is_temporal(schema.field(index).type)
+            names[names.index(index)] = "time" if is_temporal else index
 
     def read_all(used: list[int]) -> Iterator[list[Any]]:
         stored = [k for k in used if k not in ranges] or [0]

@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ..events._columns import fold
-from ._stamps import strptime
+from ._dates import strptime
 from ._table import (
     SPACES,
     Batch,
@@ -41,7 +41,10 @@ _VALUE = re.compile(
     r"\s*([+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?|\d{4}-\d\d-\d\d([T ]\d[\d:.Z+ -]*)?)\s*"
 )
 _DATE_OR_TIME = re.compile(r"(\d+[-/. ]\w+[-/. ]\d+|\d\d?:\d\d|\d{8}[T ]\d{6}).*")
-_SPACED_STAMP = re.compile(r"\d[-/. ]\w+[-/. ]\d\d+ \d\d?:\d\d|:\d\d(\.\d+)? [AP]M")
+_SPACED_STAMP = re.compile(
+    r"\d[-/. ]\w+[-/. ]\d\d+ \d\d?:\d\d|:\d\d(\.\d+)? [AP]M"
+    r"|(\d days?|[A-Z][a-z]{2} +\d\d?) \d\d?:\d\d"
+)
 _TAQ_TRAILER = re.compile(rb"END\|\d{8}\|(\d+)[| ]*$", re.MULTILINE)
 # After this many stamps of one length, a shorter one at the very end has been truncated.
 _MIN_EQUAL_ROWS = 100
@@ -127,8 +130,8 @@ def _row_vector(text: Text, options: Options) -> Table | None:
         if len(fields) < _MIN_ROW_VECTOR:
             return None
         raise ValueError(
-            f"{path} is one row of {len(fields):,} ascending numbers. If they are all stamps, leave "
-            "time= out; if it is one event, name its other columns."
+            f"{path} is one row of {len(fields):,} ascending numbers. If they are all stamps, "
+            "leave time= out; if it is one event, name its other columns."
         )
     selection = Selection(Header(path, None, 1, delimiter, number, is_text=True), options)
     return selection.collect([Batch({0: stamps}, pd.Index(np.full(len(stamps), number + 1)))])

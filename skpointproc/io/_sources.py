@@ -1,12 +1,14 @@
 """From what the caller hands to `read_events` to one `Table` for each file.
 
 `sources_of` expands folders and patterns. `Source.read` opens a file, and its content decides the
-format, whatever its name. xopen decompresses, and charset-normalizer names the encoding.
+format, whatever its name. xopen decompresses, and Beautiful Soup's UnicodeDammit names the
+encoding.
 """
 
 import codecs
 import glob
 import io
+import json
 import os
 import re
 import sys
@@ -14,7 +16,7 @@ import zipfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 from urllib.parse import unquote
@@ -39,8 +41,6 @@ MAX_LINE = 2**25
 _N_SAMPLE_LINES = 200
 # The encoding is told from this many bytes.
 _ENCODING_SAMPLE = 2**26
-# In order of preference.
-_ENCODINGS = ["utf_8", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 # How Hive writes a missing key, and the frame with which pzstd begins.
 _NO_PARTITION, _SKIPPABLE_FRAME = "__HIVE_DEFAULT_PARTITION__", b"P*M\x18"
 
@@ -156,7 +156,10 @@ def _read_text(file: IO[bytes], path: str, options: Options) -> Table | None:
     if not text.sample:
         return None
     first = text.sample[min(text.sample)]
-    if json_object(first) is not None:
+    # The line after a title is tried too, so that the error names that title.
+    if any(
+        json_object(line) is not None for line in islice(text.sample.values(), 2)
+    ) and not first.rstrip().endswith("["):
         return read_json_lines(chain([text.head], text.rest), path, options)
     if re.match(r"\s*\[\s*(\{|$)", first):
         raise ValueError(
@@ -196,7 +199,7 @@ def _terminated(blocks: Iterable[bytes], unterminated: list[str]) -> Iterator[by
 
 def _text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[bytes]:
     """Whole lines of UTF-8 that end in a plain newline, as the last line of the file need not."""
-    from charset_normalizer import from_bytes  # slow to import
+    from bs4 import UnicodeDammit  # slow to import
 
     expected = encoding or "one of UTF-8, UTF-16 and Windows-1252"
     try:
@@ -209,13 +212,10 @@ def _text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[b
                 file = io.BytesIO(sample) if is_whole else file
                 file.seek(0)
             sample = sample if is_whole else sample[: len(sample) // 2 * 2]
-            found = from_bytes(
-                sample, threshold=1, cp_isolation=_ENCODINGS, preemptive_behaviour=False
-            )
-            encoding = min(
-                (match.encoding for match in found), key=_ENCODINGS.index, default="utf_8"
-            )
-            del found, sample
+            known = [json.detect_encoding(sample), "cp1252"]
+            encoding = UnicodeDammit(sample, known).original_encoding
+            encoding = encoding if encoding in known else known[0]
+            del sample
         text = io.TextIOWrapper(file, encoding)
         while True:
             with _as_archive(path):
@@ -225,7 +225,10 @@ def _text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[b
                     f"{path} has a line of over {MAX_LINE >> 20} MB. Write one event in each line."
                 )
             if "\0" in block:
-                raise UnicodeError
+                raise ValueError(
+                    f"{path} holds a NUL character if it is read as {encoding}. Remove it, or pass "
+                    "encoding=; for another format, load it with pandas and use Events.from_frame."
+                )
             if not block:
                 return
             yield block.encode()

@@ -132,12 +132,11 @@ def _window_order(events: SortedEvents, is_forward: bool) -> np.ndarray:
     seen = owners[events.row_windows]
     seen = seen[np.diff(seen, prepend=-1) != 0]
     names = events.realization_names or ()
-    if not (is_forward and isinstance(names[0], str)):
+    is_text = all(isinstance(name, str) for name in names)
+    if not (is_forward and is_text and list(names) == sorted(names)):
         return np.arange(len(bounds))
     # Labels that differ only in their numbers, such as day9 and day10, go by those.
-    if len({re.sub(r"\d+", "0", str(name)) for name in names}) == 1 and list(names) == sorted(
-        names
-    ):
+    if len({re.sub(r"\d+", "0", name) for name in names}) == 1:
         numbers = [[int(part) for part in re.findall(r"\d+", name)] for name in names]
         if all(len(parts) == 1 for parts in numbers):
             return np.argsort(np.array(numbers, float)[owners, 0], kind="stable")

@@ -41,7 +41,7 @@ def test_intensity_between_and_far_from_the_windows(make):
     added = model.kernel_values([1.1, 0.3])
     assert_allclose(night, model.baseline_ + added[:, 0, 0] + added[:, 1, 1])
     assert model.intensity(events, []).shape == (0, 2)
-    with pytest.warns(UserWarning, match="far outside the windows"):
+    with pytest.raises(ValueError, match="far outside the windows"):
         model.intensity(events, [11_000])
     with pytest.raises(ValueError, match="realization is None"):
         model.intensity(as_trials([EVENTS, EVENTS]), [1.0])

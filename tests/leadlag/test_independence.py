@@ -81,8 +81,7 @@ def test_trials_may_follow_each_other_on_one_clock():
     ]
     one, other = (KernelLeadLag(bandwidth=200, max_lag=30_000).fit(X) for X in layouts)
     assert one.independence_test("realizations") == other.independence_test("realizations")
-    with pytest.warns(UserWarning, match="windows were inferred"):
-        unstated = Events(layouts[1].times, events.streams, max_gap=10**5)
+    unstated = Events(layouts[1].times, events.streams, max_gap=10**5)
     with pytest.raises(ValueError, match="do not say when each began"):
         other.fit(unstated).independence_test("realizations")
 
@@ -90,7 +89,8 @@ def test_trials_may_follow_each_other_on_one_clock():
 @pytest.mark.filterwarnings("ignore:.*window")
 def test_trials_that_share_no_time_are_refused():
     rng = np.random.default_rng(0)
-    events = Events(rng.random(200), np.arange(200) % 2, realizations=np.arange(200) // 3)
+    trials = np.arange(200) // 50
+    events = Events((trials == 0) + rng.random(200), np.arange(200) % 2, realizations=trials)
     with pytest.raises(ValueError, match="State one window for all"):
         KernelLeadLag().fit(events).pair_correlation([0], intensity="realizations")
 

@@ -7,7 +7,6 @@ from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import HalvingGridSearchCV
 
 from skpointproc import Events, ParametricHawkes, simulate
-from skpointproc.exceptions import ModelWarning
 from skpointproc.model_selection import EventSplit
 from skpointproc.preprocessing import SplitWindows
 
@@ -29,7 +28,7 @@ def test_the_recipe_chooses_rightly_and_the_others_point_to_it():
     assert (found.best_params_, found.n_iterations_) == ({"decay": 10}, 3)
     with pytest.raises(ValueError, match=r"events\.split"):
         search(EVENTS)
-    with pytest.raises(ModelWarning, match="drawn at random"):
+    with pytest.raises(ValueError, match="drawn at random"):
         search(EVENTS.to_frame())
 
 

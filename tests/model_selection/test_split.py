@@ -47,7 +47,7 @@ def test_forward_folds_follow_time_rather_than_the_alphabet():
     for by in ("window", "time"):
         folds = EventSplit(2, by=by, forward=True).split(Events(np.arange(90), realizations=labels))
         assert all(train.max() < test.min() for train, test in folds)
-    with pytest.warns(UserWarning, match="in the order 'Friday', 'Monday'"):
+    with pytest.raises(ValueError, match="in the order 'Friday', 'Monday'"):
         next(EventSplit(2, forward=True).split(Events(np.arange(90) % 30, realizations=labels)))
 
 

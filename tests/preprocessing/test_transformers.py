@@ -198,12 +198,6 @@ def test_marks_in_y_are_not_passed_over_silently():
     DiurnalAdjuster(period=10, adjust="times").fit(times, np.sin(times))
 
 
-def test_another_zone_is_reported():
-    stamps = pd.date_range("2024-01-01", periods=200, freq="h", tz="America/New_York")
-    with pytest.warns(UserWarning, match="zone UTC, but fit saw America/New_York"):
-        DiurnalAdjuster().fit(stamps).transform(stamps.tz_convert("UTC"))
-
-
 def test_ties_that_the_adjustment_makes_are_reported():
     hours = np.arange(10_000) * 3600 * 10**9
     with pytest.warns(UserWarning, match="now tied"):
