@@ -112,5 +112,5 @@ def test_a_sorting_keeps_its_start_and_its_pauses():
 
 def test_spike_times_that_start_anew_are_refused():
     units = pd.DataFrame({"spike_times": [np.tile(np.arange(50.0), 2), np.arange(100.0)]})
-    with pytest.raises(ValueError, match="steps back.*row 50 .*unit 0"):
+    with pytest.raises(ValueError, match=r"steps back.*row 50 .*unit 0"):
         Events(units)

@@ -86,7 +86,7 @@ def test_frames_in_any_letter_case(library):
     assert as_events(frame).streams.tolist() == ["b", "a"]
     with pytest.raises(ValueError, match="no column 'venue'; the columns are 'Price'"):
         Events.from_frame(frame, stream="venue")
-    with pytest.raises(ValueError, match="no column 'stream'.*'venue'"):
+    with pytest.raises(ValueError, match=r"no column 'stream'.*'venue'"):
         as_events(library.DataFrame({"time": [1, 2], "venue": ["Q", "K"]}))
 
 

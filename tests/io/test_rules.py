@@ -149,9 +149,9 @@ def test_elapsed_times_and_stamps_without_a_year_or_zeros():
 
 
 def test_damaged_rows_are_refused():
-    with pytest.raises(ValueError, match="line 2.*lost its last digits"):
+    with pytest.raises(ValueError, match=r"line 2.*lost its last digits"):
         read("time\n1.70954E+12\n1.70954E+12\n1.70955E+12", unit="ms")
-    with pytest.raises(ValueError, match="Line 3.* 6 fields"):
+    with pytest.raises(ValueError, match=r"Line 3.* 6 fields"):
         read("time,stream,size\n1,a,2\n2,b,5,3,a,7\n4,a,1")
     with pytest.raises(ValueError, match="leave time= out"):
         read(",".join(map(str, range(30))), time=0)

@@ -130,7 +130,7 @@ def test_a_folder_or_a_pattern_is_one_table(tmp_path):
         events = read_events(source, stream="venue")
         assert (events.times.tolist(), events.streams.tolist()) == ([1, 2, 3, 4], [*"QKQK"])
         assert len(events.windows) == 1
-    with pytest.raises(ValueError, match="overlap.*stream="):
+    with pytest.raises(ValueError, match=r"overlap.*stream="):
         read_events(tmp_path / "trades")
 
 

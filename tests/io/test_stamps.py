@@ -190,7 +190,7 @@ def test_packed_stamps_do_not_pass_for_numbers_unnoticed(write):
 
 
 def test_times_of_day_that_pass_midnight_are_refused(write):
-    with pytest.raises(ValueError, match="steps back.* line 2"):
+    with pytest.raises(ValueError, match=r"steps back.* line 2"):
         read_events(write("23:59:58\n00:00:01"))
 
 
