@@ -226,8 +226,9 @@ def _text_blocks(file: IO[bytes], path: str, encoding: str | None) -> Iterator[b
                 )
             if "\0" in block:
                 raise ValueError(
-                    f"{path} holds a NUL character if it is read as {encoding}. Remove it, or pass "
-                    "encoding=; for another format, load it with pandas and use Events.from_frame."
+                    f"{path} is not text in {encoding}: it holds a NUL character. Remove it, or "
+                    "pass encoding=; for another format, load it with pandas and use "
+                    "Events.from_frame."
                 )
             if not block:
                 return

@@ -88,6 +88,9 @@ def read_stamps(table: Table, options: Options) -> Stamps:
 def _with_whole_stamp(table: Table, options: Options) -> tuple[Table, Options]:
     """With calendar columns joined, and with the dates that times of day have beside them."""
     columns, positions = dict(table.columns), dict(table.positions)
+    if "date 1" in columns and not options.has_dates and _is_dated(table):
+        del columns["date"], positions["date"], positions["date 1"], positions["date 2"]
+        table = table._replace(positions=positions)
     for role in ("time", "date"):
         if len(keys := table.keys_of(role)) > 1:
             columns[role], elapsed = from_calendar_columns(table, keys)
@@ -120,8 +123,14 @@ def _with_whole_stamp(table: Table, options: Options) -> tuple[Table, Options]:
     return table, options
 
 
+def _is_dated(table: Table) -> bool:
+    """Whether the stamps have their year, so that calendar columns beside them only repeat it."""
+    first = table._replace(columns={"time": table.columns["time"][:1]}).text("time").to_pylist()
+    return any(re.search(r"\d{4}[-/ T].*:|\d:.* \d{4}|^\d{9}", text) for text in first)
+
+
 def _holds_dates(text: pa.ChunkedArray) -> bool:
-    first = [name for name in text[:1].to_pylist() if name]
+    first = [re.sub(r"[T ]00:00[0:.]*$", "", name) for name in text[:1].to_pylist() if name]
     return bool(first) and any(np.isfinite(days_of(first, order)[0]) for order in (False, True))
 
 
@@ -134,6 +143,7 @@ def _with_fraction(stamps: Stamps, table: Table, options: Options) -> Stamps:
     per_second = 1 if is_number else int(1 / notation.scale)
     is_whole = not (notation.decimals or (values % per_second).any())
     is_whole &= not is_number or options.unit in (None, "s")
+    is_whole &= not fraction_digits(table.name("time"))
     if not is_whole and not isinstance(options.roles["time"], list | tuple):
         return stamps
     numbers = Numbers(table.text("fraction"), options.decimal, table.place("fraction"))
@@ -175,10 +185,11 @@ def _as_written(table: Table, options: Options, name: str) -> Stamps:
     else:
         text = with_colons(table.text("time"))
         if re.match(r"-?\d+ days?\b", text[0].as_py()):
-            return _from_durations(text, table, name)
-        if options.time_format is None and _LIKE_A_DATE.search(text[0].as_py()):
+            stamps = _from_durations(text, table, name)
+        elif options.time_format is None and _LIKE_A_DATE.search(text[0].as_py()):
             return _from_datetimes(text, table, options)
-        return _from_numbers(table, options)
+        else:
+            return _from_numbers(table, options)
     if stamps.notation.kind == "timedelta" and "date" in table.columns:
         nanos = stamps.values * int(stamps.notation.scale * 10**9)
         unit = "ns" if stamps.notation.unit == "ns" else "us"
@@ -221,8 +232,10 @@ def _from_datetimes(text: pa.ChunkedArray, table: Table, options: Options) -> St
     place = table.place("time")
     if not options.has_dates and (stamps := from_iso(text)):
         return stamps
-    if options.timezone is not None:  # which the letters of a zone only abbreviate
-        text = pc.replace_substring_regex(text, r"(\d|[AP]M) (?:[A-TV-Z][A-Z]{1,3}T)\b", r"\1")
+    if options.timezone is not None:  # its own letters say nothing more
+        seasons = (pd.Timestamp(2024, month, 1, tz=options.timezone).tzname() for month in (1, 7))
+        letters = "|".join(name for name in seasons if name and name.isalpha()) or "$^"
+        text = pc.replace_substring_regex(text, rf" (?:{letters})\b", "")
     parsed = parse_datetimes(text, options.dayfirst, place, "time")
     if not parsed.has_date.any():
         return _on_dates(parsed, table, options)

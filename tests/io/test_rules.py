@@ -36,6 +36,9 @@ def clock(seconds):
         "Year,Month,Day,Hour (UTC),Minute,Second\n2020,3,14,5,5,67.5",
         "year,month,day,hour,min,sec,msec\n2020,3,14,5,6,7,500",
         "year,month,day,time\n2020,3,14,05:06:07.5",
+        "time,year,month,day\n2020-03-14 05:06:07.5,2020,March,Saturday",
+        "date,time\n2020-03-14,0 days 05:06:07.5",
+        "trade_date,time\n2020-03-14 00:00:00,05:06:07.5",
         "<DATE>,<TIME>\n2020.03.14,05:06:07.5",
         "expiry_date,trade_date,time\n20200619,20200314,05:06:07.5",
         "date,time\n2020-03-14,1899-12-30 05:06:07.5",
@@ -96,6 +99,7 @@ def test_the_end_of_summer_time(step):
     with pytest.raises(ValueError, match=r"steps back from 2023-11-05 01:59.* line \d+.*timezone="):
         read(local)
     assert stamps(read(local, timezone=NEW_YORK)) == stamps(read(lettered)) == list(zoned)
+    assert stamps(read(lettered, timezone="Asia/Tokyo")) == list(zoned)
     assert stamps(read(lettered, time_format="%Y-%m-%d %H:%M:%S %Z")) == list(zoned)
     assert np.ptp(read(local, clock_steps="sort").times) < 3.2 * 3600
     with pytest.raises(ValueError, match="occurs twice"):

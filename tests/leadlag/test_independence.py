@@ -89,8 +89,8 @@ def test_trials_may_follow_each_other_on_one_clock():
 @pytest.mark.filterwarnings("ignore:.*window")
 def test_trials_that_share_no_time_are_refused():
     rng = np.random.default_rng(0)
-    trials = np.arange(200) // 50
-    events = Events((trials == 0) + rng.random(200), np.arange(200) % 2, realizations=trials)
+    trials = np.arange(200) // 20
+    events = Events(9 * (trials == 0) + rng.random(200), np.arange(200) % 2, realizations=trials)
     with pytest.raises(ValueError, match="State one window for all"):
         KernelLeadLag().fit(events).pair_correlation([0], intensity="realizations")
 
