@@ -54,7 +54,9 @@ def test_forward_folds_never_train_on_the_future():
     for train, test in EventSplit(3, forward=True).split(numbered):
         assert days[train].max() < days[test].min()
     named = Events(
-        times, realizations=pd.to_datetime(days, format="%m").month_name(), window=(0, 1)
+        times,
+        realizations=pd.date_range("2024", periods=12, freq="MS").month_name()[days - 1],
+        window=(0, 1),
     )
     with pytest.raises(ValueError, match="which came first"):
         next(EventSplit(3, forward=True).split(named))

@@ -346,10 +346,23 @@ def add_component(
     distances = np.abs(scores.shapes[:, :1] - held[:, 0]).min(axis=1)
     # Without any positive score, the term goes where it is furthest from the others.
     evidence = np.square(np.maximum(scores.z, 0)).sum(axis=(1, 2)) + 1e-6 * distances
-    shapes = np.tile(np.vstack((held, scores.shapes[evidence.argmax()])), (d, 1, 1))
+    starts = [np.vstack((held, scores.shapes[evidence.argmax()]))]
+    if len(held) > 1:
+        # The scores hold the other decays fixed, and so overlook a term between them.
+        starts.append(starts[0].copy())
+        starts[1][:, 0] = np.linspace(held[:, 0].min(), held[:, 0].max(), len(held) + 1)
     chosen = range(d) if targets is None else targets.tolist()
-    starts = {i: TargetSample(model, i, PAIR_EVENTS).parameters(shapes) for i in chosen}
-    return _maximise_shared(model, starts)
+    samples = {i: TargetSample(model, i, PAIR_EVENTS) for i in chosen}
+
+    def profile(shapes: np.ndarray) -> float:
+        columns = (
+            (one, one.fixed_columns(one.sources, np.tile(shapes, (one.sources.size, 1, 1))))
+            for one in samples.values()
+        )
+        return sum(one.profile([part])[0] / one.share for one, part in columns)
+
+    shapes = np.tile(max(starts, key=profile) if len(starts) > 1 else starts[0], (d, 1, 1))
+    return _maximise_shared(model, {i: one.parameters(shapes) for i, one in samples.items()})
 
 
 def _fit_all_pairs(model: HawkesModel, common: LikelihoodFit) -> LikelihoodFit:

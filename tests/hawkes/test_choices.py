@@ -224,3 +224,9 @@ def test_a_search_over_the_support_compares_supports(shared_data, ibm):
     assert all(0.1 < CumulantHawkes().fit(day).support_ < 10 for day in ibm)
     search = GridSearchCV(CumulantHawkes(), {"support": [0.3, 3, 30]}, cv=5).fit(ibm)
     assert np.ptp(search.cv_results_["mean_test_score"]) < 0.2
+
+
+def test_four_time_scales_of_an_order_book(shared_data, study, capsys):
+    """Adding each term where its score is highest stops at a lower maximum, with 1.074."""
+    study("hawkes_real_rates").study_order_book(next((shared_data / "lobster").iterdir()))
+    assert float(capsys.readouterr().out.split("constant, no sizes")[1].split()[0]) > 1.084
