@@ -46,6 +46,11 @@ def common_dtype(bounds: np.ndarray, *lengths: Fraction) -> tuple[np.ndarray, li
     return bounds.astype(float), [float(length) for length in lengths]
 
 
+def length_noise(bounds: np.ndarray) -> Any:
+    """More than the rounding error in each window's length; 0 for integers."""
+    return 0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(axis=1))
+
+
 def intersect_windows(
     windows: Windows, realization_names: tuple, window: Any, stamps: Stamps
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from ._pareto import ParetoTail, above
 # The exceedances at the ends of the search, and the fewest that a misfit can bring them down to.
 MIN_COUNT, MAX_COUNT, LEAST_COUNT = 300, 153_600, 50
 LEPSKI_Z, UNDERSMOOTHING = 2.5, 10
-# The root of the count times Kolmogorov's distance, at the level 0.001 for a fitted Pareto law.
+# The root of the count times Kolmogorov's distance, beyond which a fit counts as a misfit.
 MAX_DISTANCE = 1.5
 # One-sided, at 1.25% for each of two thresholds. The higher must also show one standard error.
 HEAVY_Z = 2.24

@@ -5,7 +5,7 @@ import numpy as np
 from ..events import Events
 from ..events._clock import Duration
 from ..events._editing import at_stamps
-from ..events._subwindows import common_dtype, enumerate_pieces
+from ..events._subwindows import common_dtype, enumerate_pieces, length_noise
 from ..events._views import SortedEvents
 from ..events._windows import time_order
 from ._base import StatelessTransformer
@@ -54,10 +54,7 @@ class BarReturns(StatelessTransformer):
         if bounds.dtype.kind == "f" and view.clock.notation.kind != "number":
             raise ValueError(f"span must be a whole number of the stamps' unit; got {self.span!r}.")
         # Float noise in a window's length must not cost its last span.
-        noise = (
-            0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(axis=1, initial=0))
-        )
-        counts = (bounds[:, 1] - bounds[:, 0] + noise) // step
+        counts = (bounds[:, 1] - bounds[:, 0] + length_noise(bounds)) // step
         windows, number = enumerate_pieces(counts + 1, "Raise span.")
         stamps = np.minimum(bounds[windows, 0] + number * step, bounds[windows, 1])
         ticks = view.clock.locate(stamps)[0]

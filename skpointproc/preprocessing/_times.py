@@ -22,6 +22,7 @@ from ..events._subwindows import (
     common_dtype,
     cut_at_changes,
     enumerate_pieces,
+    length_noise,
 )
 from ..events._views import SortedEvents
 from ..exceptions import ClockWarning
@@ -81,8 +82,7 @@ def _into_lengths(events: Events, length: Duration) -> Events:
     bounds, (step,) = common_dtype(whole, view.clock.parse_length(length, "length"))
     spans = bounds[:, 1] - bounds[:, 0]
     # Float noise in a window's length must not add a piece.
-    noise = 0 if bounds.dtype.kind == "i" else 4 * np.spacing(np.abs(bounds).max(axis=1))
-    counts = np.maximum(-((noise - spans) // step), 1)
+    counts = np.maximum(-((length_noise(bounds) - spans) // step), 1)
     parents, number = enumerate_pieces(counts, "Raise length.")
     starts = bounds[parents, 0] + number * step
     ends = np.where(number + 1 < counts[parents], np.roll(starts, -1), bounds[parents, 1])
