@@ -32,25 +32,27 @@ x, y = np.arange(0, 1001, 5), np.arange(0, 501, 5)
 elevation = height(*np.meshgrid(x, y)), x, y
 
 # %%
-# Without the slope
-# -----------------
-# The fit finds too few parents, and warns of a trend.
+# The trees alone
+# ---------------
+# The fit finds a trend, and follows it with a polynomial.
 
-steady = PalmLikelihood(window=window, radius=30).fit(trees)
-print(f"{steady.params_['parent_intensity'] * 1e4:.1f} parents a hectare")
+smooth = PalmLikelihood(window=window).fit(trees)
+print(f"A trend of degree {smooth.selected_params_['covariates']}")
+print(f"Seeds scatter by {smooth.params_['scale']:.1f} m")
 
 # %%
-# With it
-# -------
+# With the elevation
+# ------------------
 
-model = PalmLikelihood(window=window, radius=30, covariates={"elevation": elevation}).fit(trees)
+model = PalmLikelihood(window=window, covariates={"elevation": elevation}).fit(trees)
 print(f"{model.params_['parent_intensity'] * 1e4:.1f} parents a hectare")
 print(model.summary().loc[["scale", "trend[elevation]"]].round(3))
 
 # %%
-# The check
-# ---------
-# The pair correlation of the trees should lie within the range of simulations of the fit.
+# The test of fit
+# ---------------
+# The curves of the trees leave the envelope only if the p-value is at most 0.05.
 
-PalmDisplay.from_estimator(model, X=trees, n_simulations=39, random_state=0)
+print(model.goodness_of_fit(trees, random_state=0))
+PalmDisplay.from_estimator(model, X=trees, random_state=0)
 plt.show()

@@ -71,7 +71,8 @@ FIGURES = {
     "papers/etas.py": [(r"'start': 0.01} ", 250, 1000)],
     "papers/neyman_scott.py": [("10000 mean ", 8.5, 11.5), ("10000 mean # ", 0.25, 0.35)],
     "papers/palm.py": [("defaults ", -0.4, 0.4), ("1,000 points d=1: ", 0, 0)],
-    "papers/palm_trend.py": [("a trend ", 0, 0), ("trend alone, side 2.25 ", 1, 1)],
+    "papers/palm_trend.py": [("a trend ", 0, 0)],
+    "papers/palm_defaults.py": [("1500, disc, flat # # ", 1, 1), ("for a lattice ", 1, 1)],
     "papers/mark_models.py": [("Largest difference: ", 0, 4)],
     "papers/mark_inference.py": [
         ("shot noise # # ", 1, 1),

@@ -61,6 +61,32 @@ def race(name: str, radius: float) -> None:
     )
 
 
+ENVELOPE = """
+suppressMessages(library(spatstat))
+arguments <- as.numeric(commandArgs(trailingOnly = TRUE))
+write.table(coords(bei), "points", row.names = FALSE, col.names = FALSE)
+trend <- if (arguments[1]) eval(bquote(~polynom(x / 500 - 1, y / 250 - 1, .(arguments[1])))) else ~1
+fit <- suppressWarnings(kppm(bei, trend, "Thomas", method = "palm", rmax = arguments[2]))
+summary <- if (arguments[1]) Kinhom else Kest
+cat(system.time(envelope(fit, summary, nsim = 199, verbose = FALSE))[["elapsed"]])
+"""
+
+
+def race_envelopes(degree: int, radius: float) -> None:
+    """Of a Thomas fit to bei. spatstat's curves reach its default of 125 m."""
+    with tempfile.TemporaryDirectory() as path:
+        (Path(path) / "test.R").write_text(ENVELOPE)
+        output = subprocess.check_output(["Rscript", "test.R", str(degree), str(radius)], cwd=path)
+        points = np.loadtxt(Path(path) / "points")
+    model = PalmLikelihood(window=[(0, 1000), (0, 500)], radius=radius, covariates=degree)
+    (ours,) = best_times({"": partial(model.fit(points).goodness_of_fit, points)}, 2).values()
+    theirs = float(output.split()[-1])
+    print(
+        f"Test of fit, degree {degree}, radius {radius}: spatstat {theirs:.1f} s, ours {ours:.2f} "
+        f"s, {theirs / ours:.0f} times as fast"
+    )
+
+
 def races(quick: bool) -> None:
     if quick or not has_peer():
         print("The fits with a trend are not raced: that needs a full run, and spatstat.")
@@ -68,6 +94,8 @@ def races(quick: bool) -> None:
     with threadpool_limits(1):
         for case in (("bei", 50), ("bei", 100), ("gorillas", 1000)):
             race(*case)
+        for degree, radius in ((0, 50), (0, 125), (4, 74)):
+            race_envelopes(degree, radius)
 
 
 def main() -> None:

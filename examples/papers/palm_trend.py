@@ -1,7 +1,6 @@
 """PalmLikelihood on real landscapes: coverage under a trend, false clusters, and model choice."""
 
 import argparse
-import warnings
 
 import numpy as np
 from replicates import show
@@ -61,20 +60,6 @@ def called_clustered(rng: np.random.Generator, case: str) -> list[bool]:
     return [model.fit(points).independence_pvalue_ < 0.01]
 
 
-def warned_of_trend(rng: np.random.Generator, model: str, side: float) -> list[bool]:
-    window = [(0, side)] * 2
-    if model in ("trend", "trend alone"):
-        points = with_trend(rng, side, model == "trend")[0]
-    else:
-        field = {"mean": 6.4, "variance": 1, "scale": 0.04}
-        params = field if model == "lgcp" else THOMAS
-        points = simulate.point_pattern(model, window, **params, random_state=rng)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        PalmLikelihood(window=window).fit(points)
-    return [any("varies across" in str(warning.message) for warning in caught)]
-
-
 def chosen(rng: np.random.Generator, model: str, side: float, parents: float) -> list[bool]:
     window = [(0, side)] * 2
     scale = (0.03 if model == "thomas" else 0.02) * (15 / parents) ** 0.5
@@ -113,10 +98,6 @@ def main() -> None:
         "rounded down to 0.05",
     ):
         show(case, called_clustered, n, case)
-    print("\nWarnings of a trend by a Thomas fit without covariates")
-    for model in ("thomas", "cauchy", "lgcp", "trend", "trend alone"):
-        for side in (1, 2.25):
-            show(f"{model}, side {side}", warned_of_trend, n, model, side)
     print("\nThomas or Cauchy: right, right by the margin, wrong by the margin")
     for model in ("thomas", "cauchy"):
         for parents in (15, 50, 200):

@@ -117,10 +117,19 @@ class CellList:
         self.cuts = [0, *np.cumsum(work, out=work).searchsorted(shares), len(points)]
 
     def reduce(
-        self, task: Callable[[Iterator[PairBatch]], T], with_angles: bool, n_jobs: int | None
+        self,
+        task: Callable[[Iterator[PairBatch]], T],
+        with_angles: bool,
+        n_jobs: int | None,
+        once: bool = False,
     ) -> list[T]:
-        """Run ``task`` on the batches of each chunk of centres. Pairs index the sorted points."""
-        chunks = [(self._batches(*ends, with_angles),) for ends in itertools.pairwise(self.cuts)]
+        """Run ``task`` on the batches of each chunk of centres. Pairs index the sorted points.
+
+        With ``once``, a pair is listed only from its earlier point.
+        """
+        chunks = [
+            (self._batches(*ends, with_angles, once),) for ends in itertools.pairwise(self.cuts)
+        ]
         return run(task, chunks, thread_count(n_jobs, self.n_candidates))
 
     def _sort(
@@ -149,12 +158,18 @@ class CellList:
 
         return run(sort, itertools.pairwise([-(2**63), *splitters, 2**63 - 1]), threads)
 
-    def _batches(self, start: int, stop: int, with_angles: bool) -> Iterator[PairBatch]:
+    def _batches(self, start: int, stop: int, with_angles: bool, once: bool) -> Iterator[PairBatch]:
         centres, partners = np.empty((2, self.capacity), np.int64)
         squares = np.empty(self.capacity)
         angles = np.empty(0)
         out = centres, partners, squares
-        cells = self.keys, self.is_centre, self.strips, self.span
+        cells = (
+            self.keys,
+            self.is_centre,
+            self.strips[self.strips >= 0] if once else self.strips,
+            self.span,
+            once,
+        )
         # As the length of a tuple the dimension is known to the compiler, which unrolls its loop.
         axes = (0,) * np.size(self.points, 1)
         while start < stop:
@@ -220,7 +235,7 @@ def _fill_batch(
     points: np.ndarray, axes: tuple, cells: tuple, limit: float, start: int, stop: int, out: tuple
 ) -> tuple[int, np.int64]:
     """List close pairs from centre ``start`` on; return the next centre and the number of pairs."""
-    keys, is_centre, strips, span = cells
+    keys, is_centre, strips, span, once = cells
     centres, partners, squares = out
     flat = points.ravel()
     firsts = np.searchsorted(keys, keys[start] + strips - span)
@@ -245,7 +260,7 @@ def _fill_batch(
                 last += 1
             firsts[k] = first
             lasts[k] = last
-            for j in range(np.uint64(first), np.uint64(last)):
+            for j in range(np.uint64(max(first, (i + 1) * once)), np.uint64(last)):
                 square = 0.0
                 for axis in range(d):
                     square += (flat[j * d + axis] - flat[centre * d + axis]) ** 2
@@ -401,13 +416,12 @@ def _interpolate(
 
 
 def box_exits(
-    points: np.ndarray, patterns: np.ndarray, sides: np.ndarray, width: float, with_angles: bool
+    points: np.ndarray, patterns: np.ndarray, sides: np.ndarray, n_rays: int, with_angles: bool
 ) -> Iterator[PairBatch]:
     """The rays' exits from boxes that span 0 to ``sides``, which has one row per pattern.
 
-    ``width`` is that of a typical box at its narrowest. The weights of a point's rays sum to 1.
+    The weights of a point's rays sum to 1.
     """
-    n_rays = _count_rays(points.shape[1], width)
     vectors = _ray_directions(points.shape[1], n_rays)
     centres, rays = np.empty((2, BATCH + n_rays), np.int64)
     squares = np.empty(BATCH + n_rays)
@@ -420,13 +434,12 @@ def box_exits(
 
 
 def polygon_exits(
-    points: np.ndarray, rows: np.ndarray, edges: np.ndarray, width: float, with_angles: bool
+    points: np.ndarray, rows: np.ndarray, edges: np.ndarray, n_rays: int, with_angles: bool
 ) -> Iterator[PairBatch]:
     """The crossings of a polygon by the rays from the interior points ``rows``.
 
-    ``edges[edge, end, axis]`` have the inside on their left. ``width`` is as for `box_exits`.
+    ``edges[edge, end, axis]`` have the inside on their left.
     """
-    n_rays = _count_rays(2, width)
     vectors = _ray_directions(2, n_rays)
     rows = rows[np.argsort(points[rows, 0])]
     abscissae = points[rows, 0]
@@ -442,10 +455,10 @@ def polygon_exits(
         yield PairBatch(centres[:n], squares[:n], angles, weights[:n])
 
 
-def _count_rays(d: int, width: float) -> int:
-    """Rays per point: more in a window narrower than the ball, where few of them stay inside."""
+def count_rays(d: int, width: float, fineness: float) -> int:
+    """Rays per point: more where the window's ``width`` is below the ball's, as few stay inside."""
     refinement = min(2 ** max(math.ceil(-math.log2(width)), 0), _MAX_RAY_REFINEMENT)
-    return 2 if d == 1 else refinement * (512 if d == 2 else 1024)
+    return 2 if d == 1 else int(fineness * refinement * (512 if d == 2 else 1024))
 
 
 @cache

@@ -4,14 +4,19 @@ from dataclasses import fields, is_dataclass
 from functools import cache
 from typing import Any, TypeVar, get_type_hints
 
-from . import _format_1, _format_2, _format_3
+from . import _format_1, _format_2, _format_3, _format_4
 
 T = TypeVar("T")
 
-FORMAT = 4
+FORMAT = 5
 FORMAT_KEY = "_skpointproc_format"
 # Each turns the state of its format into that of the next, given the names of the object's classes.
-MIGRATIONS = {1: _format_1.migrate, 2: _format_2.migrate, 3: _format_3.migrate}
+MIGRATIONS = {
+    1: _format_1.migrate,
+    2: _format_2.migrate,
+    3: _format_3.migrate,
+    4: _format_4.migrate,
+}
 
 
 class Versioned:

@@ -3,63 +3,53 @@
 Prokešová and Jensen (2013), "Asymptotic Palm likelihood theory for stationary point processes".
 The steps of `PalmLikelihood.fit`, and where each is written out:
 
-1. A log-linear trend, by the Poisson likelihood                    `_palm_trend`
-2. The radius, by a plug-in rule                                    `_palm_likelihood`
-3. Observed and expected pairs by distance, with edge correction    `_palm_pairs`
-4. A test of Ripley's K against a Poisson process                   `_palm_likelihood`
-5. The maximum of the Palm likelihood, by Newton's method           `_palm_likelihood`
-6. The sandwich covariance and the composite likelihood AIC         `_palm_variance`
-7. A score test for an omitted trend                                `_palm_trend`
+1. The window, if none is given                                     `events._extent`
+2. The degree of a trend surface, by an analysis of deviance        `_palm_surface`
+3. A log-linear trend, by the Poisson likelihood                    `_palm_trend`
+4. The radius, by a plug-in rule                                    `_palm_likelihood`
+5. Observed and expected pairs by distance, with edge correction    `_palm_pairs`
+6. A test of Ripley's K against a Poisson process                   `_palm_likelihood`
+7. The maximum of the Palm likelihood, by Newton's method           `_palm_likelihood`
+8. The sandwich covariance and the composite likelihood AIC         `_palm_variance`
 
-The families and their pair correlations are in `models._spatial`.
+The families and their pair correlations are in `models._spatial`, and the methods of a fit in
+`_palm_model`.
 """
 
 import math
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from scipy.special import stdtrit
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
-from .._base import atomic, refuse_sample_weight
-from .._checks import MAX_REPLICATES, check_choice, check_count, check_n_jobs, warn
+from .._base import atomic
+from .._checks import MAX_REPLICATES, check_choice, check_count, warn
 from .._progress import check_verbose, progress
-from .._stats.results import summary_frame
-from .._storage._state import Versioned, as_plain
+from .._storage._state import as_plain
 from ..events import Events
 from ..events._clock import Duration
+from ..events._coordinates import columns_of, reference_system
 from ..events._covariates import Covariates
-from ..events._patterns import (
-    Patterns,
-    RowOrder,
-    as_coordinates,
-    as_patterns,
-    check_column_order,
-    check_fold,
-    columns_of,
-    parse_distances,
-    row_order_of,
-    warn_of_separate_plots,
-)
-from ..events._regions import Region
-from ..events._rounding import detect_rounding, jitter_over_cells
-from ..models._spatial import Custom, Family, Params, Poisson, Thomas, choose_family
-from ..simulate._patterns import Sampler, ThinnedSampler
-from ..simulate._run import MAX_EVENTS, make_generator
+from ..events._patterns import Patterns, as_patterns, row_order_of
+from ..events._rounding import detect_rounding
+from ..exceptions import ClockWarning
+from ..models._spatial import Custom, Family, Poisson, choose_family
+from ..simulate._run import make_generator
+from ._palm_envelope import histogram_of
 from ._palm_likelihood import (
     CLUSTERING_LEVEL,
     PalmFit,
+    PoissonTest,
     clustering_test,
     default_radius,
     fit_clusters,
-    maximise_likelihood,
-    warn_of_bounds,
+    unidentified,
 )
+from ._palm_model import PalmModel
 from ._palm_pairs import EDGE_CORRECTIONS, Neighbours, ShellSums
-from ._palm_trend import MAX_MISSING, LogLinearTrend, trend_covariance, warn_of_omitted_trend
+from ._palm_surface import MAX_DEGREE, PolynomialSurface, select_degree, surface_boxes
+from ._palm_trend import LogLinearTrend, trend_covariance
 from ._palm_variance import (
     criterion_penalty,
     params_covariance,
@@ -68,10 +58,8 @@ from ._palm_variance import (
     subsampled_score_covariance,
 )
 
-_DISPLAY_BINS = 25
 
-
-class PalmLikelihood(Versioned, BaseEstimator):
+class PalmLikelihood(PalmModel):
     r"""How points cluster, in any dimension: cluster and Cox models fitted to close pairs.
 
     Around a point of a stationary pattern, the others have the intensity :math:`\lambda g(u)`,
@@ -80,13 +68,13 @@ class PalmLikelihood(Versioned, BaseEstimator):
     .. math:: \sum_x \Big[ \sum_{y \ne x,\, |y - x| \le R} \log(\lambda g(y - x))
         - \int_{B_x} \lambda g(u) \, du \Big].
 
-    With ``covariates`` :math:`z`, the intensity at the neighbour is :math:`\lambda(y) =
+    Under a trend with the terms :math:`z`, the intensity at the neighbour is :math:`\lambda(y) =
     \exp(\beta_0 + \beta \cdot z(y))`, which is fitted first, by the Poisson likelihood.
 
-    Pairs at exactly :math:`R` count, and so do coincident points, except in the test of
-    clustering. Rounded coordinates are jittered over their cells for that test, and for the fit
-    if the points that rounding joined would pass for tiny clusters. Lengths are in the unit of the
-    coordinates; for `Events`, in that of their results.
+    Pairs at exactly :math:`R` count. If over 2% of the points repeat another, each place counts
+    once. Coordinates that are rounded to over half the scale are jittered over their cells, and
+    the scale gets Sheppard's correction; it is NaN unless the clusters are normal. Lengths are in
+    the unit of the coordinates; for degrees in km, and for `Events` in the unit of their results.
 
     Parameters
     ----------
@@ -102,7 +90,8 @@ class PalmLikelihood(Versioned, BaseEstimator):
         and 200 a point.
     window : array-like of shape (d, 2), shapely polygon, GeoDataFrame, or a list, optional
         One ``(low, high)`` pair per dimension. A list has one window per replicated pattern. By
-        default the bounding box of all points.
+        default the bounding box; but a box for each pattern, or a polygon around the points, where
+        it holds an area that is clearly empty.
     edge_correction : {"window", "inner", "periodic", "none"}, default="window"
         :math:`B_x` is the ball of radius :math:`R`, cut by the window; or only points whose ball is
         inside are centres :math:`x`; or the box is a torus; or the edge is ignored.
@@ -122,11 +111,17 @@ class PalmLikelihood(Versioned, BaseEstimator):
         Threads. The result does not depend on it.
     verbose : bool, default=False
         Show a progress bar over the simulations.
-    covariates : dict, optional
-        For each name, a function from an (n, d) array of coordinates to n numbers, or a raster:
-        ``(values, x, y)`` with the pixels' centres and a row of values for each y, or an
-        ``xarray.DataArray`` with these dimensions. The nearest pixel counts. For `Events` the
-        coordinate is the time, as in ``windows_``. To pickle the fit, use no ``lambda``.
+    covariates : "auto", None, int or dict, default="auto"
+        ``"auto"`` fits a polynomial trend if a quasi-Poisson F test shows one beyond the clusters,
+        at the 1% level, and chooses its degree. An int states the degree, up to 4. Either gives
+        each of up to 32 separate windows its own level. None is the paper's stationary fit.
+
+        A dict has, for each name, a function from an (n, d) array of coordinates to n values, or a
+        raster: ``(values, x, y)`` with the pixels' centres and a row of values for each y, or an
+        ``xarray.DataArray`` with these dimensions. The nearest pixel counts. Text, a Categorical or
+        a raster with ``flag_values`` gives an indicator for each category but the first. For
+        `Events` the coordinate is the time, as in ``windows_``. To pickle the fit, use no
+        ``lambda``.
 
     Attributes
     ----------
@@ -135,13 +130,14 @@ class PalmLikelihood(Versioned, BaseEstimator):
         and ``scale`` for ``"lgcp"``. Scales follow spatstat. Anisotropic clusters have ``scale``
         along ``angle`` (radians anticlockwise from the first axis) and ``minor_scale`` across it.
         Without significant clustering, ``mean_offspring`` or ``variance`` is 0, what is undefined
-        is NaN, and a warning says so.
+        is NaN, and a warning says so. So is a parameter that runs to a bound.
     intensity_ : float
         :math:`\lambda`, in points per unit of volume; under a trend, its mean over the window, to
         which ``mean_offspring`` and ``mean`` refer too.
     trend_ : dict
-        :math:`\beta`, under ``"intercept"`` and the covariates' names. Their errors, in `summary`,
-        allow for the fitted clustering.
+        :math:`\beta`, under ``"intercept"`` and the covariates' names. A polynomial has the terms
+        ``"x"``, ``"x*y"``, ``"y^2"`` and so on, measured from the middle of the window. Their
+        errors, in `summary`, allow for the fitted clustering.
     covariance_ : ndarray of shape (k, k)
         Of ``params_``, in their order. It includes the error of the intensity. A vague prior, of
         standard deviation 5 on the log scale, caps the error of what the data do not identify.
@@ -155,8 +151,11 @@ class PalmLikelihood(Versioned, BaseEstimator):
         Between models whose criteria differ by less, the data do not decide. It is the cost of one
         parameter (2 in Akaike's criterion), raised in proportion below 60 clusters.
     independence_pvalue_ : float
-        For the null hypothesis that close pairs are no more frequent than in a Poisson process.
-        Named models are fitted only if it is below 0.01.
+        Two-sided, for close pairs that are as frequent as in a Poisson process with the trend.
+        Named models are fitted only if it is below 0.01 and they are too frequent. If they are too
+        rare the pattern is regular, and `pair_correlation` is NaN.
+    selected_params_ : dict
+        ``covariates`` and ``radius``, as chosen.
     radius_ : float
     window_ : ndarray of shape (d, 2) or shapely polygon
         If the patterns' windows differ, one for each. Those of `Events` are measured from their
@@ -199,7 +198,7 @@ class PalmLikelihood(Versioned, BaseEstimator):
         random_state: Any = None,
         n_jobs: int | None = None,
         verbose: bool = False,
-        covariates: Any = None,
+        covariates: Any = "auto",
     ) -> None:
         self.model = model
         self.radius = radius
@@ -227,57 +226,67 @@ class PalmLikelihood(Versioned, BaseEstimator):
         Parameters
         ----------
         X : array, DataFrame or GeoDataFrame, a list of them, or Events with one stream
-            One column for each dimension; one named ``mark`` is no coordinate. A list holds
-            independent patterns with the same parameters and intensity.
+            One column for each dimension. Of a frame with ``x`` and ``y`` (and ``z``), or with
+            ``longitude`` and ``latitude``, only these count. A list holds independent patterns with
+            the same parameters.
         y : ignored
         """
         self._check_parameters()
-        n_jobs = check_n_jobs(self.n_jobs)
-        patterns = as_patterns(X, self.window)
+        patterns = as_patterns(
+            X, self.window, "box" if self.edge_correction == "periodic" else "auto"
+        )
         patterns.require_volume()
-        if self.window is None:
-            warn_of_separate_plots(patterns)
-        rounding = detect_rounding(patterns)
         self._record_input(X, patterns)
         family = choose_family(**self._choice)
+        radius = None if self.radius is None else patterns.parse_length(self.radius, "radius")
+        rounding = detect_rounding(patterns)
+        distinct = patterns.thinned(~rounding.is_repeat) if rounding.is_repeat.any() else patterns
+        recorded = distinct if rounding.has_many_repeats else patterns
 
-        trend = self._fit_trend(patterns)
-        if self.radius is None:
-            radius = default_radius(rounding.for_tests, self._edge, n_jobs, trend)
-        else:
-            radius = patterns.parse_length(self.radius, "radius")
-        neighbours = self._neighbours(patterns, radius, self._edge, family, trend)
+        trend = self._fit_trend(recorded, rounding.for_tests)
+        if radius is None:
+            radius = default_radius(rounding.for_tests, self._edge, self._n_jobs(), trend)[0]
+        neighbours = self._neighbours(recorded, radius, family, trend)
         sums = neighbours.sums()
+        test, tested = clustering_test(neighbours, sums, rounding)
+        is_clustered = test.excess < CLUSTERING_LEVEL
+        self._is_regular = test.deficit < CLUSTERING_LEVEL and not is_clustered
         if not isinstance(family, Poisson):
-            _require_pairs(neighbours, sums)
-        pvalue, tested = clustering_test(neighbours, sums, rounding)
+            _require_pairs(neighbours, sums.counts.any() or self._is_regular)
 
         fit = None
-        is_joint = self.intensity == "joint"
-        is_clustered = pvalue < CLUSTERING_LEVEL
         if isinstance(family, Custom) or (is_clustered and not isinstance(family, Poisson)):
-            fit = fit_clusters(family, sums, is_joint)
-        if fit and fit.has_spike and rounding.explains_ties:
-            self._steps: np.ndarray | None = rounding.steps
-            neighbours = self._neighbours(rounding.jittered, radius, self._edge, family, trend)
-            sums = neighbours.sums()
-            fit = fit_clusters(family, sums, is_joint)
+            fit = fit_clusters(family, sums, self.intensity == "joint")
+        if fit and fit.has_spike and recorded is not distinct:
+            neighbours, fit = self._refit(fit, neighbours, distinct)
+        if fit and not isinstance(family, Custom) and rounding.blurs(_least_scale(fit)):
+            self._steps: Any = rounding.steps
+            neighbours, fit = self._refit(fit, neighbours, rounding.jittered)
+            # Rounding and jitter each add the variance of a uniform distribution.
+            fit = fit and fit._replace(blur=float(np.mean(self._steps**2)) / 6)
+            tested = fit.sums if fit and self._edge == "window" else tested
 
         self.radius_ = radius
-        self.independence_pvalue_ = pvalue
+        self.independence_pvalue_ = min(test)
         self._is_poisson = fit is None
+        self._is_regular &= fit is None
+        self._drops_repeats = len(neighbours.patterns) < len(patterns)
+        if self._drops_repeats:
+            warn(
+                f"{rounding.is_repeat.sum():,} points coincide with an earlier one, and would pass "
+                "for tiny clusters. The fit counts each place once.",
+                ClockWarning,
+            )
         if fit is None:
-            _warn_of_poisson_fit(family, pvalue, radius)
-            self._store_poisson(family, neighbours, sums)
+            _warn_of_poisson_fit(family, test, radius)
+            self._store_poisson(
+                family, neighbours, neighbours.sums() if self._steps is not None else sums
+            )
         else:
-            warn_of_bounds(fit)
             self._store_clusters(fit, neighbours)
-        self._store_histogram(patterns, tested)
-
-        if not (fit and fit.has_spike):
-            rounding.warn_of_duplicates()
-        rounding.warn_if_coarser_than(self.params_.get("scale", math.inf))
-        self._test_for_trend(neighbours, tested, family)
+        self._histogram = histogram_of(tested)
+        chosen = self._surface["degree"] if self._surface else self._covariates
+        self.selected_params_ = {"covariates": chosen, "radius": radius}
         return self
 
     def _check_parameters(self) -> None:
@@ -296,7 +305,10 @@ class PalmLikelihood(Versioned, BaseEstimator):
         self._row_order = as_plain(row_order_of(patterns))
         self._n_patterns = len(patterns.region.low)
         self._columns = columns_of(X)
-        self.window_ = patterns.region.as_argument()
+        self._system = patterns.system
+        # New points without a window get a polygon if these did, even if they are too few to tell.
+        self._shape = "polygon" if patterns.region.polygons else "box"
+        self.window_ = patterns.region.scaled(1 / patterns.scale).as_argument()
         self.n_features_in_ = patterns.d
         for name in ("windows_", "time_unit_"):
             self.__dict__.pop(name, None)
@@ -304,27 +316,57 @@ class PalmLikelihood(Versioned, BaseEstimator):
             self.windows_ = np.array(X.windows)
             self.time_unit_ = "s" if patterns.in_seconds else None
 
-    def _fit_trend(self, patterns: Patterns) -> LogLinearTrend | None:
-        covariates = Covariates({} if self.covariates is None else self.covariates, patterns.d)
-        self._covariates = dict(self.covariates) if covariates.names else None
-        return LogLinearTrend(covariates, patterns) if covariates.names else None
+    def _fit_trend(self, patterns: Patterns, for_tests: Patterns) -> LogLinearTrend | None:
+        given = self.covariates
+        self._covariates = self._surface = None
+        self._levels: dict[Any, list] = {}
+        if isinstance(given, str) and given == "auto":
+            given = select_degree(for_tests, n_jobs=self._n_jobs())
+        if isinstance(given, Integral) and not isinstance(given, bool):
+            degree = check_count(given, "A degree in covariates", 0, MAX_DEGREE)
+            boxes = surface_boxes(patterns)
+            if not degree and len(boxes) == 1:
+                return None
+            self._surface = {"degree": degree, "boxes": boxes}
+            return LogLinearTrend(PolynomialSurface(degree, boxes), patterns)
+        covariates = Covariates({} if given is None else given, patterns.d)
+        if not covariates.names:
+            return None
+        rasters = {f"covariate {name!r}": given[name] for name in given}
+        reference_system(rasters, self._system, "X")
+        trend = LogLinearTrend(covariates, patterns)
+        self._covariates, self._levels = dict(given), covariates.levels
+        if select_degree(for_tests, trend) is not None:
+            warn(
+                "The intensity varies across the window more than the covariates and the clusters "
+                "explain. Add a covariate, such as a coordinate, or try covariates='auto'."
+            )
+        return trend
 
     def _neighbours(
-        self,
-        patterns: Patterns,
-        radius: float,
-        edge: str,
-        family: Family,
-        trend: LogLinearTrend | None,
+        self, patterns: Patterns, radius: float, family: Family, trend: LogLinearTrend | None
     ) -> Neighbours:
-        n_jobs = check_n_jobs(self.n_jobs)
-        return Neighbours(patterns, radius, edge, family.directional, n_jobs, trend=trend)
+        options = self._edge, family.directional, self._n_jobs()
+        return Neighbours(patterns, radius, *options, trend=trend)
+
+    def _refit(
+        self, fit: PalmFit, neighbours: Neighbours, patterns: Patterns
+    ) -> tuple[Neighbours, PalmFit | None]:
+        neighbours = self._neighbours(patterns, neighbours.radius, fit.family, neighbours.trend)
+        return neighbours, fit_clusters(fit.family, neighbours.sums(), fit.is_joint)
 
     def _store_clusters(self, fit: PalmFit, neighbours: Neighbours) -> None:
         """The estimates, their sandwich covariance and the composite likelihood AIC."""
         patterns = neighbours.patterns
         self.intensity_ = patterns.intensity * fit.intensity_ratio
-        self.params_ = fit.params(self.intensity_)
+        self._params = fit._replace(blur=0.0).params(self.intensity_)
+        self.params_ = fit.params(self.intensity_) | dict.fromkeys(unidentified(fit), math.nan)
+        if fit.blur and np.isnan([*fit.params(1).values()]).any():
+            warn(
+                f"The coordinates are rounded to {(6 * fit.blur) ** 0.5:.3g}, too coarsely for the "
+                "scale of these clusters to be found. Record them more finely.",
+                ClockWarning,
+            )
         self._store_trend(neighbours.trend)
 
         reference = penalty_fit(fit)
@@ -334,13 +376,15 @@ class PalmLikelihood(Versioned, BaseEstimator):
         self._store_likelihood(fit.best.value, penalty, neighbours, fit.sums)
 
         if self.variance == "simulation":
-            sampler = self._sampler(patterns.region, patterns.origins)
+            sampler = self._sampler(patterns, neighbours.trend)
             rng = make_generator(self.random_state)
             rounds = progress(range(self.n_simulations), self.verbose, "simulation")
             scores = simulated_score_covariance(fit, neighbours, sampler, rounds, rng)
         elif reference is not fit:
             scores = subsampled_score_covariance(fit, neighbours)
         covariance = params_covariance(fit, scores, self.intensity_)
+        is_unknown = np.isnan([*self.params_.values(), 0])
+        covariance[is_unknown] = covariance[:, is_unknown] = np.nan
         self.covariance_ = covariance[:-1, :-1]
         self._store_errors(np.diag(covariance), scores.df, neighbours, scores.trend)
 
@@ -348,7 +392,7 @@ class PalmLikelihood(Versioned, BaseEstimator):
         """The family's Poisson limit, in which only the intensity and the trend have errors."""
         n = len(neighbours.patterns)
         self.intensity_ = neighbours.patterns.intensity
-        self.params_ = family.without_clusters(self.intensity_)
+        self.params_ = self._params = family.without_clusters(self.intensity_)
         self._store_trend(neighbours.trend)
         self.criterion_margin_ = 0.0
         self._store_likelihood(-sums.expected.sum(), 0.0, neighbours, sums)
@@ -386,269 +430,38 @@ class PalmLikelihood(Versioned, BaseEstimator):
         self._errors = np.sqrt(variances)
         self._freedom = df
 
-    def _store_histogram(self, patterns: Patterns, sums: ShellSums) -> None:
-        """The observed and expected pairs up to each distance, which the Display draws."""
-        edges = np.linspace(0, self.radius_, _DISPLAY_BINS + 1)[1:]
-        edges = np.append(0, np.unique(patterns.between_ticks(edges)))
-        observed, expected = sums.within(edges)
-        self._histogram = {"edges": edges, "seen": observed, "chance": expected}
 
-    def _test_for_trend(self, neighbours: Neighbours, tested: ShellSums, family: Family) -> None:
-        """The score test, with the overdispersion of the fitted clusters."""
-        patterns = neighbours.patterns
-        process = self._process()
-        # These settings can miss wide clusters, which would then pass for a trend.
-        may_miss = self._edge != "window" or self.intensity == "joint" or type(family) is Poisson
-        if may_miss and self.independence_pvalue_ < CLUSTERING_LEVEL:
-            pilot = maximise_likelihood(Thomas(patterns.d), tested, is_pilot=True)
-            process = pilot.family, pilot.params(patterns.intensity)
-        warn_of_omitted_trend(neighbours.trend, patterns, *process, neighbours.radius)
-
-    def predict(self, X: Any) -> np.ndarray:
-        """How many of each point's neighbours within ``radius_`` are due to clustering.
-
-        This is an expectation: the sum of :math:`1 - 1 / g` over its neighbours in X.
-
-        Parameters
-        ----------
-        X : any form that `fit` takes
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            In the row order of X; replicated patterns follow each other.
-        """
-        patterns = self._read(X)
-        edge = "periodic" if self._edge == "periodic" else "none"
-        neighbours, logs = self._pairs_and_log_curve(patterns, self.radius_, edge, None)
-        sums = neighbours.sum_by_point(-np.expm1(-logs)[:, :, None])[:, 0]
-        return sums if patterns.rows is None else sums[np.argsort(patterns.rows)]
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The Palm likelihood's gain over a stationary Poisson process, per pair; higher is better.
-
-        The mean intensity is that of X, in ``window`` or else in its own bounding box, so X may be
-        a thinning. Scores compare ``model``, ``field_covariance``, ``nu``, ``intensity`` and, at a
-        stated ``radius``, ``covariates``. They cannot compare ``radius`` or ``edge_correction``,
-        which change the pairs. Folds of coordinates must be shuffled; those of `Events` are
-        stretches of time, and must not be.
-
-        Parameters
-        ----------
-        X : any form that `fit` takes
-        y : ignored
-        sample_weight : None
-            Any other value is refused.
-        """
-        refuse_sample_weight(sample_weight)
-        return self._pair_gain(X, None)
-
-    def _pair_gain(self, X: Any, radius: Any) -> float:
-        """`score`; a ``radius`` selects the pairs independently of the estimator's settings."""
-        patterns = self._read(X)
-        if self._row_order:
-            check_fold(patterns, RowOrder(**self._row_order), self.window is not None)
-        if not (len(patterns) and patterns.region.volumes.any()):
-            return 0.0
-        edge = self._edge if radius is None else "window"
-        radius = self.radius_ if radius is None else patterns.parse_length(radius, "max_lag")
-        trend = self._trend_in(patterns)
-        neighbours, logs = self._pairs_and_log_curve(patterns, radius, edge, trend)
-        sums = neighbours.sums()
-        # The pairs that the model expects, less those of a Poisson process without the trend.
-        excess = sums.expected * (np.expm1(logs) + (1 - 1 / np.maximum(sums.trend.values, 1e-300)))
-        gain = (sums.counts * logs - excess).sum() + neighbours.log_trend()
-        return float(gain / max(sums.counts.sum(), 1))
-
-    def intensity_at(self, points: Any) -> np.ndarray:
-        r"""The fitted trend :math:`\lambda`, in points per unit of volume.
-
-        Parameters
-        ----------
-        points : array, DataFrame or GeoDataFrame of shape (n, d)
-            Inside the window or not. After a fit to `Events`, times as in ``windows_``.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            NaN where a covariate has no value.
-        """
-        check_is_fitted(self)
-        array = as_coordinates(points, "points")
-        self._check_columns(array.shape[1], points, "points")
-        if not self._covariates:
-            return np.full(len(array), self.intensity_)
-        return self._trend_function()(array)
-
-    def pair_correlation(self, r: Any, angle: Any = None) -> np.ndarray:
-        """The fitted :math:`g` at the distances ``r``.
-
-        Parameters
-        ----------
-        r : array-like
-        angle : array-like, optional
-            Directions in radians, which matter to an anisotropic model only. By default the mean
-            over all.
-        """
-        family, params = self._process()
-        r = parse_distances(r, "r", self._in_seconds())
-        if angle is not None:
-            r, angle = np.broadcast_arrays(r, np.asarray(angle, dtype=float))
-        return np.exp(family.log_pair_correlation(params, r, angle))
-
-    def k_function(self, r: Any) -> np.ndarray:
-        r"""Ripley's :math:`K` of the fit: the integral of :math:`g` over a ball of radius ``r``.
-
-        The paper's :math:`K` is :math:`\lambda` times this.
-
-        Parameters
-        ----------
-        r : array-like
-        """
-        family, params = self._process()
-        return family.k_function(params, parse_distances(r, "r", self._in_seconds()))
-
-    def summary(self) -> pd.DataFrame:
-        """``params_``, the intensity and any trend, with standard errors and 95% intervals.
-
-        The intervals are Student's, and on the log scale for positive parameters.
-        """
-        check_is_fitted(self)
-        estimates = self.params_ | {"intensity": self.intensity_}
-        positive = set(estimates) - set(choose_family(**self._choice).signed)
-        if self._covariates:
-            estimates |= {f"trend[{name}]": value for name, value in self.trend_.items()}
-        return summary_frame(estimates, self._errors, positive, stdtrit(self._freedom, 0.975))
-
-    def sample(
-        self, window: Any = None, *, max_events: int = MAX_EVENTS, random_state: Any = None
-    ) -> Any:
-        """Simulate the fitted model.
-
-        Parameters
-        ----------
-        window : as for the estimator, optional
-            By default ``window_``. After a fit to `Events`, ``(start, end)`` in the unit of the
-            results, or a list of them; by default from 0 to the time observed, or under a trend
-            ``windows_``.
-        max_events, random_state
-            As for `simulate.point_pattern`.
-
-        Returns
-        -------
-        ndarray of shape (n, d)
-            A list of them for a list of windows, and `Events` after a fit to `Events`.
-        """
-        family, _ = self._process()
-        is_timed = hasattr(self, "windows_")
-        if window is None and is_timed and self._covariates:
-            window = self.windows_[np.diff(self.windows_)[:, 0] > 0]
-        elif window is None:
-            window = (0, np.diff(self.windows_).sum()) if is_timed else self.window_
-        if is_timed and np.ndim(window) == 2:
-            window = [[pair] for pair in window]
-        region = Region.of(window, d=family.d)
-        patterns = self._sampler(region, region.low, max_events).draw(make_generator(random_state))
-        if is_timed:
-            return _as_events(patterns, region, self.time_unit_)
-        return patterns if region.is_list else patterns[0]
-
-    def _process(self) -> tuple[Family, Params]:
-        """The fitted family and its parameters; without clusters, the Poisson process."""
-        check_is_fitted(self)
-        if self._is_poisson:
-            return Poisson(self._choice["d"]), {"intensity": self.intensity_}
-        return choose_family(**self._choice), self.params_
-
-    def _trend_function(self) -> Callable[[np.ndarray], np.ndarray]:
-        covariates = Covariates(self._covariates, self._choice["d"])
-        intercept, *slopes = self.trend_.values()
-        return lambda points: np.exp(intercept + covariates(points) @ slopes)
-
-    def _trend_in(self, patterns: Patterns) -> LogLinearTrend | None:
-        """The fitted trend, scaled to the mean intensity of other points."""
-        if not self._covariates:
-            return None
-        slopes = np.array(list(self.trend_.values())[1:])
-        return LogLinearTrend(Covariates(self._covariates, patterns.d), patterns, slopes)
-
-    def _sampler(
-        self, region: Region, origins: np.ndarray, max_events: Any = MAX_EVENTS
-    ) -> Sampler:
-        """A simulator of the fit. ``origins`` are the windows' low corners for the covariates."""
-        sampler = Sampler(*self._process(), region, max_events)
-        if not self._covariates:
-            return sampler
-        intensity_at = self._trend_function()
-
-        def relative(points: np.ndarray, k: Any) -> np.ndarray:
-            return np.nan_to_num(intensity_at(points + (origins - region.low)[k]) / self.intensity_)
-
-        nodes = region.quadrature(2**14)
-        at_nodes = relative(nodes.points + region.low[nodes.window], nodes.window)
-        if (at_nodes == 0).mean() > MAX_MISSING:
-            raise ValueError("The covariates do not cover this window. Sample within them.")
-        return ThinnedSampler(sampler, relative, 1.2 * at_nodes.max())
-
-    def _in_seconds(self) -> bool:
-        return getattr(self, "time_unit_", None) == "s"
-
-    def _check_columns(self, d: int, X: Any, name: str) -> None:
-        if d != self.n_features_in_:
-            raise ValueError(
-                f"{name} has {d} column(s), but fit saw {self.n_features_in_}. Pass the same "
-                "coordinates."
-            )
-        check_column_order(columns_of(X), self._columns, name, "the data of fit")
-
-    def _read(self, X: Any) -> Patterns:
-        """New data, jittered as those of the fit were."""
-        check_is_fitted(self)
-        patterns = as_patterns(X, self.window)
-        self._check_columns(patterns.d, X, "X")
-        if self._steps is None or not len(patterns):
-            return patterns
-        return jitter_over_cells(patterns, self._steps)
-
-    def _pairs_and_log_curve(
-        self, patterns: Patterns, radius: float, edge: str, trend: LogLinearTrend | None
-    ) -> tuple[Neighbours, np.ndarray]:
-        """The pairs of new data, and the log of the pair correlation at their nodes."""
-        family, params = self._process()
-        neighbours = self._neighbours(patterns, radius, edge, family, trend)
-        angles = neighbours.shells.angles if family.directional else None
-        distances = neighbours.radius * neighbours.shells.radii[:, None]
-        return neighbours, family.log_pair_correlation(params, distances, angles)
+def _least_scale(fit: PalmFit) -> float:
+    """0 if a spike at the coincident pairs fits best."""
+    params = fit.params(1)
+    return 0.0 if fit.has_spike else params.get("minor_scale", params["scale"])
 
 
-def _require_pairs(neighbours: Neighbours, sums: ShellSums) -> None:
+def _require_pairs(neighbours: Neighbours, has_pairs: Any) -> None:
     neighbours.require_centres()
-    if not sums.counts.any():
+    if not has_pairs:
         raise ValueError(
-            f"No two points are within radius={sums.radius:.3g}. Raise radius, or add points."
+            f"No two points are within radius={neighbours.radius:.3g}. Raise radius, or add points."
         )
 
 
-def _warn_of_poisson_fit(family: Family, pvalue: float, radius: float) -> None:
+def _warn_of_poisson_fit(family: Family, test: PoissonTest, radius: float) -> None:
     """Warn if clusters were asked for and not found, or found and not asked for."""
-    if not isinstance(family, Poisson):
+    if isinstance(family, Poisson):
+        if test.excess < CLUSTERING_LEVEL:
+            warn(
+                "The points cluster beyond the trend at the 1% level, so the errors of "
+                "model='poisson' are too small. Use model='thomas' or 'lgcp'."
+            )
+    elif test.deficit < CLUSTERING_LEVEL:
         warn(
-            f"The fit finds no clustering within radius={radius:.3g} (p = {pvalue:.2g} against a "
-            "Poisson process), so the pair correlation is 1, and the parameters that need clusters "
-            "are NaN. If you expect clusters, change radius or add points."
+            f"The fit finds no clustering: the points are more regular than a Poisson process (p = "
+            f"{test.deficit:.2g}), which no model of clusters describes. Their pair correlation is "
+            "given by metrics.pair_correlation."
         )
-    elif pvalue < CLUSTERING_LEVEL:
+    else:
         warn(
-            "The points cluster beyond the trend at the 1% level, so the errors of model='poisson' "
-            "are too small. Use model='thomas' or 'lgcp', which give the same trend."
+            f"The fit finds no clustering within radius={radius:.3g} (p = {min(test):.2g} against "
+            "a Poisson process), so the pair correlation is 1, and the parameters that need "
+            "clusters are NaN. If you expect clusters, change radius or add points."
         )
-
-
-def _as_events(patterns: list[np.ndarray], region: Region, unit: str | None) -> Events:
-    """Windows that overlap, like those of trials, become realizations."""
-    times = np.concatenate(patterns)[:, 0]
-    windows = np.hstack((region.low, region.high))
-    if (np.sort(windows[:, 0])[1:] >= np.sort(windows[:, 1])[:-1]).all():
-        return Events(np.sort(times), window=windows, unit=unit)
-    labels = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
-    return Events(times, realizations=labels, window=dict(enumerate(windows)), unit=unit).sort()

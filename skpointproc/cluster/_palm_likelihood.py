@@ -16,16 +16,15 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainc
+from scipy.special import gammainc, gammaincc
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import warn
+from .._checks import listing, warn
 from .._core.spatial import ball_volume
 from .._stats.composite import CompositeLikelihood, CompositeMaximum, CurveValues
 from .._stats.errors import jacobian
 from ..events._patterns import Patterns
 from ..events._rounding import Rounding
-from ..exceptions import ClockWarning
 from ..models._spatial import Custom, Family, Params, Thomas
 from ._palm_pairs import Neighbours, ShellSums
 from ._palm_trend import LogLinearTrend
@@ -55,7 +54,8 @@ _PILOT_PAIRS = 2e6
 class PalmFit(NamedTuple):
     """A family's maximum of the Palm likelihood.
 
-    ``has_spike`` says that a point mass at the coincident pairs fits at least as well.
+    ``has_spike`` says that a point mass at the coincident pairs fits at least as well. ``blur``
+    is the variance per axis that rounding and jitter added to each coordinate.
     """
 
     family: Family
@@ -63,6 +63,7 @@ class PalmFit(NamedTuple):
     likelihood: CompositeLikelihood
     best: CompositeMaximum
     has_spike: bool
+    blur: float = 0.0
 
     @property
     def is_joint(self) -> bool:
@@ -72,8 +73,19 @@ class PalmFit(NamedTuple):
     def intensity_ratio(self) -> float:
         return math.exp(self.best.parameters[-1])
 
-    def params(self, intensity: float) -> Params:
-        return self.family.params(self.best.parameters[:-1], intensity)
+    def params(self, intensity: float, shape: np.ndarray | None = None) -> Params:
+        """At the estimate, or another ``shape``, and with Sheppard's correction for the blur."""
+        params = self.family.params(
+            self.best.parameters[:-1] if shape is None else shape, intensity
+        )
+        return self.family.without_blur(params, self.blur) if self.blur else params
+
+
+class PoissonTest(NamedTuple):
+    """The p-values of too many and of too few close pairs, over their shares of the level."""
+
+    excess: float
+    deficit: float
 
 
 class PalmCurve:
@@ -222,80 +234,81 @@ def _custom_starts(
     return [given, max(found, key=curve.log_likelihood)], lower[:-1], upper[:-1]
 
 
-def warn_of_bounds(fit: PalmFit) -> None:
-    """Warn if the maximum is on a bound of the search, is not identified, or was not reached."""
+def unidentified(fit: PalmFit) -> list[str]:
+    """The names of the parameters that ran to a bound or that the curve does not depend on.
+
+    A warning says why, and also if the maximum was not reached.
+    """
     family = fit.family
-    radius = fit.sums.radius
     low, high = fit.likelihood.at_bounds(fit.best)
+    names, cause = list(fit.params(1)), ""
     if isinstance(family, Custom):
-        information = np.diag(fit.best.point.information[0])
-        for k, name in enumerate(family.defaults()):
-            if low[k] or high[k]:
-                warn(
-                    f"{name} ran far from its default to the end of the search. Check model, and "
-                    "give it a default nearer its value, in the unit of the coordinates."
-                )
-            elif information[k] < _MIN_INFORMATION:
-                warn(
-                    f"The fitted curve hardly depends on {name}, so its value means nothing. Check "
-                    "model, and that its defaults suit the unit of the coordinates."
-                )
-    elif fit.has_spike:
-        warn(
-            f"{round(fit.sums.counts[0].sum() / 2):,} pairs of points coincide, and a spike at "
-            "0 fits better than any cluster that the coordinates can resolve. Drop repeated "
-            "records, or record the coordinates more finely.",
-            ClockWarning,
-        )
+        is_flat = np.diag(fit.best.point.information[0]) < _MIN_INFORMATION
+        names = [name for k, name in enumerate(names) if low[k] or high[k] or is_flat[k]]
+        if names:
+            cause = (
+                f"The fitted curve hardly depends on {listing(names)}, or that ran far from its "
+                "default. Check model, and that its defaults suit the unit of the coordinates."
+            )
     elif low[1]:
-        warn("The scale fell below the closest distance, so it rests on few pairs. Add points.")
-    elif (
-        high[1] or family.profile(radius / np.exp(fit.best.parameters[1])) > _MAX_PROFILE_AT_RADIUS
+        cause = "The scale fell below the closest distance. Add points."
+    elif high[1] or (
+        family.profile(fit.sums.radius / np.exp(fit.best.parameters[1])) > _MAX_PROFILE_AT_RADIUS
     ):
-        warn(
-            f"The pair correlation hardly falls within radius={radius:.3g}, so the scale "
-            f"{'reached its bound' if high[1] else 'is a guess'}. Raise radius, and check that the "
-            "points fill the window: a trend looks like one huge cluster, and needs covariates."
+        cause = (
+            f"The pair correlation hardly falls within radius={fit.sums.radius:.3g}. Raise radius, "
+            "and check that the points could lie anywhere in window."
         )
     elif high[0]:
-        warn("The strength of the clustering reached its bound. Try another model or radius.")
+        cause = "The strength of the clustering reached its bound. Try another model or radius."
     elif (low | high)[2:-1].any():
-        warn("The clusters are too thin for their width to be found. Fit the points along a line.")
+        names.remove("angle")
+        cause = "The clusters are too thin for their width to be found. Fit the points on a line."
+    if cause:
+        warn(f"No estimate of {listing(names)}. {cause}")
     if not fit.best.converged:
         warn(
             "The search for the maximum did not converge. Try another model or radius.",
             ConvergenceWarning,
         )
+    return names if cause else []
 
 
 def clustering_test(
     neighbours: Neighbours, sums: ShellSums, rounding: Rounding
-) -> tuple[float, ShellSums]:
-    """`_poisson_pvalue`, and the isotropic sums with ``edge="window"`` that it was taken from.
+) -> tuple[PoissonTest, ShellSums]:
+    """`_poisson_test`, and the isotropic sums with ``edge="window"`` that it was taken from.
 
-    Rounded points are jittered and duplicates left out. The fit's ``sums`` serve where they can.
+    Rounded points are jittered and repeats left out. The fit's ``sums`` serve where they can.
     """
     is_reusable = neighbours.edge == "window" and not sums.shells.directional
-    is_reusable &= not rounding.n_duplicates
+    is_reusable &= not rounding.is_repeat.any()
     if is_reusable and rounding.steps is not None:
         # A p-value of 0 at distances that rounding cannot affect needs no second count.
         unaffected = 20 * rounding.steps.max()
         is_reusable = unaffected < sums.radius
-        is_reusable = is_reusable and not _poisson_pvalue(sums, neighbours.patterns, unaffected)
+        is_reusable = (
+            is_reusable and not _poisson_test(sums, neighbours.patterns, unaffected).excess
+        )
     if not is_reusable:
         sums = Neighbours(
             rounding.for_tests, sums.radius, n_jobs=neighbours.n_jobs, trend=neighbours.trend
         ).sums()
-    return _poisson_pvalue(sums, rounding.for_tests), sums
+    test = _poisson_test(sums, rounding.for_tests)
+    # Leaving out repeats makes any pattern on a grid look regular.
+    return test._replace(deficit=1.0) if rounding.is_repeat.any() else test, sums
 
 
-def _poisson_pvalue(sums: ShellSums, patterns: Patterns, min_radius: float = 0) -> float:
-    """A one-sided test of Ripley's K against a Poisson process, given the number of points n.
+def _poisson_test(sums: ShellSums, patterns: Patterns, min_radius: float = 0) -> PoissonTest:
+    """A two-sided test of Ripley's K against a Poisson process, given the number of points n.
 
     The pairs are counted in balls that halve in volume, with Bonferroni's correction. A count with
     mean m is a U-statistic, with variance m + m^2 CV^2 / n, for the coefficient of variation CV of
     the balls' volumes inside the window, and a third cumulant of about m + 3 m^2 / n. It is
     referred to a shifted and scaled Poisson distribution with these three cumulants.
+
+    Too few pairs get a fifth of the level, and count only among near neighbours: further out, a
+    fitted trend or window would cause a deficit.
     """
     n = len(patterns)
     d = patterns.d
@@ -306,8 +319,8 @@ def _poisson_pvalue(sums: ShellSums, patterns: Patterns, min_radius: float = 0) 
     tested = (expected > 0.02) | (radii == radii[-1])
     counts = observed[tested] / 2
     mean = expected[tested] / 2 * (n - 1) / n
-    if not (counts[-1] and mean.all()):
-        return 1.0
+    if not mean.all():
+        return PoissonTest(1.0, 1.0)
     in_whole_balls = n * patterns.intensity * ball_volume(d) * radii[tested] ** d
     share_inside = expected[tested] / in_whole_balls / sums.trend.values[0, 0]
     # A heuristic bound on the squared coefficient of variation of the balls' parts in the window.
@@ -315,17 +328,21 @@ def _poisson_pvalue(sums: ShellSums, patterns: Patterns, min_radius: float = 0) 
     variance = mean + mean**2 * (squared_cv / n + sums.trend.variance)
     scale = np.maximum((mean + 3 * mean**2 / n) / variance, 1)
     poisson_mean = variance / scale**2
-    pvalues = gammainc(np.maximum(poisson_mean + (counts - mean) / scale, 1e-9), poisson_mean)
-    return float(min(pvalues.min() * pvalues.size, 1))
+    shifted = np.maximum(poisson_mean + (counts - mean) / scale, 1e-9)
+    above = gammainc(shifted, poisson_mean)
+    below = gammaincc(shifted + 1, poisson_mean)[mean <= n * _MIN_NEIGHBOURS / 2]
+    excess, deficit = (p.size * p.min() if p.size else 1.0 for p in (above, below))
+    return PoissonTest(float(min(excess / 0.8, 1)), float(min(deficit / 0.2, 1)))
 
 
 def default_radius(
     patterns: Patterns, edge: str, n_jobs: int | None, trend: LogLinearTrend | None
-) -> float:
+) -> tuple[float, bool]:
     """A plug-in rule, the same for every model: six times the scale of a pilot Thomas fit.
 
     The pilot's radius grows until it covers that. A large pattern is thinned for the pilot, which
     keeps its pair correlation. Without significant clustering the first pilot's radius is returned.
+    The second result says whether there was any.
     """
     n = len(patterns)
     d = patterns.d
@@ -346,16 +363,16 @@ def default_radius(
         pilot = patterns if share > 0.5 else patterns.thinned(uniform_draws()[:, 0] < share)
         sums = Neighbours(pilot, radius, n_jobs=n_jobs, trend=trend).sums()
         wanted = math.inf
-        if _poisson_pvalue(sums, pilot) < CLUSTERING_LEVEL:
+        if _poisson_test(sums, pilot).excess < CLUSTERING_LEVEL:
             scale = maximise_likelihood(Thomas(d), sums, is_pilot=True).params(1)["scale"]
             wanted = rounded_up(max(_RADIUS_IN_SCALES * scale, radius_with(_MIN_NEIGHBOURS)))
         if wanted <= radius:
-            return wanted
+            return wanted, True
         wider = rounded_up(min(wanted, radius * 4 ** (1 / d)))
         n_pairs = max(sums.counts.sum(), sums.expected.sum()) * (n / len(pilot)) ** 2
         n_pairs *= (wider / radius) ** d
         if wider == radius or n_pairs > max(1e8, 200 * n):
-            return first if wanted == math.inf else radius
+            return (first, False) if wanted == math.inf else (radius, True)
         radius = wider
 
 

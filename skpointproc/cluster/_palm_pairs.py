@@ -24,6 +24,7 @@ from .._core.spatial import (
     PairBatch,
     Shells,
     box_exits,
+    count_rays,
     polygon_exits,
     sphere_sequence,
 )
@@ -79,7 +80,8 @@ class ShellSums(NamedTuple):
 class Neighbours:
     """The pairs within ``radius``, that distance included, from the centres that ``edge`` chooses.
 
-    ``name`` is the argument that gave the radius, for messages.
+    ``name`` is the argument that gave the radius, for messages. ``is_coarse`` takes a sixteenth of
+    the rays, which is enough for one simulation among many.
     """
 
     def __init__(
@@ -91,7 +93,9 @@ class Neighbours:
         n_jobs: int | None = None,
         name: str = "radius",
         trend: LogLinearTrend | None = None,
+        is_coarse: bool = False,
     ) -> None:
+        self._fineness = 1 / 16 if is_coarse else 1
         self.patterns = patterns
         self.radius = radius = float(patterns.between_ticks(radius))
         self.edge = edge
@@ -116,7 +120,9 @@ class Neighbours:
     def sums(self) -> ShellSums:
         """One pass over the pairs, and one over the rays that leave the window."""
         shells = self.shells
-        counts = np.sum(self._cells.reduce(shells.histogram, shells.directional, self.n_jobs), 0)
+        once = bool(self._cells.is_centre.all())
+        parts = self._cells.reduce(shells.histogram, shells.directional, self.n_jobs, once)
+        counts = np.sum(parts, axis=0) * (1 + once)
         volumes = shells.volumes_inside(int(self.is_centre.sum()), shells.histogram(self._exits()))
         expected = self._intensity * volumes * self._trend_factors.values
         return ShellSums(counts, expected, shells, self.radius, self._trend_factors)
@@ -218,14 +224,17 @@ class Neighbours:
         points = self._cells.points  # sorted within each pattern, so ``index`` still applies
         if not region.polygons:
             width = region.weighted_median(self._sides.min(axis=1))
+            n_rays = count_rays(patterns.d, width, self._fineness)
             yield from box_exits(
-                points, patterns.index, self._sides, width, self.shells.directional
+                points, patterns.index, self._sides, n_rays, self.shells.directional
             )
         for k, polygon in enumerate(region.polygons):
             width = 2 * polygon.area / polygon.length / self.radius
             rows = np.arange(*patterns.offsets[k : k + 2])
             edges = region.edges(k) / self.radius
-            yield from polygon_exits(points, rows, edges, width, self.shells.directional)
+            yield from polygon_exits(
+                points, rows, edges, count_rays(2, width, self._fineness), self.shells.directional
+            )
 
     def _is_inner(self, points: np.ndarray) -> np.ndarray:
         """Whether each point's ball lies inside its window."""
@@ -275,7 +284,7 @@ class Neighbours:
             return TrendFactors(np.ones((1, 1)), 0.0)
         shells = self.shells
         centres = self._cells.order[self._cells.is_centre]  # in a spatial order
-        rows = _ray_origins(centres, shells.directional)
+        rows = _ray_origins(centres, self._fineness * (4 if shells.directional else 1))
         points = np.asfortranarray(self.patterns.points[rows])
         design = np.asfortranarray(self.design[rows])
         window = self.patterns.index[rows]
@@ -313,10 +322,10 @@ class Neighbours:
         return TrendFactors(values, float(variance / at_origins.mean() ** 2))
 
 
-def _ray_origins(centres: np.ndarray, directional: bool) -> np.ndarray:
+def _ray_origins(centres: np.ndarray, fineness: float) -> np.ndarray:
     """Every so many of the centres, or each of them equally often."""
     n = centres.size
-    n_rays = min(max(n // 8, _MIN_TREND_RAYS * (4 if directional else 1)), _MAX_TREND_RAYS)
+    n_rays = min(max(n // 8, int(_MIN_TREND_RAYS * fineness)), _MAX_TREND_RAYS)
     if n_rays > n:
         n_rays = -(-n_rays // n) * n
     return centres[(2 * np.arange(n_rays) + 1) * n // (2 * n_rays)]

@@ -1,4 +1,4 @@
-"""A log-linear trend in the intensity of a point pattern: its fit, its errors, and a test for more.
+"""A log-linear trend in the intensity of a point pattern: its fit and its errors.
 
 1. `LogLinearTrend` maximises the Poisson likelihood of the intensity exp(beta . z(x)),
 
@@ -9,39 +9,91 @@
 2. `trend_covariance` is the sandwich covariance of beta under the fitted pair correlation.
    Waagepetersen (2007), "An estimating function approach to inference for inhomogeneous
    Neyman-Scott processes".
-3. `warn_of_omitted_trend` is Rao's score test for a quadratic surface beside the covariates,
-   corrected for overdispersion.
 """
 
 import copy
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
-from scipy.special import fdtrc
 
 from .._checks import listing, warn
 from .._core.spatial import ball_volume, sphere_sequence
-from .._stats.newton import Evaluation, maximise
-from ..events._covariates import Covariates, warn_of_fill_values
+from .._stats.newton import Bounds, Evaluation, maximise
+from ..events._covariates import refuse_fill_values
 from ..events._patterns import Patterns
 from ..events._regions import Quadrature
 from ..models._spatial import Custom, Family, Params
 
 _MIN_NODES = 2**15
 _MAX_NODES = 2**20
+_COARSE_STRIDE = 13
 # Shares of the window without covariates. A raster that was cut to a polygon misses its boundary.
 _WARN_MISSING = 0.01
 MAX_MISSING = 0.1
 # The quadrature of the score's covariance: cells for distant pairs, and a sample of close ones.
 _N_CELLS = 300
 _N_CLOSE_PAIRS = 2**13
-# The score test's nominal level. It is far below `scan.LEVEL`, since the test's F approximation is
-# liberal in its tail: about 0.2% of stationary cluster patterns reach it.
-_TREND_LEVEL = 1e-5
-_MIN_TESTED_POINTS = 30
-_MAX_TESTED_DIMENSION = 3
+
+
+class Design(Protocol):
+    """`Covariates`, or a polynomial surface."""
+
+    levels: dict[Any, list]
+
+    @property
+    def names(self) -> list: ...
+
+    def __call__(self, points: np.ndarray) -> np.ndarray: ...
+
+
+class SlopeFit(NamedTuple):
+    """``value`` is the log-likelihood per point, and ``shares`` are the nodes' fitted shares."""
+
+    slopes: np.ndarray
+    value: float
+    shares: np.ndarray
+    is_finite: bool
+
+
+def fit_slopes(
+    covariates: np.ndarray, weights: np.ndarray, means: np.ndarray, start: np.ndarray
+) -> SlopeFit:
+    """The slopes b under which ``covariates[term, node]`` have the ``means`` that the points show.
+
+    With the intercept profiled out, the likelihood per point is b . means - log sum of ``weights``
+    exp(b . z). Its information is the covariance of z under the trend.
+    """
+
+    def evaluate(rows: np.ndarray) -> Evaluation:
+        log_mean, shares = _normalise(rows[0] @ covariates, weights)
+        fitted = covariates @ shares
+        information = (covariates * shares @ covariates.T - np.outer(fitted, fitted))[None]
+        gradient = (means - fitted)[None]
+        return Evaluation(means @ rows[0] - log_mean, gradient, information, information)
+
+    # Bounded steps keep a likelihood without a maximum from collapsing on one node at once.
+    def step_bounds(rows: np.ndarray) -> Bounds:
+        return rows - 2 - np.abs(rows), rows + 2 + np.abs(rows)
+
+    (slopes,), top, is_finite = maximise(evaluate, start[None], step_bounds, tolerance=1e-10)
+    is_finite = is_finite and np.linalg.eigvalsh(top.information[0])[0] > 1e-13
+    if is_finite:
+        step = np.linalg.solve(top.information[0], top.gradient[0])
+        # Under separation the gain vanishes, but each step still lowers log intensities by 1.
+        is_finite = np.abs(step @ covariates).max() < 0.1
+        slopes = slopes + step
+    return SlopeFit(slopes, top.value, _normalise(slopes @ covariates, weights)[1], is_finite)
+
+
+def _normalise(logs: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log of the weighted sum of exp(``logs``), and each node's share in it."""
+    highest = logs.max()
+    masses = weights * np.exp(logs - highest)
+    total = masses.sum()
+    return highest + math.log(total), masses / total
 
 
 class LogLinearTrend:
@@ -52,14 +104,14 @@ class LogLinearTrend:
     """
 
     def __init__(
-        self, covariates: Covariates, patterns: Patterns, slopes: np.ndarray | None = None
+        self, covariates: Design, patterns: Patterns, slopes: np.ndarray | None = None
     ) -> None:
         self.covariates = covariates
-        self.origins = patterns.origins
+        self.places = patterns.places
         self.region = patterns.region
         self.volume = float(self.region.volumes.sum())
         nodes = self.region.quadrature(min(max(len(patterns), _MIN_NODES), _MAX_NODES))
-        values = covariates(nodes.points + self.origins[nodes.window])
+        values = covariates(self.places(nodes.points, nodes.window))
         self.nodes, values = self._without_missing(nodes, values)
         self.centre = values.mean(axis=0)
         self.spread = values.std(axis=0)
@@ -67,7 +119,7 @@ class LogLinearTrend:
         self.spread[is_constant] = 1
         self.at_nodes = self._standardised(values)
         if slopes is None:
-            warn_of_fill_values(covariates.names, values)
+            refuse_fill_values(covariates.names, values)
         means = self._mean_covariates(patterns)
         if slopes is None:
             self._require_full_rank(is_constant)
@@ -75,17 +127,35 @@ class LogLinearTrend:
         else:
             self.coefficients = self._with_intercept(slopes * self.spread)
 
-    def refitted(self, patterns: Patterns) -> Self:
-        """The fit to other points in the same windows."""
-        other = copy.copy(self)
+    def refitted(self, patterns: Patterns, is_simulated: bool = False) -> Self:
+        """The fit to other points in the same windows.
+
+        A simulation may leave a small category empty, and then keeps the last step of the search.
+        """
+        other = copy.copy(self._coarse if is_simulated else self)
         means = self._mean_covariates(patterns)
-        other.coefficients = self._maximise_likelihood(means, self.coefficients[1:])
+        other.coefficients = other._maximise_likelihood(means, self.coefficients[1:], is_simulated)
+        return other
+
+    @cached_property
+    def _coarse(self) -> Self:
+        """With fewer nodes, weighted so that this fit's means of the design stay as they are."""
+        other = copy.copy(self)
+        rows = slice(None, None, _COARSE_STRIDE)
+        other.at_nodes = np.asfortranarray(self.at_nodes[rows])
+        shares = self.shares[rows] / self.shares[rows].sum()
+        # Calibration by exponential tilting (Deville and Särndal 1992).
+        means = self.shares @ self.at_nodes[:, 1:]
+        fit = fit_slopes(other.at_nodes[:, 1:].T, shares, means, np.zeros(means.size))
+        if not fit.is_finite:
+            return self
+        weights = self.volume * fit.shares / np.maximum(self.relative(other.at_nodes), 1e-300)
+        other.nodes = Quadrature(self.nodes.points[rows], self.nodes.window[rows], weights)
         return other
 
     def design(self, points: np.ndarray, window: np.ndarray) -> np.ndarray:
         """A row for each point, which is measured from the low corner of its window."""
-        origins = self.origins[window] if len(self.origins) > 1 else self.origins
-        return self._standardised(self.covariates(points + origins))
+        return self._standardised(self.covariates(self.places(points, window)))
 
     def relative(self, design: np.ndarray) -> np.ndarray:
         """The intensity over its mean, for each row of a design."""
@@ -108,49 +178,27 @@ class LogLinearTrend:
         matrix[0, 1:] = -self.centre / self.spread
         return matrix
 
-    def _maximise_likelihood(self, means: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """The coefficients under which the covariates have the ``means`` that the points show.
-
-        With the intercept profiled out, the likelihood per point is b . means - log mean exp(b . z)
-        in the slopes b. Its information is the covariance of z under the trend.
-        """
-        covariates = self.at_nodes[:, 1:].T
-
-        def evaluate(rows: np.ndarray) -> Evaluation:
-            log_mean, shares = self._normalise(rows[0])
-            fitted = covariates @ shares
-            information = (covariates * shares @ covariates.T - np.outer(fitted, fitted))[None]
-            gradient = (means - fitted)[None]
-            return Evaluation(means @ rows[0] - log_mean, gradient, information, information)
-
-        # Bounded steps keep a likelihood without a maximum from collapsing on one node at once.
-        rows, top, converged = maximise(
-            evaluate, start[None], lambda rows: (rows - 2, rows + 2), tolerance=1e-10
-        )
-        if converged and np.linalg.eigvalsh(top.information[0])[0] > 1e-13:
-            step = np.linalg.solve(top.information[0], top.gradient[0])
-            # Under separation the gain vanishes, but each step still lowers log intensities by 1.
-            if np.abs(step @ covariates).max() < 0.1:
-                return self._with_intercept(rows[0] + step)
-        name = self.covariates.names[np.abs(rows[0]).argmax()]
-        raise ValueError(
-            f"The coefficient of {name!r} has no finite estimate: all points lie where that "
-            "covariate is at one end of its range. Drop it, or cut the empty part from window."
-        )
-
-    def _normalise(self, slopes: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log of the mean of exp(slopes . z) over the windows, and each node's share in it."""
-        logs = self.at_nodes[:, 1:] @ slopes
-        highest = logs.max()
-        masses = self.nodes.weights * np.exp(logs - highest)
-        total = masses.sum()
-        return highest + math.log(total / self.volume), masses / total
+    def _maximise_likelihood(
+        self, means: np.ndarray, start: np.ndarray, may_diverge: bool = False
+    ) -> np.ndarray:
+        fit = fit_slopes(self.at_nodes[:, 1:].T, self.nodes.weights / self.volume, means, start)
+        if not (fit.is_finite or may_diverge):
+            name = self.covariates.names[np.abs(fit.slopes).argmax()]
+            raise ValueError(
+                f"The coefficient of {name!r} has no finite estimate: all points lie where that "
+                "covariate is at one end of its range. Drop it, or cut the empty part from window."
+            )
+        return self._with_intercept(fit.slopes)
 
     def _with_intercept(self, slopes: np.ndarray) -> np.ndarray:
-        return np.append(-self._normalise(slopes)[0], slopes)
+        logs = self.at_nodes[:, 1:] @ slopes
+        return np.append(-_normalise(logs, self.nodes.weights / self.volume)[0], slopes)
 
     def _standardised(self, values: np.ndarray) -> np.ndarray:
-        return np.vstack((np.ones(len(values)), ((values - self.centre) / self.spread).T)).T
+        columns = np.ones((values.shape[1] + 1, len(values)))
+        np.subtract(values.T, self.centre[:, None], out=columns[1:])
+        columns[1:] /= self.spread[:, None]
+        return columns.T
 
     def _without_missing(
         self, nodes: Quadrature, values: np.ndarray
@@ -174,7 +222,7 @@ class LogLinearTrend:
         values = self.design(patterns.points, patterns.index)[:, 1:]
         if np.isnan(values).any():
             row, column = np.argwhere(np.isnan(values))[0]
-            place = patterns.points[row] + self.origins[patterns.index[row]]
+            place = self.places(patterns.points, patterns.index)[row]
             raise ValueError(
                 f"Covariate {self.covariates.names[column]!r} has no value at the point "
                 f"{place.tolist()}. Fill it in, or shrink window and drop that point."
@@ -276,96 +324,3 @@ def _close_pairs_integral(
     at_ends = trend.design(ends[inside], trend.nodes.window[rows[inside]])
     weights = weights[inside] * trend.relative(at_ends)
     return trend.at_nodes[rows[inside]].T * weights @ np.nan_to_num(at_ends)
-
-
-class QuadraticScore(NamedTuple):
-    """The Poisson score statistic of a quadratic surface, with its degrees of freedom.
-
-    ``term`` has the axes whose product explains the most. ``quadrature_variance`` bounds what the
-    error of the nodes adds to the score's variance, as a multiple of it.
-    """
-
-    statistic: float
-    df: int
-    term: tuple[int, ...]
-    quadrature_variance: float
-
-
-def warn_of_omitted_trend(
-    trend: LogLinearTrend | None, patterns: Patterns, family: Family, params: Params, radius: float
-) -> None:
-    """A quasi-likelihood F test: the score statistic over its degrees of freedom and dispersion.
-
-    The dispersion is that of the count in a large region, 1 + intensity x integral of (g - 1).
-    """
-    n = len(patterns)
-    if patterns.d > _MAX_TESTED_DIMENSION or n < _MIN_TESTED_POINTS:
-        return
-    score = _quadratic_score(trend, patterns)
-    if not score.df:
-        return
-    edges = _trusted_reach(family, patterns, radius) * np.append(0, np.geomspace(1e-9, 1, 300))
-    curve = np.exp(family.log_pair_correlation(params, (edges[:-1] + edges[1:]) / 2))
-    # The fitted g has absorbed the trend, as a factor of 1 plus its squared coefficient of
-    # variation. Only the rest of g is due to clusters.
-    excess = np.maximum(curve / (1 + score.statistic / n) - 1, 0)
-    intensity = patterns.intensity
-    if trend:
-        intensity *= trend.shares @ trend.relative(trend.at_nodes)
-    dispersion = 1 + intensity * ball_volume(patterns.d) * excess @ np.diff(edges**patterns.d)
-    dispersion += score.quadrature_variance
-    # The dispersion is an estimate, from about n / dispersion clusters.
-    dispersion_df = max(n / dispersion / 2, 20)
-    if fdtrc(score.df, dispersion_df, score.statistic / dispersion / score.df) < _TREND_LEVEL:
-        beyond = "the covariates and the clusters" if trend else "the clusters"
-        warn(
-            f"The intensity varies across the window more than {beyond} explain, or else a few "
-            "clusters are nearly as large as the window. A trend looks like fewer and larger "
-            "clusters. Check that the points could lie anywhere in window, or fit the trend: "
-            f"{_suggest_covariate(patterns, score.term)}."
-        )
-
-
-def _quadratic_score(trend: LogLinearTrend | None, patterns: Patterns) -> QuadraticScore:
-    """n U' V^- U, for the linear and quadratic terms in the coordinates.
-
-    U is their mean over the points less that under the trend. V is their covariance under the
-    trend, after regression on the covariates.
-    """
-    n = len(patterns)
-    if trend:
-        nodes = trend.nodes
-        masses = trend.shares
-        design = trend.at_nodes
-    else:
-        nodes = patterns.region.quadrature(min(max(n, 2**10), 2**16))
-        masses = nodes.weights
-        design = np.ones((masses.size, 1))
-    shares = masses / masses.sum()
-    sides = np.where(patterns.region.sides > 0, patterns.region.sides, 1)
-    upper = np.triu_indices(patterns.d)
-    places = patterns.points / sides[patterns.index if len(sides) > 1 else 0] - 0.5
-    observed = np.append(np.ones(n) @ places, (places.T @ places)[upper]) / n
-    linear = (nodes.points / sides[nodes.window] - 0.5).T
-    terms = np.vstack((linear, linear[upper[0]] * linear[upper[1]]))
-    weighted = terms * shares
-    score = observed - weighted.sum(axis=1)
-    products = weighted @ design
-    explained = products @ np.linalg.solve(design.T * shares @ design, products.T)
-    covariance = weighted @ terms.T - explained
-    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
-    is_free = eigenvalues > 1e-6
-    statistic = n * (score @ eigenvectors[:, is_free]) ** 2 @ (1 / eigenvalues[is_free])
-    best = np.argmax(score**2 / np.maximum(covariance.diagonal(), 1e-6))
-    axes = [(k,) for k in range(patterns.d)] + np.transpose(upper).tolist()
-    return QuadraticScore(statistic, int(is_free.sum()), tuple(axes[best]), n / shares.size**1.25)
-
-
-def _suggest_covariate(patterns: Patterns, term: tuple[int, ...]) -> str:
-    """Code for the term as a covariate; that of several windows depends on each one's place."""
-    centres = patterns.origins + patterns.region.sides / 2
-    if np.ptp(centres, axis=0).any():
-        return "add a function of the place within each window to covariates"
-    factors = [f"(p[:, {k}] - {centres[0, k]:.10g})".replace("- -", "+ ") for k in term]
-    formula = f"p[:, {term[0]}]" if len(term) == 1 else " * ".join(factors)
-    return f"add '{''.join('xyz'[k] for k in term)}': lambda p: {formula} to covariates"

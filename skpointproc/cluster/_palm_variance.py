@@ -46,7 +46,7 @@ def params_covariance(fit: PalmFit, scores: ScoreCovariance, intensity: float) -
 
     def named(parameters: np.ndarray) -> list[float]:
         moved = intensity * math.exp(parameters[-1] - estimate[-1])
-        params = fit.family.params(parameters[:-1], moved)
+        params = fit.params(moved, parameters[:-1])
         if fit.family.directional:  # the angle is defined modulo pi
             params["angle"] = (params["angle"] - fitted_angle + np.pi / 2) % np.pi
         return [*params.values(), moved]
@@ -176,9 +176,9 @@ def simulated_score_covariance(
     scores = []
     coefficients = []
     for _ in rounds:
-        drawn = Patterns.within(sampler.draw(rng), patterns.region)
+        drawn = patterns.with_points(sampler.draw(rng))
         ratio = len(drawn) / len(patterns)
-        trend = neighbours.trend and neighbours.trend.refitted(drawn)
+        trend = neighbours.trend and neighbours.trend.refitted(drawn, is_simulated=True)
         if trend:
             intercept, *slopes = trend.coefficients
             coefficients.append([intercept + np.log(ratio), *slopes])

@@ -7,24 +7,27 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy.sparse import issparse
 from scipy.special import chdtrc
 
 from .._checks import check_positive, listing, warn
 from .._stats.scan import LEVEL
 from ._clock import parse_duration, parse_lags, snap
-from ._columns import fold, frame_column, is_frame
+from ._coordinates import (
+    DEGREES,
+    MAX_DIMENSION,
+    as_coordinates,
+    check_column_order,
+    columns_of,
+    km_per_degree,
+    reference_system,
+)
 from ._events import Events
-from ._regions import Region, is_from, planar_geometries
+from ._extent import bounding_box, infer_region
+from ._regions import Region, is_from
 from ._views import NO_TIME, SortedEvents, StreamPair
 
-MAX_DIMENSION = 12
 # Largest |log10(volume)|: the square of an intensity, as in its variance, must fit in a float.
 _VOLUME_RANGE = 120
-_LONGITUDES = {"longitude", "long", "lon", "lng"}
-_LATITUDES = {"latitude", "lat"}
-_USUAL_COLUMNS = {"x", "y", "z", "t", "mark"}
 _POINTS_PER_QUADRAT = 3
 _MAX_QUADRATS = 2**14
 _ROWS_AT_A_TIME = 2**20
@@ -40,6 +43,7 @@ class Patterns:
 
     For `Events`, a pattern is a window, ``rows`` are the points' rows in the event table,
     ``tick`` is the step of a rounded clock, and ``starts`` are the times at which windows begin.
+    ``system`` is the reference system, and ``scale`` turns the caller's coordinates into lengths.
     """
 
     points: np.ndarray
@@ -49,6 +53,8 @@ class Patterns:
     in_seconds: bool = False
     tick: float = 0.0
     starts: np.ndarray | None = None
+    scale: Any = 1.0
+    system: str | None = None
 
     @classmethod
     def within(cls, arrays: list[np.ndarray], region: Region) -> "Patterns":
@@ -75,10 +81,15 @@ class Patterns:
         """Each point's pattern."""
         return np.repeat(np.arange(self.offsets.size - 1, dtype=np.int32), np.diff(self.offsets))
 
-    @property
-    def origins(self) -> np.ndarray:
-        """From where each pattern is measured, in the caller's coordinates."""
-        return self.region.low if self.starts is None else self.starts
+    def places(self, points: np.ndarray, window: Any) -> np.ndarray:
+        """The caller's coordinates of points that are measured from the corners of ``window``."""
+        origins = self.region.low if self.starts is None else self.starts
+        return (points + (origins[window] if len(origins) > 1 else origins)) / self.scale
+
+    def with_points(self, arrays: list[np.ndarray]) -> "Patterns":
+        """Other points in the same windows, in the coordinates of ``region`` and off any clock."""
+        other = Patterns.within(arrays, self.region)
+        return replace(self, points=other.points, offsets=other.offsets, rows=None, tick=0.0)
 
     def uniform_draws(self, n_columns: int = 1) -> np.ndarray:
         """Uniform random numbers for each point: the same on every call, in any order of rows."""
@@ -126,13 +137,14 @@ class Patterns:
         )
 
 
-def as_patterns(X: Any, window: Any) -> Patterns:
-    """Read coordinates, a list of replicated patterns, or one stream of `Events`."""
+def as_patterns(X: Any, window: Any, shape: str = "auto") -> Patterns:
+    """Read coordinates, a list of replicated patterns, or one stream of `Events`.
+
+    Without a ``window``, `infer_region` finds one of that ``shape``.
+    """
     if isinstance(X, Events):
         starts = np.array(X.windows, dtype=float)[:, :1]
         return replace(_from_events(SortedEvents(X), window), starts=starts)
-    if is_from(X, "geopandas") and is_from(window, "geopandas") and X.crs != window.crs:
-        raise ValueError("X and window have different projections. Pass window.to_crs(X.crs).")
     is_replicated = _is_replicated(X)
     names = [f"X[{k}]" for k in range(len(X))] if is_replicated else ["X"]
     arrays = list(map(as_coordinates, X if is_replicated else [X], names))
@@ -143,56 +155,21 @@ def as_patterns(X: Any, window: Any) -> Patterns:
     if is_replicated:
         for item, name in zip(X, names, strict=True):
             check_column_order(columns_of(item), columns_of(X), name, "X[0]")
-    if window is None:
-        return Patterns.within(arrays, _bounding_box(arrays))
-    region = Region.of(window, len(arrays), widths[0])
+    region = bounding_box(arrays) if window is None else Region.of(window, len(arrays), widths[0])
+    system = reference_system({"X": X, "window": window})
     for k, (array, name) in enumerate(zip(arrays, names, strict=True)):
-        outside = np.flatnonzero(~region.contains(array, k))
-        if outside.size:
+        outside: Any = () if window is None else np.flatnonzero(~region.contains(array, k))
+        if len(outside):
             raise ValueError(
-                f"{outside.size} point(s) of {name} lie outside window; the first is row "
+                f"{len(outside)} point(s) of {name} lie outside window; the first is row "
                 f"{outside[0]}, at {array[outside[0]].tolist()}. Widen window, or drop them."
             )
-    return Patterns.within(arrays, region)
-
-
-def warn_of_separate_plots(patterns: Patterns) -> None:
-    """For patterns that were given no window, and so share one bounding box."""
-    if patterns.rows is not None or patterns.offsets.size <= 2:
-        return
-    parts = [part for part in patterns.parts() if len(part) >= 30]
-    shares = [(np.ptp(part, axis=0) / patterns.region.sides[0]).min() for part in parts]
-    if shares and max(shares) < 0.6:
-        warn(
-            "The patterns share one bounding box, but each leaves much of it empty, which looks "
-            "like clustering. If they were observed in different places, give window as a list "
-            "with one window per pattern."
-        )
-
-
-def columns_of(X: Any) -> tuple:
-    """The labels of a frame, or of the first in a list; none for other forms."""
-    frames = filter(is_frame, X[:1] if isinstance(X, list | tuple) else [X])
-    plain = (frame for frame in frames if not is_from(frame, "geopandas"))
-    return next((tuple(c for c in frame.columns if fold(c) != "mark") for frame in plain), ())
-
-
-def marks_of(X: Any) -> np.ndarray | None:
-    """The column ``mark`` of a frame, or of all frames in a list."""
-    frames = X if isinstance(X, list | tuple) else [X]
-    if not all(is_frame(frame) and "mark" in map(fold, frame.columns) for frame in frames):
-        return None
-    columns = (frame_column(f, list(map(fold, f.columns)).index("mark")) for f in frames)
-    return np.concatenate(list(map(np.asarray, columns)))
-
-
-def check_column_order(columns: tuple, expected: tuple, name: str, source: str) -> None:
-    """Columns are read by position, so the same labels in another order would swap axes."""
-    if columns != expected and set(columns) == set(expected):
-        raise ValueError(
-            f"{name} has the columns {listing(columns)}, but {source} had {listing(expected)}. "
-            "Put them in the same order."
-        )
+    scale = np.ones(widths[0])
+    if system == DEGREES:
+        scale = km_per_degree(region.low.min(axis=0), region.high.max(axis=0))
+        arrays = [array * scale for array in arrays]
+    region = infer_region(arrays, shape) if window is None else region.scaled(scale)
+    return replace(Patterns.within(arrays, region), scale=scale, system=system)
 
 
 def parse_distances(values: Any, name: str, in_seconds: bool) -> np.ndarray:
@@ -223,97 +200,6 @@ def _is_replicated(X: Any) -> bool:
             "it, or pass patterns on a line as arrays of shape (n, 1)."
         )
     return odd.size > 0
-
-
-def as_coordinates(X: Any, name: str) -> np.ndarray:
-    """One pattern as finite floats of shape (n, d)."""
-    if issparse(X) or isinstance(X, dict) or np.ma.is_masked(X):
-        raise ValueError(
-            f"{name} is a {type(X).__name__}. Pass a plain array of coordinates, with one row per "
-            "point, or a list of such arrays."
-        )
-    if is_from(X, "geopandas"):
-        array = _from_geometries(X, name)
-    elif is_frame(X):
-        array = _from_frame(X, name)
-    else:
-        array = _numbers(X, name)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or not 1 <= array.shape[1] <= MAX_DIMENSION:
-        raise ValueError(
-            f"{name} must have one row per point and 1 to {MAX_DIMENSION} columns; got the shape "
-            f"{array.shape}. Transpose it, or pass patterns on a line as arrays of shape (n, 1)."
-        )
-    if not np.isfinite(array).all():
-        row, column = np.argwhere(~np.isfinite(array))[0]
-        raise ValueError(
-            f"{name} has {array[row, column]} in row {row}, column {column}. Drop or mend that row."
-        )
-    return array
-
-
-def _from_frame(frame: Any, name: str) -> np.ndarray:
-    """Every column but ``mark`` is a coordinate."""
-    labels = set(map(fold, frame.columns))
-    if labels & _LONGITUDES and labels & _LATITUDES:
-        warn(
-            f"{name} has a longitude and a latitude, which are taken as plane coordinates, so "
-            "round clusters look stretched. Project them, or multiply the longitude by the "
-            "cosine of the mean latitude and both by 111.2 km, and name them x and y."
-        )
-    if "stream" in labels:
-        raise ValueError(
-            f"{name} has a column 'stream', which is no coordinate. For event times pass "
-            "Events.from_frame(X).select(stream)."
-        )
-    columns = [
-        _numbers(frame_column(frame, i), f"Column {label!r} of {name}")
-        for i, label in enumerate(frame.columns)
-        if fold(label) != "mark"
-    ]
-    others = [c for c in frame.columns if fold(c) not in _USUAL_COLUMNS]
-    if {"x", "y"} <= labels and others:
-        warn(
-            f"Every column of {name} is taken as a coordinate, also {listing(others)}. Pass "
-            "only x and y, or name a third coordinate z."
-        )
-    return np.transpose(columns)
-
-
-def _from_geometries(frame: Any, name: str) -> np.ndarray:
-    planar_geometries(frame, name)
-    others = np.flatnonzero((frame.geom_type != "Point") | frame.is_empty)
-    if others.size:
-        raise ValueError(
-            f"Row {others[0]} of {name} is no single point. Drop such rows, or take their centroid."
-        )
-    return frame.get_coordinates().to_numpy()
-
-
-def _numbers(values: Any, name: str) -> np.ndarray:
-    array = np.asarray(values)
-    if array.dtype.kind == "O":
-        flat = pd.Series(array.ravel()).fillna(np.nan).infer_objects()
-        array = flat.to_numpy().reshape(array.shape)
-    if array.dtype.kind not in "iuf":
-        raise ValueError(
-            f"{name} does not hold plain numbers, as coordinates must. Leave out other columns, "
-            "and wrap datetimes in Events."
-        )
-    if array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53:
-        raise ValueError(
-            f"{name} holds integers too large for floats to keep exact. Subtract an origin, or "
-            "wrap stamps in Events."
-        )
-    return np.asarray(array, dtype=float)
-
-
-def _bounding_box(arrays: list[np.ndarray]) -> Region:
-    """The bounding box of all patterns together, repeated for each."""
-    filled = [array for array in arrays if len(array)] or [np.zeros((1, arrays[0].shape[1]))]
-    low = np.min([[column.min() for column in array.T] for array in filled], axis=0)
-    high = np.max([[column.max() for column in array.T] for array in filled], axis=0)
-    return Region(np.tile(low, (len(arrays), 1)), np.tile(high, (len(arrays), 1)))
 
 
 def _from_events(events: SortedEvents, window: Any) -> Patterns:

@@ -4,11 +4,12 @@
 quasi-Monte Carlo rule for integrals over it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from .._core.spatial import kronecker_sequence
 
@@ -92,10 +93,33 @@ class Region:
         boxes = np.stack((self.low, self.high), axis=2)
         return boxes[0] if (boxes == boxes[0]).all() else boxes
 
+    def scaled(self, factors: np.ndarray) -> "Region":
+        """With each axis stretched by its factor."""
+        if np.all(factors == 1):
+            return self
+        distinct = {id(p): shapely.transform(p, lambda xy: xy * factors) for p in self.polygons}
+        polygons = tuple(distinct[id(polygon)] for polygon in self.polygons)
+        return replace(self, low=self.low * factors, high=self.high * factors, polygons=polygons)
+
+    @property
+    def is_disjoint(self) -> bool:
+        """Whether there are several boxes, of which no two share any volume."""
+        order = np.argsort(self.low[:, 0])
+        low, high = self.low[order], self.high[order]
+        for k, stop in enumerate(low[:, 0].searchsorted(high[:, 0])):
+            later = slice(k + 1, stop)
+            if (
+                (np.minimum(high[later], high[k]) > np.maximum(low[later], low[k]))
+                .all(axis=1)
+                .any()
+            ):
+                return False
+        return len(low) > 1
+
     def contains(self, points: np.ndarray, k: int) -> np.ndarray:
         """Whether points are in window ``k``; its edge belongs to it."""
         if self.polygons:
-            return _shapely().contains_xy(self._dilated[k], *(points - self.low[k]).T)
+            return shapely.contains_xy(self._dilated[k], *(points - self.low[k]).T)
         inside = np.ones(len(points), bool)
         for column, low, high in zip(points.T, self.low[k], self.high[k], strict=True):
             inside &= (column >= low - self.tolerance) & (column <= high + self.tolerance)
@@ -110,7 +134,7 @@ class Region:
             inside &= (column >= 0) & (column <= (ends[index] if ends.size > 1 else ends))
         for k in range(len(self.polygons)):
             rows = np.flatnonzero(inside & (index == k))
-            inside[rows] = _shapely().contains_xy(self._dilated[k], *points[rows].T)
+            inside[rows] = shapely.contains_xy(self._dilated[k], *points[rows].T)
         return inside
 
     def quadrature(self, n_nodes: int) -> Quadrature:
@@ -135,7 +159,6 @@ class Region:
 
     def edges(self, k: int) -> np.ndarray:
         """The edges of polygon ``k``, indexed [edge, end, axis], with the inside to their left."""
-        shapely = _shapely()
         edges = []
         for part in shapely.get_parts(self._dilated[k]):
             for number, ring in enumerate(shapely.get_rings(part)):
@@ -147,11 +170,10 @@ class Region:
     def is_interior(self, points: np.ndarray, k: int, depth: float) -> np.ndarray:
         """Whether points are at least ``depth`` from the edge of polygon ``k``."""
         eroded = self._dilated[k].buffer(-depth, quad_segs=256)
-        return _shapely().contains_xy(eroded, *points.T)
+        return shapely.contains_xy(eroded, *points.T)
 
     def areas(self, low: np.ndarray, high: np.ndarray, k: int) -> np.ndarray:
         """The area of polygon ``k`` within each of these boxes."""
-        shapely = _shapely()
         boxes = shapely.box(*low.T, *high.T)
         return shapely.area(shapely.intersection(boxes, self._dilated[k]))
 
@@ -160,18 +182,11 @@ class Region:
         """The polygons, slightly dilated so that boundary points (a hull's corners) are inside."""
         dilated = []
         for polygon, low, sides in zip(self.polygons, self.low, self.sides, strict=True):
-            moved = _shapely().transform(polygon, lambda corners, low=low: corners - low)
+            moved = shapely.transform(polygon, lambda corners, low=low: corners - low)
             margin = max(1e-9 * sides.max(), self.tolerance)
             dilated.append(moved.buffer(margin, join_style="mitre"))
-        _shapely().prepare(dilated)
+        shapely.prepare(dilated)
         return dilated
-
-
-def _shapely() -> Any:
-    """Import shapely, which is installed if the caller has passed one of its geometries."""
-    import shapely
-
-    return shapely
 
 
 def is_from(value: Any, library: str) -> bool:
@@ -192,20 +207,20 @@ def planar_geometries(frame: Any, name: str) -> np.ndarray:
 def _without_frames(window: Any) -> Any:
     """The polygons of a GeoDataFrame or GeoSeries form one window."""
     if is_from(window, "geopandas"):
-        return _shapely().union_all(planar_geometries(window, "window"))
+        return shapely.union_all(planar_geometries(window, "window"))
     return list(map(_without_frames, window)) if isinstance(window, list) else window
 
 
 def _checked_polygon(geometry: Any) -> Any:
     # make_valid leaves the spikes of a polygon as lines, which hold no area.
     if geometry.geom_type == "GeometryCollection" and geometry.area and geometry.is_valid:
-        geometry = _shapely().union_all([part for part in geometry.geoms if part.area])
+        geometry = shapely.union_all([part for part in geometry.geoms if part.area])
     if geometry.geom_type not in ("Polygon", "MultiPolygon") or geometry.is_empty:
         kind = "an empty geometry" if geometry.is_empty else f"a {geometry.geom_type}"
         raise ValueError(f"window is {kind}, which has no area. Give a Polygon or a MultiPolygon.")
     if not geometry.is_valid:
         raise ValueError(
-            f"window is not a valid polygon: {_shapely().is_valid_reason(geometry)}. Mend it, "
+            f"window is not a valid polygon: {shapely.is_valid_reason(geometry)}. Mend it, "
             "for instance with shapely.make_valid."
         )
     return geometry

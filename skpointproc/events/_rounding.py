@@ -2,7 +2,7 @@
 
 Both put more pairs at distance 0 than a Poisson process has, and so would pass for clusters.
 Jittering each point uniformly over its cell of the grid turns a rounded Poisson pattern back into a
-Poisson pattern. Coincident points that the grid does not explain are duplicated records.
+Poisson pattern. Coincident points that the grid does not explain are repeated records.
 """
 
 from dataclasses import replace
@@ -12,9 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from .._checks import warn
 from .._stats.scan import critical_z
-from ..exceptions import ClockWarning
 from ._clock import ClockGrid, float_grid
 from ._patterns import Patterns
 
@@ -23,73 +21,61 @@ _NEGLIGIBLE_TIES = 1e-6
 _MAX_TREE_SIZE = 10**5
 # So many of the smallest nearest-neighbour distances may be those of points off the grid.
 _MAX_OUTLIERS = 10
-# Fewer duplicates than this share of the points hardly change a fit.
-_NEGLIGIBLE_DUPLICATES = 0.02
+# Fewer repeats than this share of the points hardly change a fit.
+_NEGLIGIBLE_REPEATS = 0.02
 
 
 class Rounding(NamedTuple):
     """What `detect_rounding` finds.
 
     ``steps`` are those of the grid, if there is one, and ``jittered`` has the points jittered over
-    its cells. If points coincide, either the grid ``explains_ties``, or ``n_duplicates`` counts
-    those that repeat another. ``for_tests`` is without these, and Poisson if the true places are.
+    its cells. ``is_repeat`` marks those at the place of an earlier one, unless the grid explains
+    such ties. ``for_tests`` is without these, and Poisson if the true places are.
     """
 
     steps: np.ndarray | None
-    explains_ties: bool
-    n_duplicates: int
+    is_repeat: np.ndarray
     jittered: Patterns
     for_tests: Patterns
 
-    def warn_of_duplicates(self) -> None:
-        if self.n_duplicates > _NEGLIGIBLE_DUPLICATES * len(self.jittered) + 1:
-            warn(
-                f"{self.n_duplicates:,} points coincide with another. The test of clustering "
-                "leaves them out, but they make fitted clusters look tighter. Drop repeated "
-                "records, or record the coordinates more finely.",
-                ClockWarning,
-            )
+    def blurs(self, scale: float) -> bool:
+        """Whether rounding inflates this scale by about 1% or more."""
+        return self.steps is not None and np.mean(self.steps**2) > (scale / 2) ** 2
 
-    def warn_if_coarser_than(self, scale: float) -> None:
-        if self.steps is not None and self.steps.max() > scale:
-            warn(
-                f"The coordinates are rounded to {self.steps.max():.3g}, which is more than the "
-                "fitted scale and inflates it. Record them more finely.",
-                ClockWarning,
-            )
+    @property
+    def has_many_repeats(self) -> bool:
+        return bool(self.is_repeat.sum() > _NEGLIGIBLE_REPEATS * self.is_repeat.size + 1)
 
 
 def detect_rounding(patterns: Patterns) -> Rounding:
-    """Find the grid of the coordinates, and tell its ties from duplicated records."""
-    steps = grid_steps(patterns)
+    """Find the grid of the coordinates, and tell its ties from repeated records."""
+    steps = np.array([patterns.tick]) if patterns.tick else grid_steps(patterns)
     jittered = patterns if steps is None else jitter_over_cells(patterns, steps)
-    is_duplicate = _duplicates(patterns)
-    if not is_duplicate.any():
-        return Rounding(steps, False, 0, jittered, jittered)
-    if steps is not None and _grid_explains_ties(patterns, steps):
-        return Rounding(steps, True, 0, jittered, jittered)
-    n_duplicates = int(is_duplicate.sum())
-    distinct = jittered.thinned(~is_duplicate)
+    is_repeat = repeats(patterns)
+    if not is_repeat.any() or (steps is not None and _grid_explains_ties(patterns, steps)):
+        return Rounding(steps, np.zeros(len(patterns), bool), jittered, jittered)
+    distinct = jittered.thinned(~is_repeat)
     if steps is None and len(distinct) > 1:
         # A projection turns a grid of degrees, but its step is still the closest distance.
-        step = _closest_distance(distinct, min(n_duplicates, _MAX_OUTLIERS))
+        step = _closest_distance(distinct, min(int(is_repeat.sum()), _MAX_OUTLIERS))
         distinct = jitter_over_cells(distinct, np.full(patterns.d, step))
-    return Rounding(steps, False, n_duplicates, jittered, distinct)
+    return Rounding(steps, is_repeat, jittered, distinct)
 
 
 def grid_steps(patterns: Patterns) -> np.ndarray | None:
     """The step of each coordinate's grid, if all have one. `Events` have a clock instead."""
     if patterns.rows is not None or len(patterns) < 2:
         return None
-    precision = patterns.region.tolerance / 8
+    precision = patterns.region.tolerance / 8 / np.min(patterns.scale)
     steps = []
-    for column, low in zip(patterns.points.T, patterns.region.low.T, strict=True):
-        grid = _grid_of(column + (low[patterns.index] if low.any() else 0), precision)
+    for column in patterns.places(patterns.points, patterns.index).T:
+        grid = _grid_of(column, precision)
         if grid is None or not np.ptp(grid.ticks):
             return None
         steps.append(float(grid.step))
-    expected_ties = len(patterns) * patterns.intensity * np.prod(steps)
-    return np.array(steps) if expected_ties > _NEGLIGIBLE_TIES else None
+    lengths = np.array(steps) * patterns.scale
+    expected_ties = len(patterns) * patterns.intensity * lengths.prod()
+    return lengths if expected_ties > _NEGLIGIBLE_TIES else None
 
 
 def jitter_over_cells(patterns: Patterns, steps: np.ndarray) -> Patterns:
@@ -103,7 +89,7 @@ def jitter_over_cells(patterns: Patterns, steps: np.ndarray) -> Patterns:
     moved = np.abs(points + shift + (patterns.uniform_draws(patterns.d) - 0.5) * steps)
     moved = sides - np.abs(sides - moved)
     inside = patterns.region.covers(moved, index)
-    return replace(patterns, points=np.where(inside[:, None], moved, points))
+    return replace(patterns, points=np.where(inside[:, None], moved, points), tick=0.0)
 
 
 def _grid_of(column: np.ndarray, precision: float) -> ClockGrid | None:
@@ -115,18 +101,18 @@ def _grid_of(column: np.ndarray, precision: float) -> ClockGrid | None:
     return (float_grid(column, coarse) if coarse else None) or float_grid(column, precision)
 
 
-def _duplicates(patterns: Patterns) -> np.ndarray:
-    """Which points have the place of an earlier one. Ties of `Events` are left to their clock."""
-    if patterns.rows is not None or np.diff(np.sort(patterns.points[:, 0])).all():
+def repeats(patterns: Patterns) -> np.ndarray:
+    """Which points have the place of an earlier one."""
+    if np.diff(np.sort(patterns.points[:, 0])).all():
         return np.zeros(len(patterns), bool)
     return pd.DataFrame(patterns.points).assign(pattern=patterns.index).duplicated().to_numpy()
 
 
 def _grid_explains_ties(patterns: Patterns, steps: np.ndarray) -> bool:
-    """Whether pairs share a cell about as often as they lie in adjacent cells.
+    """Whether pairs share a cell at most four times as often as they lie in adjacent cells.
 
-    That is so for any pair correlation that is smooth on the scale of the grid. The counts may
-    differ by half, plus a Poisson error that is significant at `scan.LEVEL`.
+    That is so for clusters whose scale is a third of a step or more. The counts may differ by a
+    further Poisson error that is significant at `scan.LEVEL`.
     """
     ticks = np.rint((patterns.points - patterns.points[0]) / steps).astype(np.int64)
     # Multiplicative hashing by large odd numbers gives each cell a distinct key.
@@ -137,8 +123,7 @@ def _grid_explains_ties(patterns: Patterns, steps: np.ndarray) -> bool:
         _, cells, next_cells = np.intersect1d(keys, keys + factor, True, return_indices=True)
         adjacent += float(counts[cells] @ counts[next_cells]) / (2 * steps.size)
     tied = counts @ (counts - 1) / 2
-    tolerance = adjacent / 2 + critical_z() * np.sqrt(adjacent) + 2
-    return bool(tied and abs(tied - adjacent) <= tolerance)
+    return bool(tied <= 4 * adjacent + critical_z() * np.sqrt(adjacent) + 2)
 
 
 def _closest_distance(patterns: Patterns, rank: int) -> float:

@@ -33,7 +33,7 @@ from .._checks import (
 )
 from .._progress import check_verbose, progress
 from .._stats.blocks import cut_blocks
-from .._stats.pvalues import global_envelope
+from .._stats.envelopes import global_envelope
 from .._stats.results import Z_95, summary_frame
 from .._storage._state import as_plain
 from ..events._marked import Rows, choose_streams, marks_at, series_rows, stream_at, with_marks

@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 from scipy.stats import rankdata
 
 from .._checks import warn
-from .._stats.pvalues import global_envelope
+from .._stats.envelopes import global_envelope
 
 # The test of autocorrelation sums the lags up to each of these.
 REACHES = np.array([1, 4, 16, 64])

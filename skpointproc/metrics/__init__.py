@@ -1,5 +1,6 @@
 """Model-free summaries of lags and distances, and scorers that compare estimators."""
 
+from ._association import association_test
 from ._compare_lags import LagComparison, compare_lags
 from ._correlogram import correlograms, cross_correlogram, cross_k_function
 from ._distances import k_function, mark_function, pair_correlation
@@ -7,6 +8,7 @@ from ._scorers import lag_scorer, pair_likelihood_scorer
 
 __all__ = [
     "LagComparison",
+    "association_test",
     "compare_lags",
     "correlograms",
     "cross_correlogram",

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import brief, check_choice, check_n_jobs, warn
+from .._checks import brief, check_choice, check_n_jobs
 from .._compose import fitted_steps
 from .._core.spatial import ball_volume
 from ..cluster._palm_pairs import EDGE_CORRECTIONS, Neighbours
 from ..events import Events
-from ..events._columns import is_frame
+from ..events._columns import fold
+from ..events._coordinates import column_of, reference_system, without_column
 from ..events._covariates import as_function
-from ..events._patterns import Patterns, as_patterns, marks_of, parse_distances
-from ..events._rounding import grid_steps
-from ..exceptions import ClockWarning
+from ..events._patterns import Patterns, as_patterns, parse_distances
+from ..events._rounding import grid_steps, jitter_over_cells
 
 # The edge-correction weight is constant on each of this many intervals of distance.
 _N_INTERVALS = 256
@@ -59,7 +59,7 @@ def k_function(
     radii : array-like
         In the unit of the coordinates; durations for `Events`.
     window : array-like of shape (d, 2), shapely polygon, or a list of either, optional
-        As for `PalmLikelihood`. By default that of a fit in ``intensity``, or the bounding box.
+        As for `PalmLikelihood`. By default that of a fit in ``intensity``, or inferred.
     edge_correction : {"window", "inner", "periodic", "none"}, default="window"
         With any but the first, :math:`s = 1`. The centres of ``"inner"`` are the points at least
         the largest radius from the edge; otherwise all points are centres.
@@ -98,7 +98,7 @@ def k_function(
     >>> k_function(points, [1, 2]).round()  # pi r^2
     array([ 3., 13.])
     """
-    patterns, weights = _weighted_patterns(X, window, intensity, types)
+    patterns, weights = _weighted_patterns(X, window, edge_correction, intensity, types)
     radii = parse_distances(radii, "radii", patterns.in_seconds)
     return _estimate_k(patterns, radii, "radii", edge_correction, n_jobs, weights)
 
@@ -118,7 +118,8 @@ def pair_correlation(
     .. math:: \hat g(a, b] = \frac{\hat K(b) - \hat K(a)}{V(b) - V(a)},
 
     where :math:`\hat K` is `k_function` and :math:`V` the volume of a ball. Above 1 means
-    clustering. A bin that starts at 0 includes the coincident points.
+    clustering. A bin that starts at 0 includes the coincident points. Bins narrower than two steps
+    of rounded coordinates would follow their grid, so points are then jittered over their cells.
 
     Parameters
     ----------
@@ -149,9 +150,11 @@ def pair_correlation(
     >>> pair_correlation(points, [0, 0.05, 0.5, 1]).round()
     array([5., 2., 1.])
     """
-    patterns, weights = _weighted_patterns(X, window, intensity, types)
+    patterns, weights = _weighted_patterns(X, window, edge_correction, intensity, types)
     edges = _bin_edges(bin_edges, patterns, "bin_edges")
-    _warn_of_narrow_bins(patterns, edges)
+    steps = grid_steps(patterns)
+    if steps is not None and np.diff(edges).min() < _MIN_BIN_STEPS * steps.max() * (1 - 1e-9):
+        patterns = jitter_over_cells(patterns, steps)
     totals = _estimate_k(patterns, edges, "bin_edges", edge_correction, n_jobs, weights) * (
         edges > 0
     )
@@ -205,12 +208,11 @@ def mark_function(
     [3.0, 7.5]
     """
     if isinstance(marks, str):
-        if not (is_frame(points) and marks in points.columns):
-            raise ValueError(f"points has no column {marks!r}. Pass one mark for each point.")
-        coordinates = [column for column in points.columns if column != marks]
-        marks = points[marks]
-        points = points[coordinates]
-    patterns = as_patterns(points, None)
+        name, marks = marks, column_of(points, {fold(marks)})
+        if marks is None:
+            raise ValueError(f"points has no column {name!r}. Pass one mark for each point.")
+        points = without_column(points, name)
+    patterns = as_patterns(points, None, "box")
     edges = _bin_edges(radii, patterns, "radii")
     marks = _per_point(marks, patterns, "marks")
     known = np.isfinite(marks).astype(float)
@@ -245,17 +247,6 @@ def _bin_edges(values: Any, patterns: Patterns, name: str) -> np.ndarray:
     return edges
 
 
-def _warn_of_narrow_bins(patterns: Patterns, edges: np.ndarray) -> None:
-    steps = grid_steps(patterns)
-    if steps is not None and np.diff(edges).min() < _MIN_BIN_STEPS * steps.max() * (1 - 1e-9):
-        warn(
-            f"The coordinates are rounded to {steps.max():.3g}, so bins as narrow as these rise "
-            f"and fall with the grid. Make them at least {_MIN_BIN_STEPS} times that wide, or move "
-            "each point by uniform noise of one step.",
-            ClockWarning,
-        )
-
-
 def _estimate_k(
     patterns: Patterns, radii: np.ndarray, name: str, edge: str, n_jobs: Any, weights: Weights
 ) -> Any:
@@ -286,7 +277,9 @@ def _estimate_k(
     return np.interp(radii, ends, totals)
 
 
-def _weighted_patterns(X: Any, window: Any, intensity: Any, types: Any) -> tuple[Patterns, Weights]:
+def _weighted_patterns(
+    X: Any, window: Any, edge: str, intensity: Any, types: Any
+) -> tuple[Patterns, Weights]:
     """Read X, and weight each point by the indicator of its type over its intensity."""
     is_pair = isinstance(intensity, tuple | list) and len(intensity) == 2
     is_pair = is_pair and all(_is_surface(fitted_steps(item)[-1]) for item in intensity)
@@ -296,14 +289,15 @@ def _weighted_patterns(X: Any, window: Any, intensity: Any, types: Any) -> tuple
     if window is None and not isinstance(X, Events):
         # A fit that was given no window has the bounding box of its own points, not of these.
         window = getattr(intensities[0], "window", None)
-    patterns = as_patterns(X, window)
+    patterns = as_patterns(X, window, "box" if edge == "periodic" else "auto")
     patterns.require_volume()
+    for item in intensities:
+        known = getattr(item, "_system", None) or reference_system({"intensity": item})
+        reference_system({"X": X, "window": window}, known, "intensity")
     if types is None:
         first = second = np.ones(len(patterns))
-    elif isinstance(types, str) or len(types) != 2:
-        raise ValueError(f"types must be a pair (first, second); got {brief(types)}.")
     else:
-        first, second = (_type_indicator(X, patterns, kind) for kind in types)
+        first, second = type_indicators(X, patterns, types)
     n_others = second.sum() - first @ second / first.sum()
     if not n_others:
         raise ValueError("X holds one point, and so no pair. Pass one row per point.")
@@ -343,8 +337,8 @@ def _inverse_intensity(intensity: Any, patterns: Patterns, chosen: np.ndarray) -
         given = getattr(intensity, "intensity_at", intensity)
         surface = as_function(given, patterns.d, "intensity")
         nodes = patterns.region.quadrature(_N_NODES)
-        total = np.nansum(nodes.weights * surface(nodes.points + patterns.origins[nodes.window]))
-        values = surface(patterns.points + patterns.origins[patterns.index])
+        total = np.nansum(nodes.weights * surface(patterns.places(nodes.points, nodes.window)))
+        values = surface(patterns.places(patterns.points, patterns.index))
         values = values * (chosen.sum() / total if total > 0 else np.nan)
     else:
         values = _per_point(intensity, patterns, "intensity")
@@ -354,10 +348,17 @@ def _inverse_intensity(intensity: Any, patterns: Patterns, chosen: np.ndarray) -
     return chosen / values
 
 
+def type_indicators(X: Any, patterns: Patterns, types: Any) -> list[np.ndarray]:
+    """For each of a pair of types, 1 at its points and 0 at the others."""
+    if isinstance(types, str) or len(types) != 2:
+        raise ValueError(f"types must be a pair (first, second); got {brief(types)}.")
+    return [_type_indicator(X, patterns, kind) for kind in types]
+
+
 def _type_indicator(X: Any, patterns: Patterns, kind: Any) -> np.ndarray:
     if np.ndim(kind) and np.asarray(kind).dtype == bool:
         chosen = _per_point(kind, patterns, "A mask in types")
-    elif np.ndim(kind) or (labels := marks_of(X)) is None:
+    elif np.ndim(kind) or (labels := column_of(X)) is None:
         raise ValueError(
             "types must hold two boolean masks of the rows, or two values of a column 'mark' of X."
         )

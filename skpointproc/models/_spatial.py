@@ -63,6 +63,10 @@ class Family:
         """The process with the same pair correlation and ``factor`` times the intensity."""
         return params | {"mean_offspring": params["mean_offspring"] * factor}
 
+    def without_blur(self, params: Params, variance: float) -> Params:
+        """The parameters before noise of this variance per axis was added; NaN where unknown."""
+        return dict.fromkeys(params, math.nan)
+
     def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
         """The log of the pair correlation; without ``angle``, of its mean over directions."""
         raise NotImplementedError
@@ -114,6 +118,9 @@ class Cluster(Family):
         values = parents, intensity / parents, math.exp(shape[1])
         return dict(zip(Cluster.names, values, strict=True))
 
+    def without_blur(self, params: Params, variance: float) -> Params:
+        return params | {"scale": math.nan}
+
     def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
         strength = self.peak() / (params["parent_intensity"] * params["scale"] ** self.d)
         return np.log1p(strength * self.profile(r / params["scale"]))
@@ -127,6 +134,13 @@ class Thomas(Cluster):
 
     def profile(self, z: np.ndarray) -> np.ndarray:
         return _exp_minus(z**2 / 4)
+
+    def without_blur(self, params: Params, variance: float) -> Params:
+        """Variances add, while the grid's step, the root of 6 ``variance``, is under 2 scales."""
+        rest = {name: params[name] ** 2 - variance for name in params if name.endswith("scale")}
+        return params | {
+            k: math.sqrt(v) if 4 * v > 6 * variance else math.nan for k, v in rest.items()
+        }
 
     def scatter(self, params: Params, n: int, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(0, params["scale"], (n, self.d))
@@ -277,6 +291,9 @@ class Custom(Family):
 
     def params(self, shape: np.ndarray, intensity: float) -> Params:
         return dict(zip(self.defaults(), np.exp(shape).tolist(), strict=True))
+
+    def denser(self, params: Params, factor: float) -> Params:
+        return params
 
     def log_pair_correlation(self, params: Params, r: np.ndarray, angle: Any = None) -> np.ndarray:
         """NaN where the function is negative or NaN, so that the optimiser rejects the step."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._checks import MAX_REPLICATES, check_count
 from .._core.spatial import ball_volume
+from .._stats.envelopes import Envelope
 from ..cluster import NBNSPGammaQMLE, PalmLikelihood
 from ..cluster._nbnsp_likelihood import mean_between
-from ..cluster._palm_pairs import Neighbours
-from ..events._patterns import Patterns, as_coordinates
+from ..cluster._palm_envelope import MIN_SIMULATIONS, binned_curves
+from ..events._coordinates import as_coordinates
 from ..events._regions import Region
-from ..simulate._run import make_generator
 from ._base import (
     GUIDE,
     CurveDisplay,
@@ -22,8 +22,6 @@ from ._base import (
     lag_unit,
 )
 
-# With fewer simulations, even their minimum and maximum give less than a 95% envelope.
-_MIN_SIMULATIONS = 39
 _PIXELS = 200
 # The innermost bins are joined until they hold this many pairs, or 4% of all.
 _MIN_PAIRS = 20
@@ -33,11 +31,11 @@ Histogram = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @dataclass(eq=False, repr=False)
 class PalmDisplay(CurveDisplay):
-    """The empirical and fitted pair correlation and L(r) - r, with a simulation envelope.
+    """The empirical and fitted pair correlation and L(r) - r, with a global envelope.
 
     L is the radius of a ball whose volume is Ripley's K, so that a Poisson pattern has L(r) = r.
-    The data of a right model fall inside the envelope at 95% of the distances, or more often, since
-    it was fitted to them. Make one with `from_estimator`.
+    The envelope is that of `PalmLikelihood.goodness_of_fit`: the data leave it, anywhere in either
+    panel, only if the p-value is at most 0.05. Make one with `from_estimator`.
 
     Parameters
     ----------
@@ -55,6 +53,8 @@ class PalmDisplay(CurveDisplay):
         The fitted intensity as a raster, for a map beside the curves.
     points : ndarray of shape (n, 2), optional
         Drawn on that map.
+    pvalue : float, optional
+        Of the envelope test.
 
     Attributes
     ----------
@@ -84,6 +84,7 @@ class PalmDisplay(CurveDisplay):
     time_unit: str | None = None
     intensity_map: tuple | None = None
     points: np.ndarray | None = None
+    pvalue: float | None = None
 
     @classmethod
     def from_estimator(
@@ -91,7 +92,7 @@ class PalmDisplay(CurveDisplay):
         estimator: Any,
         ax: Any = None,
         *,
-        n_simulations: int = 99,
+        n_simulations: int = 199,
         random_state: Any = None,
         X: Any = None,
         **line_kwargs: Any,
@@ -106,8 +107,8 @@ class PalmDisplay(CurveDisplay):
         ax : matplotlib Axes, or two or three of them, optional
             One Axes is divided. The third is for the map. Pass the ``axes_`` of another display to
             add only the model.
-        n_simulations : int, default=99
-            For the envelope: at least 39, or 0 for none. Each costs about as much as a fit. A
+        n_simulations : int, default=199
+            For the envelope: at least 19, or 0 for none. A
             model given as a function cannot be simulated, and has none.
         random_state : int, Generator or RandomState, optional
         X : array, DataFrame or GeoDataFrame of shape (n, 2), optional
@@ -120,29 +121,38 @@ class PalmDisplay(CurveDisplay):
         PalmDisplay
         """
         model = final_estimator(estimator, (PalmLikelihood,))
-        if 0 < check_count(n_simulations, "n_simulations", 0, MAX_REPLICATES) < _MIN_SIMULATIONS:
+        if 0 < check_count(n_simulations, "n_simulations", 0, MAX_REPLICATES) < MIN_SIMULATIONS:
             raise ValueError(
-                f"A 95% envelope needs n_simulations of at least {_MIN_SIMULATIONS}; got "
+                f"A 95% envelope needs n_simulations of at least {MIN_SIMULATIONS}; got "
                 f"{n_simulations}. Set 0 to draw none."
             )
-        edges, seen, chance = (model._histogram[key] for key in ("edges", "seen", "chance"))
+        edges = model._histogram["edges"]
         name, d = model._choice["model"], model.n_features_in_
         distances = np.linspace(0, edges[-1], 201)[1:]
-        curves = model.pair_correlation(distances), model.k_function(distances)
-        has_envelope = n_simulations and not callable(name)
+        family, params = model._process()
+        curves = (
+            np.exp(family.log_pair_correlation(params, distances)),
+            family.k_function(params, distances),
+        )
         points = None if X is None else as_coordinates(X, "X")
         if points is not None and not d == points.shape[1] == 2:
             raise ValueError("A map needs a fit and points in the plane. Leave X out.")
-        has_map = d == 2 and (points is not None or model._covariates)
+        if X is not None:
+            model._check_columns(d, X, "X")
+        has_map = d == 2 and (points is not None or len(model.trend_) > 1)
+        pvalue = envelope = None
+        if n_simulations and not callable(name):
+            pvalue, envelope = _envelope(model, n_simulations, random_state)
         display = cls(
             edges,
-            _statistics(edges, seen, chance, d),
+            binned_curves(model._histogram, d),
             distances,
             np.array([curves[0], (curves[1] / ball_volume(d)) ** (1 / d) - distances]),
-            envelope=_envelope(model, n_simulations, random_state) if has_envelope else None,
+            envelope=envelope,
             time_unit=getattr(model, "time_unit_", None),
             intensity_map=_intensity_map(model) if has_map else None,
             points=points,
+            pvalue=pvalue,
         )
         label = "no clustering" if model._is_poisson else getattr(name, "__name__", name)
         line_kwargs.setdefault("label", label if isinstance(label, str) else "model")
@@ -168,7 +178,8 @@ class PalmDisplay(CurveDisplay):
             if self.envelope is not None:
                 shade = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
                 limits = self.envelope[:, k] / scale
-                panel.fill_between(places[k], *limits, label="95% of simulations", **shade)
+                test = "" if self.pvalue is None else f", p = {self.pvalue:.2g}"
+                panel.fill_between(places[k], *limits, label=f"95% envelope{test}", **shade)
             self.lines_[k] = line
         if is_first:
             is_steep = self.empirical[0].max() > 20 * np.median(self.empirical[0]) > 0
@@ -204,36 +215,20 @@ def _intensity_map(model: PalmLikelihood) -> tuple:
     return values.reshape(_PIXELS, _PIXELS), x, y
 
 
-def _statistics(edges: np.ndarray, seen: np.ndarray, chance: np.ndarray, d: int) -> np.ndarray:
-    """Pair correlation and L(r) - r from cumulative pair counts; NaN where none are expected."""
-    expected = np.diff(chance)
-    ratios = np.diff(seen) / np.where(expected > 0, expected, np.nan)
-    return np.array([ratios, np.cumsum(ratios * np.diff(edges**d)) ** (1 / d) - edges[1:]])
-
-
-def _envelope(model: PalmLikelihood, n_simulations: int, random_state: Any) -> np.ndarray:
-    window, n_patterns, edges = model.window_, model._n_patterns, model._histogram["edges"]
-    if model._covariates and hasattr(model, "windows_"):  # the trend depends on the time
+def _envelope(model: PalmLikelihood, n_simulations: int, random_state: Any) -> Envelope:
+    """The test of `PalmLikelihood.goodness_of_fit`, from what the fit stored of its data."""
+    window, n_patterns = model.window_, model._n_patterns
+    if len(model.trend_) > 1 and hasattr(model, "windows_"):  # the trend depends on the time
         window = model.windows_[:, None]
     if np.ndim(window) == 3:  # the window of a lone event has no length
         window = window[np.diff(window).all(axis=(1, 2))]
         n_patterns = len(window)
-    region = Region.of(window, n_patterns)
-    sampler, rng, samples = model._sampler(region, region.low), make_generator(random_state), []
-    trend = model._trend_in(Patterns.within([region.low[:0]] * n_patterns, region))
-    for _ in range(n_simulations):
-        try:
-            drawn = Patterns.within(sampler.draw(rng), region)
-        except ValueError as error:
-            raise ValueError(f"{error} Or set n_simulations=0, to draw no envelope.") from None
-        refitted = trend and trend.refitted(drawn)
-        sums = Neighbours(drawn, edges[-1], n_jobs=model.n_jobs, trend=refitted).sums()
-        samples.append(_statistics(edges, *sums.within(edges), drawn.d))
-    ordered = np.sort(samples, axis=0)  # NaN last
-    n_valid = np.maximum(np.isfinite(ordered).sum(axis=0), 1)
-    # By rank, a further simulation falls beyond each limit with a chance of at most 2.5%.
-    rank = np.maximum((n_valid + 1) // (_MIN_SIMULATIONS + 1), 1)
-    return np.take_along_axis(ordered, np.array([rank - 1, n_valid - rank]), axis=0)
+    empty = model._without_points(Region.of(window, n_patterns))
+    try:
+        options = model._trend_in(empty), n_simulations, random_state
+        return model._envelope(model._histogram, empty, *options)
+    except ValueError as error:
+        raise ValueError(f"{error} Or set n_simulations=0, to draw no envelope.") from None
 
 
 @dataclass(eq=False, repr=False)

@@ -127,7 +127,7 @@ class Sampler:
             points = self._in_box(sides, rng) + low
             if self.region.polygons:
                 points = points[self.region.contains(points, k)]
-            patterns.append(points[rng.permutation(len(points))])
+            patterns.append(points.take(rng.permutation(len(points)), axis=0))
         return patterns
 
     def _in_box(self, sides: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -212,7 +212,7 @@ class _ClusterSampler:
         while (rows := np.flatnonzero(is_first & (births > searched))).size:
             check((births[rows] - searched).clip(max=searched + 1).sum() / 10)
             spans = np.minimum(births[rows] - searched, searched + 1)
-            is_first[rows[self._offspring(parents[rows], spans)[0]]] = False
+            is_first[rows[self._offspring(parents.take(rows, axis=0), spans)[0]]] = False
             searched += searched + 1
         check((mean - births[is_first]).sum() / 10)
         younger = self._offspring(parents[is_first], mean - births[is_first])[1]
@@ -224,11 +224,15 @@ class _ClusterSampler:
         rows = [np.empty(0, int)]
         places = [parents[:0]]
         for start in range(0, ends[-1] if ends.size else 0, _BATCH):
-            batch = ends.searchsorted(np.arange(start, min(start + _BATCH, ends[-1])), "right")
-            points = parents[batch] + self.scatter(batch.size)
-            inside = ((points >= 0) & (points <= self.sides)).all(axis=1)
+            batch = np.repeat(
+                np.arange(ends.size), np.diff(ends.clip(start, start + _BATCH), prepend=start)
+            )
+            points = parents.take(batch, axis=0) + self.scatter(batch.size)
+            inside = np.ones(batch.size, bool)
+            for column, side in zip(points.T, self.sides, strict=True):
+                inside &= (column >= 0) & (column <= side)
             rows.append(batch[inside])
-            places.append(points[inside])
+            places.append(points.compress(inside, axis=0))
         return np.concatenate(rows), np.concatenate(places)
 
 

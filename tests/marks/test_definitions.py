@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 from skpointproc import Events, MarkMoments, MarkTailIndex
-from skpointproc._stats.pvalues import global_envelope
 
 from . import naive
 from .samples import blocks_of, pareto, small
@@ -136,18 +135,6 @@ def test_default_lags_share_out_the_ticks():
     edges = np.arange(-30, 31, 3)
     tiled = MarkMoments(lags=np.column_stack((edges[:-1], edges[1:]))).fit(events)
     np.testing.assert_array_equal(model.n_pairs_, tiled.n_pairs_)
-
-
-def test_the_envelope_is_left_exactly_when_the_test_rejects():
-    rng, outcomes = np.random.default_rng(0), []
-    for _ in range(300):
-        curves = rng.exponential(size=(rng.integers(20, 70), 6)) * np.arange(1, 7)
-        curves[0] *= 2
-        curves[3, 2] = np.nan
-        pvalue, (lower, upper) = global_envelope(curves)
-        outcomes.append(pvalue <= 0.05)
-        assert outcomes[-1] == ((curves[0] < lower - 1e-9) | (curves[0] > upper + 1e-9)).any()
-    assert 0.1 < np.mean(outcomes) < 0.9
 
 
 @pytest.mark.parametrize(("number", "name", "threshold"), [(0, "rain", 30), (1, "danish", 10)])

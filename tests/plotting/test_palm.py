@@ -51,7 +51,7 @@ def test_overlays_own_families_polygons_and_time_units():
     second = PalmDisplay.from_estimator(PalmLikelihood(model=decay).fit(POINTS), first.axes_)
     assert second.envelope is None
     legend = [text.get_text() for text in first.axes_[0].get_legend().get_texts()]
-    assert legend == ["data", "thomas", "95% of simulations", "decay"]
+    assert legend == ["data", "thomas", f"95% envelope, p = {first.pvalue:.2g}", "decay"]
     times = draw([(0, 2)])[:, 0]
     model = PalmLikelihood().fit(Events(np.where(times < 1.5, times, times + 90), unit="s"))
     display = PalmDisplay.from_estimator(model, n_simulations=39, random_state=0)
@@ -59,8 +59,20 @@ def test_overlays_own_families_polygons_and_time_units():
     assert share_inside(display) >= 0.9
 
 
+@pytest.mark.parametrize("name", ["thomas", "poisson"])
+@pytest.mark.filterwarnings("ignore:The points cluster")
+def test_the_envelope_is_that_of_the_test_of_fit(name):
+    points = draw(box(500))
+    model = PalmLikelihood(model=name).fit(points)
+    display = PalmDisplay.from_estimator(model, n_simulations=39, random_state=0)
+    assert display.pvalue == model.goodness_of_fit(points, 39, 0)["pvalue"].item()
+    low, high = display.envelope
+    leaves = ((display.empirical < low) | (display.empirical > high)).any()
+    assert leaves == (display.pvalue <= 0.05) == (name == "poisson")
+
+
 def test_too_few_simulations_are_refused():
-    with pytest.raises(ValueError, match="at least 39"):
+    with pytest.raises(ValueError, match="at least 19"):
         PalmDisplay.from_estimator(PalmLikelihood().fit(POINTS), n_simulations=10)
 
 

@@ -22,7 +22,7 @@ from . import release
 from .release import RESUMED
 from .stored import (
     FORMAT_2,
-    FORMAT_3,
+    LATER_FORMATS,
     RAW_FORMAT_1,
     Raw,
     format_1,
@@ -174,12 +174,15 @@ def test_format_2(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FORMAT_3)
-def test_format_3(name):
-    stored = FORMAT_3[name]
-    check(opened(name, FORMAT_3), raw_loads(stored["pickles"][0]), stored["results"], False)
+@pytest.mark.parametrize(
+    ("number", "name"), [(n, name) for n, cases in LATER_FORMATS.items() for name in cases]
+)
+def test_later_formats(number, name):
+    cases = LATER_FORMATS[number]
+    stored = cases[name]
+    check(opened(name, cases), raw_loads(stored["pickles"][0]), stored["results"], False)
     for service in stored["services"]:
-        release.services(*opened(name, FORMAT_3)[:2])[service]()
+        release.services(*opened(name, cases)[:2])[service]()
         plt.close("all")
 
 

@@ -81,7 +81,7 @@ def test_replicates_add_their_likelihoods():
     windows = [box(300), box(200), box(100)]
     patterns = draw(windows)
     patterns[2] = patterns[2][:0]  # an empty pattern adds its volume
-    model = PalmLikelihood(window=windows, radius=0.1).fit(patterns)
+    model = PalmLikelihood(window=windows, radius=0.1, covariates=None).fit(patterns)
     assert model.intensity_ == pytest.approx(sum(map(len, patterns)) / 0.6)
     palms = [naive.Palm(patterns[k], windows[k], 0.1, "window") for k in (0, 1)]
     palms[0].steps = np.concatenate([palm.steps for palm in palms])

@@ -24,9 +24,8 @@ def test_the_default_window_is_the_bounding_box():
 
 def test_a_window_twice_as_wide_and_high_has_a_quarter_of_the_intensity():
     wide = WINDOW + np.diff(WINDOW) * [0, 1]
-    fits = [PalmLikelihood(model="cauchy", window=WINDOW, radius=0.1).fit(POINTS)]
-    with pytest.warns(UserWarning, match="could lie anywhere in window"):
-        fits.append(PalmLikelihood(model="cauchy", window=wide, radius=0.1).fit(POINTS))
+    options = {"model": "cauchy", "radius": 0.1, "covariates": None}
+    fits = [PalmLikelihood(window=window, **options).fit(POINTS) for window in (WINDOW, wide)]
     assert fits[1].intensity_ == pytest.approx(fits[0].intensity_ / 4)
 
 
@@ -51,17 +50,21 @@ def test_a_poisson_pattern_gives_a_warning_and_no_clusters(model):
     assert len(fit.sample(random_state=0)) == pytest.approx(len(points), rel=0.1)
 
 
-def test_warnings_name_their_cause():
-    with pytest.warns(UserWarning, match="pairs of points coincide"):
-        PalmLikelihood(radius=0.1).fit(np.concatenate((POINTS, POINTS[:1500])))
+def test_parameters_at_a_bound_are_nan():
     uniform = np.random.default_rng(0).random((3000, 2))
-    with (
-        pytest.warns(UserWarning, match="varies across"),
-        pytest.warns(UserWarning, match=r"hardly falls.*a trend"),
-    ):
-        PalmLikelihood(window=[(-5, 5)] * 2, radius=0.02).fit(uniform)
-    with pytest.warns(UserWarning, match="no clustering"):
-        PalmLikelihood().fit(np.indices((30, 30)).reshape(2, -1).T)
+    model = PalmLikelihood(window=[(-5, 5)] * 2, radius=0.02, covariates=None)
+    with pytest.warns(UserWarning, match="No estimate of.*hardly falls"):
+        model.fit(uniform)
+    assert model.summary().iloc[:3].isna().all(axis=None)
+    assert model.pair_correlation(0.01) == pytest.approx(100, rel=0.1)
+
+
+def test_a_regular_pattern_is_not_called_poisson():
+    lattice = np.indices((15, 15)).reshape(2, -1).T + np.random.default_rng(0).random((225, 2)) / 2
+    with pytest.warns(UserWarning, match="more regular"):
+        model = PalmLikelihood().fit(lattice)
+    assert model.independence_pvalue_ < 1e-3
+    assert np.isnan([model.pair_correlation(0.25), model.k_function(0.25)]).all()
 
 
 def test_one_stream_of_events_is_a_pattern_on_a_line():
@@ -106,7 +109,6 @@ def test_replicates_in_every_form_and_in_a_search():
     assert (cross_val_score(fit, patterns, cv=3, error_score="raise") > 0).all()
 
 
-@pytest.mark.filterwarnings("ignore:The intensity varies")  # a training fold leaves a slab empty
 @pytest.mark.parametrize("window", [None, WINDOW])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_sorted_rows_under_plain_folds_are_told_to_shuffle(window, sign):
@@ -136,11 +138,6 @@ def test_rows_listed_cluster_by_cluster_are_told_to_shuffle():
         cross_val_score(PalmLikelihood(), points, error_score="raise")
 
 
-def test_replicates_in_different_places_are_told_to_give_their_windows():
-    with pytest.warns(UserWarning, match="one window per pattern"):
-        PalmLikelihood(radius=5).fit([POINTS, POINTS + np.array([2, 0])])
-
-
 def test_an_empty_list_is_an_empty_replicate():
     model = PalmLikelihood(model="cauchy", window=WINDOW, radius=0.2)
     expected = model.fit([POINTS] * 9 + [POINTS[:0]]).params_
@@ -148,11 +145,11 @@ def test_an_empty_list_is_an_empty_replicate():
 
 
 def test_columns_in_another_order_are_refused():
-    frame = pd.DataFrame(POINTS, columns=["x", "y"])
+    frame = pd.DataFrame(POINTS, columns=["a", "b"])
     with pytest.raises(ValueError, match="same order"):
-        PalmLikelihood().fit([frame, frame[["y", "x"]]])
+        PalmLikelihood().fit([frame, frame[["b", "a"]]])
     with pytest.raises(ValueError, match="same order"):
-        PalmLikelihood().fit(frame).score(frame[["y", "x"]])
+        PalmLikelihood().fit(frame).score(frame[["b", "a"]])
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e7])
@@ -165,8 +162,9 @@ def test_an_own_model_is_found_from_defaults_in_another_unit(unit):
 
 
 def test_a_parameter_without_effect_is_named():
-    with pytest.warns(UserWarning, match="hardly depends on idle"):
-        PalmLikelihood(model=lambda r, s=0.1, idle=1.0: 1 + np.exp(-r / s)).fit(POINTS)
+    with pytest.warns(UserWarning, match="hardly depends on 'idle'"):
+        fit = PalmLikelihood(model=lambda r, s=0.1, idle=1.0: 1 + np.exp(-r / s)).fit(POINTS)
+    assert np.isnan([*fit.params_.values()]).tolist() == [False, True]
 
 
 def test_samples_of_events_fill_days_or_trials():

@@ -41,7 +41,10 @@ def test_spatstat(reference, trees, number):
     theirs = reference("spatstat_palm.json")["palm"][number]
     points, window = trees(theirs["data"])
     model = PalmLikelihood(
-        model=MODELS[theirs["model"]], radius=theirs["effective_radius"], window=window
+        model=MODELS[theirs["model"]],
+        radius=theirs["effective_radius"],
+        window=window,
+        covariates=None,
     ).fit(points)
     expected = {NAMES[name]: value for name, value in theirs["result"].items()}
     expected["mean" if theirs["model"] == "LGCP" else "mean_offspring"] = theirs["mu"]
@@ -52,10 +55,11 @@ def test_spatstat(reference, trees, number):
     ("number", "data", "edge", "radius"),
     [(0, "redwood", "periodic", 0.125), (2, "bei", "inner", 50.05), (3, "bei", "periodic", 50.05)],
 )
-@pytest.mark.filterwarnings("ignore:The intensity varies")  # as it does in the bei forest
 def test_the_palm_package(reference, trees, number, data, edge, radius):
     theirs, (points, window) = reference("r_palm.json")["fits"][number]["result"], trees(data)
-    model = PalmLikelihood(radius=radius, window=window, edge_correction=edge, intensity="joint")
+    model = PalmLikelihood(
+        radius=radius, window=window, edge_correction=edge, intensity="joint", covariates=None
+    )
     ours = model.fit(points).params_
     assert ours["parent_intensity"] == pytest.approx(theirs["D"], rel=0.002)
     assert ours["scale"] == pytest.approx(theirs["sigma"], rel=0.002)

@@ -7,7 +7,7 @@ import shapely
 from sklearn.base import clone
 
 from skpointproc import PalmLikelihood
-from skpointproc.exceptions import ClockWarning, ModelWarning
+from skpointproc.exceptions import ClockWarning
 from skpointproc.metrics import k_function, mark_function, pair_correlation
 
 from . import naive
@@ -33,8 +33,9 @@ def test_rounding_leaves_the_clusters_as_they_are():
 
 def test_repeated_records_are_not_taken_for_rounding():
     rounded = POINTS.round(4)
-    with pytest.warns(ClockWarning, match="Drop repeated records"):
-        PalmLikelihood(radius=0.1).fit(np.vstack((rounded, rounded[:800])))
+    with pytest.warns(ClockWarning, match="800 points coincide"):
+        repeated = PalmLikelihood(radius=0.1).fit(np.vstack((rounded, rounded[:800])))
+    assert repeated.params_ == pytest.approx(PalmLikelihood(radius=0.1).fit(rounded).params_)
 
 
 @pytest.mark.parametrize("case", ["repeats", "turned grid", "float32"])
@@ -51,21 +52,18 @@ def test_coincident_poisson_points_are_no_clusters(case):
         assert PalmLikelihood(window=WINDOW).fit(points).independence_pvalue_ > 0.01
 
 
-def test_bins_as_narrow_as_the_grid_are_warned_of():
-    with pytest.warns(ClockWarning, match="rounded to 0.01"):
-        pair_correlation(POINTS.round(2), [0, 0.01, 0.02])
-    pair_correlation(POINTS.round(2), [0, 0.02, 0.04])
+def test_bins_as_narrow_as_the_grid_do_not_follow_it():
+    points = np.random.default_rng(0).random((4000, 2)).round(2)
+    np.testing.assert_allclose(pair_correlation(points, np.arange(7) * 0.004), 1, atol=0.15)
 
 
-def test_a_column_of_marks_is_no_coordinate_and_degrees_are_warned_of():
+def test_a_column_of_marks_is_no_coordinate():
     frame = pd.DataFrame(POINTS, columns=["x", "y"]).assign(mark="oak")
     fit = PalmLikelihood().fit(frame)
     assert fit.params_ == PalmLikelihood().fit(POINTS).params_
     assert fit.score(frame[["mark", "x", "y"]]) == fit.score(POINTS)
-    with pytest.warns(ModelWarning, match="longitude and a latitude"):
-        PalmLikelihood().fit(frame.rename(columns={"x": "Lon", "y": "Lat"}))
-    with pytest.warns(ModelWarning, match="also 'height'"):
-        k_function(frame.assign(height=np.random.default_rng(0).random(len(frame))), RADII)
+    wide = frame.assign(height=np.random.default_rng(0).random(len(frame)))
+    np.testing.assert_array_equal(k_function(wide, RADII), k_function(POINTS, RADII))
     named = mark_function(frame[["x", "y"]].assign(size=POINTS[:, 0]), "size", RADII)
     pd.testing.assert_frame_equal(named, mark_function(POINTS, POINTS[:, 0], RADII))
 
@@ -84,7 +82,7 @@ def test_geopandas():
     for X, window, message in (
         (trees.to_crs(4326), None, "estimate_utm_crs"),
         (points, plot.to_crs(4326), "window is in degrees"),
-        (trees, plot.to_crs(32612), "different projections"),
+        (trees, plot.to_crs(32612), "different reference systems"),
         (plot, None, "no single point"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -139,14 +139,15 @@ def test_rasters_give_the_nearest_pixel():
 @pytest.mark.parametrize(
     ("covariates", "message"),
     [
-        ([east], "must be a dict"),
-        ({"intercept": east}, "must be a dict"),
+        ([east], "or a dict"),
+        ({"intercept": east}, "or a dict"),
         ({"a": np.ones((3, 3))}, "a raster"),
         ({"a": (np.ones((3, 2)), [0, 0.5, 1], [0, 1])}, "Transpose it"),
         ({"a": (np.eye(2), [0, 0], [0, 1])}, "rising"),
         ({"a": (np.eye(2), [5, 6], [0, 1])}, "no value in 100"),
         ({"a": (np.eye(2), *np.meshgrid([0, 1], [0, 1]))}, "1-D array"),
-        ({"a": ([["clay", "sand"]] * 2, [0, 1], [0, 1])}, "For categories"),
+        ({"a": ([["clay", "clay"]] * 2, [0, 1], [0, 1])}, "the same throughout"),
+        (9, "degree"),
         ({"a": lambda x, y: x}, "Wrap it"),
         ({"a": lambda p: p}, "one number for each row"),
         ({"a": lambda p: 0 * p[:, 0] + 3}, "the same throughout"),
@@ -161,11 +162,10 @@ def test_bad_covariates(covariates, message):
         PalmLikelihood(window=WINDOW, covariates=covariates).fit(points)
 
 
-def test_a_trend_is_warned_of_until_it_is_fitted():
+def test_an_omitted_trend_makes_clusters_look_fewer():
     window = [(0, 3), (0, 3)]
     points = thinned(window)
-    with pytest.warns(ModelWarning, match="varies across.*add 'x'.*to covariates"):
-        steady = PalmLikelihood(window=window, radius=0.1).fit(points)
+    steady = PalmLikelihood(window=window, radius=0.1, covariates=None).fit(points)
     fit = PalmLikelihood(window=window, radius=0.1, covariates=BOTH).fit(points)
     assert steady.params_["parent_intensity"] < 70
     assert fit.params_["parent_intensity"] == pytest.approx(100, rel=0.2)
@@ -176,21 +176,20 @@ def test_a_trend_is_warned_of_until_it_is_fitted():
     assert (alone.summary()["std_error"][-3:] < fit.summary()["std_error"][-3:] / 1.5).all()
 
 
-def test_a_gradient_alone_is_warned_of_also_beside_the_wrong_covariate():
+def test_a_gradient_alone_is_warned_of_beside_the_wrong_covariate():
     points = np.random.default_rng(0).random((5000, 2))
     points[:, 1] = np.log1p(points[:, 1] * np.expm1(2)) / 2
-    for covariates in (None, {"east": east}):
-        with pytest.warns(ModelWarning) as caught:
-            PalmLikelihood(window=WINDOW, covariates=covariates).fit(points)
-        assert any("add 'y': lambda p: p[:, 1] to" in str(own.message) for own in caught)
+    with pytest.warns(ModelWarning) as caught:
+        PalmLikelihood(window=WINDOW, covariates={"east": east}).fit(points)
+    assert any("varies across" in str(own.message) for own in caught)
     with pytest.warns(ModelWarning, match="no clustering"):
         PalmLikelihood(window=WINDOW, covariates={"y": lambda p: p[:, 1]}).fit(points)
 
 
-def test_a_code_for_no_data_is_warned_of():
+def test_a_code_for_no_data_is_refused():
     values, centres = np.random.default_rng(0).normal(size=(10, 10)), np.linspace(0.05, 0.95, 10)
     values[3, 3] = -9999
-    with pytest.warns(ModelWarning, match="is -9999 in places"):
+    with pytest.raises(ValueError, match="is -9999 in places"):
         PalmLikelihood(window=WINDOW, covariates={"a": (values, centres, centres)}).fit(
             draw(WINDOW)
         )
