@@ -35,7 +35,7 @@ events = Events.from_streams(spikes, unit="s")
 # ``lags`` is where a synapse can act. A strength is the number of extra spikes of the target for
 # each spike of the source.
 
-network = Connectivity(lags=("1ms", "6ms")).fit(events)
+network = Connectivity().fit(events)
 edges = network.to_frame().query("significant")
 print(edges[["source", "target", "strength", "latency"]].round(4))
 
@@ -51,4 +51,4 @@ plt.show()
 # synapses, so no edge should be left.
 
 moved = events.shift({cell: float(k) for k, cell in enumerate(spikes)})
-print(Connectivity(lags=("1ms", "6ms")).fit(moved).significant_.sum(), "edges")
+print(Connectivity().fit(moved).significant_.sum(), "edges")

@@ -18,7 +18,7 @@ from sklearn.metrics import average_precision_score, matthews_corrcoef
 
 from skpointproc import Connectivity, Events
 
-RATE, LAGS = 20_000, ("1ms", "6ms")
+RATE = 20_000
 
 
 def as_events(trains: list[np.ndarray], seconds: float, n_trials: int = 1) -> Events:
@@ -55,8 +55,8 @@ def on_one_channel(trains: list[np.ndarray]) -> list[np.ndarray]:
     return [t[every.searchsorted(t) == every.searchsorted(t - 8e-4)] for t in trains]
 
 
-def unconnected(rng: np.random.Generator, confound: str, n_units: int = 8) -> Events:
-    seconds, n_trials = 600, 600 if "trials" in confound else 1
+def unconnected(rng: np.random.Generator, confound: str, n_units: int = 8) -> list[np.ndarray]:
+    seconds = 600
     now, rates = np.arange(1000 * seconds) / 1000, rng.uniform(3, 20, n_units)
     gains = [np.ones(now.size)] * n_units
     if "Hz" in confound:
@@ -78,6 +78,10 @@ def unconnected(rng: np.random.Generator, confound: str, n_units: int = 8) -> Ev
             size, width, rates = np.resize([0.05, 0.5], seconds).repeat(1000), 0.0015, rates + 15
         peaks = (np.exp(-0.5 * ((now % 1 - rng.uniform(0.2, 0.21)) / width) ** 2) for _ in rates)
         gains = [1 + 0.15 / width * size * peak for peak in peaks]
+    if "stimuli" in confound:
+        latencies = 0.24 + rng.uniform(0, 0.012, (n_units, 4))[:, np.arange(now.size) // 1000 % 4]
+        tunings = rng.choice([0, 40], (n_units, 4))[:, np.arange(now.size) // 1000 % 4]
+        gains = 1 + tunings * np.exp(-0.5 * ((now % 1 - latencies) / 0.002) ** 2)
     if "sparse" in confound:
         rates = rates / 8
     trains = [cox(rng, rate, gain) for rate, gain in zip(rates, gains, strict=True)]
@@ -90,12 +94,13 @@ def unconnected(rng: np.random.Generator, confound: str, n_units: int = 8) -> Ev
     if "one channel" in confound:
         trains = on_one_channel([np.append(t, t + rng.uniform(1, 2)) for t in trains])
     for k in range(0, n_units, 2):
-        if "beyond lags" in confound:
+        if "late synapses" in confound:
             copies = trains[k][rng.random(trains[k].size) < 0.2] + rng.uniform(0.0062, 0.012)
             trains[k + 1] = np.append(trains[k + 1], copies + rng.gamma(2, 3e-4, copies.size))
         if "duplicates" in confound or confound == "synchrony":
             copies = trains[k][rng.random(trains[k].size) < 0.1]
             jitter = rng.normal(0, 7e-4 if "synchrony" in confound else 1e-4, copies.size)
+            jitter = jitter / 3 + 2e-4 if "offset" in confound else jitter
             trains[k + 1] = np.append(trains[k + 1], copies + jitter)
         if "dead time" in confound:
             dead = 0.0016 if "long" in confound else 0.0008
@@ -103,7 +108,20 @@ def unconnected(rng: np.random.Generator, confound: str, n_units: int = 8) -> Ev
             hidden = trains[k][before[before != after]] if "delays" in confound else np.zeros(0)
             late = hidden + dead + rng.uniform(0, 6e-4, hidden.size)
             trains[k + 1] = np.append(trains[k + 1][before == after], late)
-    return as_events(trains, seconds, n_trials)
+    return trains
+
+
+def recorded(rng: np.random.Generator, trains: list[np.ndarray], confound: str) -> Events:
+    events = as_events(trains, 600, 600 if "trials" in confound else 1)
+    times = events.times
+    if "without windows" in confound:
+        trials = times.astype(int)
+        pauses = rng.uniform(2, 4, 600).cumsum()[trials]
+        return Events(times + pauses, events.streams, realizations=trials, unit="s")
+    if "drifting" in confound:
+        warped = np.interp(times, [0, 200, 600], [0, 200.002, 600.001]) * 0.8
+        return Events(warped, events.streams, unit="s")
+    return events
 
 
 CONFOUNDS = [
@@ -128,18 +146,29 @@ CONFOUNDS = [
     "broad synchrony",
     "bursty units on one channel",
     "stimulus of two strengths, trials",
-    "synapses beyond lags",
+    "four stimuli, trials",
+    "sharp stimulus, trials without windows",
+    "duplicates with an offset",
+    "drifting clock",
 ]
 
 
 def any_edge(rng: np.random.Generator, confound: str) -> list[float]:
-    model = Connectivity(lags=LAGS).fit(unconnected(rng, confound))
+    model = Connectivity().fit(recorded(rng, unconnected(rng, confound), confound))
     return [model.significant_.any(), np.mean(model.pvalues_[~np.eye(8, dtype=bool)] < 0.05)]
+
+
+def late(rng: np.random.Generator) -> list[float]:
+    """Each even unit drives the next."""
+    trains = unconnected(rng, "late synapses")
+    found = Connectivity().fit(as_events(trains, 600)).significant_
+    n_true = found[1::2, ::2].trace()
+    return [n_true / 4, found.sum() - n_true]
 
 
 def coupled(rng: np.random.Generator, strength: float, confound: str) -> list[float]:
     """Units 0 and 1 act on each other; 2 drives 3, which drives 4; 5 drives 6 and 7."""
-    trains = [t / RATE for t in unconnected(rng, confound).to_streams().values()]
+    trains = [np.sort(t) for t in unconnected(rng, confound)]
     own, truth = list(trains), np.zeros((8, 8))
     for source, target, delay in (
         (0, 1, 2),
@@ -164,7 +193,7 @@ def coupled(rng: np.random.Generator, strength: float, confound: str) -> list[fl
             trains[target], change = trains[target][n_causes == 0], -(n_causes == 1).sum()
         truth[target, source] = change
     truth /= [train.size for train in trains]
-    model = Connectivity(lags=LAGS).fit(as_events(trains, 600))
+    model = Connectivity().fit(recorded(rng, trains, confound))
     is_edge, found = truth != 0, model.significant_ * np.sign(model.strength_)
     covers = np.abs(model.strength_ - truth) < 1.96 * model.strength_se_
     hits = found == np.sign(truth)
@@ -256,7 +285,7 @@ def simulated(rng: np.random.Generator, name: str, share: float = 1) -> tuple[Ev
 
 def network(rng: np.random.Generator, name: str, share: float) -> list[float]:
     events, weights = simulated(rng, name, share)
-    model = Connectivity(lags=LAGS).fit(events)
+    model = Connectivity().fit(events)
     return [model.rates_.mean(), *scores(model, weights)]
 
 
@@ -284,20 +313,28 @@ def main() -> None:
     n, step = (1, 5) if options.quick else (options.replicates, 1)
     rows = {c: replicate(any_edge, n, c).mean(axis=0) for c in CONFOUNDS[::step]}
     table("Unconnected units", ["any edge", "p < 0.05"], rows)
+    rows = {c: replicate(coupled, -(-n // 20), 0.1, c).mean(axis=0) for c in CONFOUNDS[::step]}
+    heads = ["found", "reciprocal", "covers", "chain", "common", "false"]
+    table("Synapses of strength 0.1", heads, rows)
+    table(
+        "Late synapses",
+        ["found", "false"],
+        {"6 to 12 ms": replicate(late, -(-n // 4)).mean(axis=0)},
+    )
     cases = [
         (s, c) for c in ("none", "8 Hz rhythm", "bursty units") for s in (0.01, 0.05, 0.3, -0.7)
     ]
     rows = {
         f"{s}, {c}": replicate(coupled, -(-n // 4), s, c).mean(axis=0) for s, c in cases[::step]
     }
-    table("Strength, confound", ["found", "reciprocal", "covers", "chain", "common", "false"], rows)
+    table("Strength, confound", heads, rows)
     share, names = 0.05 if options.quick else 1, [*NETWORKS][::step]
     rows = {name: replicate(network, -(-n // 25), name, share).mean(axis=0) for name in names}
     table("Integrate-and-fire", ["Hz", "precision", "Matthews", "false"], rows)
     if options.data:
         warnings.simplefilter("ignore", UserWarning)
         found = labelled(options.data).items()
-        rows = {name: scores(Connectivity(lags=LAGS).fit(X), w) for name, (X, w) in found}
+        rows = {name: scores(Connectivity().fit(X), w) for name, (X, w) in found}
         table("Labelled networks", ["precision", "Matthews", "false"], rows)
 
 

@@ -18,6 +18,9 @@ class MergedStreams(NamedTuple):
     codes: np.ndarray
     n_streams: int
 
+    def where(self, is_kept: np.ndarray) -> "MergedStreams":
+        return self._replace(events=self.events.where(is_kept), codes=self.codes[is_kept])
+
     def streams(self) -> list[Stream]:
         ticks = _by_key(self.events.ticks, self.codes, self.n_streams)
         if self.events.offsets.size == 2:

@@ -72,14 +72,24 @@ def _walk(
     run(task, [(range(k, n_streams, n_tasks),) for k in range(n_tasks)], threads)
 
 
+def counts_below(merged: MergedStreams, ends: np.ndarray, n_jobs: int | None) -> np.ndarray:
+    """At [first, second, k], the lags from ``ends[k - 1]``, or 0, to below ``ends[k]``."""
+    counts = np.zeros((merged.n_streams, merged.n_streams, ends.size))
+    _walk(merged, ends, n_jobs, counts.__setitem__)
+    return counts
+
+
 def one_sided_counts(
-    merged: MergedStreams, width: int, n_bins: int, n_jobs: int | None
+    merged: MergedStreams, width: int, n_bins: int, n_jobs: int | None, step: float = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """At [first, second, k], the pairs with lags from ``k * width`` to below the next multiple.
 
-    Also the pairs at lag 0, which are among those of both orders.
+    Also the pairs at lag 0, which are among those of both orders. Lags are first rounded to a
+    ``step`` of so many ticks, in which ``width`` is given too.
     """
     ends = np.unique(np.append(1, width * np.arange(1, n_bins + 1)))
+    if step != 1:
+        ends = np.ceil((ends - 0.5) * step).astype(np.int64)
     counts = np.zeros((merged.n_streams, merged.n_streams, n_bins), np.float32)
     ties = np.zeros(counts.shape[:2])
 

@@ -8,12 +8,13 @@ and Moore (1967). `TimerShifts` rotates the stream by whole periods of a timer o
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._checks import warn
 from .._core.all_pairs import MergedStreams
@@ -22,7 +23,6 @@ from .._core.walk import Stream
 from ..events._views import NoPairsError, StreamPair, WindowLayout
 from ..events._windows import time_order
 from ..exceptions import ClockWarning
-from .all_pairs import one_sided_counts
 from .periods import shared_grid, shared_period
 from .table import BlockedPair, BlockHistograms
 
@@ -178,21 +178,31 @@ class TrialAlignment(NamedTuple):
 def shift_predictor(
     merged: MergedStreams,
     trials: TrialAlignment,
-    width: int,
-    counts: np.ndarray,
-    n_jobs: int | None,
+    conditions: np.ndarray,
+    count: Callable[[MergedStreams], np.ndarray],
 ) -> tuple[np.ndarray, float]:
-    """The `one_sided_counts` between different trials, and how many times ``counts`` they are.
+    """The ``count`` of pairs between different trials, and how many times that within them it is.
 
-    Laying the trials of a group over each other gives all their pairings in one walk.
+    Only neighbours among the trials of one of the ``conditions`` are paired. Laying such a group
+    over each other gives all its pairings in one walk.
     """
+    groups = np.zeros(trials.n_trials, int)
+    for rows in pd.Series(conditions).groupby(conditions).indices.values():
+        n_groups = math.ceil(rows.size / MAX_GROUP)
+        groups[rows] = groups.max() + 1 + np.arange(rows.size) * n_groups // rows.size
+    sizes = np.bincount(groups)[groups]
     ticks, trial = trials.align(merged.events)
-    group, n_groups = trials.groups.searchsorted(trial, "right") - 1, trials.groups.size - 1
-    order = time_order(ticks, group)
-    events = Stream(ticks[order], group.searchsorted(np.arange(n_groups + 1)))
-    overlaid = MergedStreams(events, merged.codes[order], merged.n_streams)
-    between = one_sided_counts(overlaid, width, counts.shape[2], n_jobs)[0] - counts
-    return between, trials.n_trials / n_groups - 1
+    between: Any = 0.0
+    for size in np.unique(sizes[sizes > 1]):
+        is_used = sizes[trial] == size
+        group = groups[trial[is_used]]
+        order = time_order(ticks[is_used], group)
+        offsets = group[order].searchsorted(np.arange(groups.max() + 2))
+        codes = merged.codes[is_used][order]
+        overlaid = MergedStreams(Stream(ticks[is_used][order], offsets), codes, merged.n_streams)
+        between += (count(overlaid) - count(merged.where(is_used))) / int(size - 1)
+    multiple = float(1 / np.mean(1 / (sizes[sizes > 1] - 1)))
+    return between * multiple, multiple
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
-"""From stored format 4 to format 5, where fits in space know their reference system and trend.
+"""From stored format 4 to format 5, where more fits record what they inferred.
 
 The names and values here are those of the two formats. They must not follow later changes to the
 package.
 """
 
 from typing import Any
+
+import numpy as np
 
 State = dict[str, Any]
 
@@ -32,5 +34,12 @@ def _palm(state: State) -> State:
     }
 
 
+def _connectivity(state: State) -> State:
+    """No event was left out, and a p-value was that of the best shape."""
+    if "pvalues_" in state:
+        state |= {"responses_": np.empty((0, 2)), "_shape_pvalues": state["pvalues_"]}
+    return state | {"condition": None}
+
+
 # In order, by the class or base class that each applies to.
-_STEPS = {"PalmLikelihood": _palm}
+_STEPS = {"PalmLikelihood": _palm, "Connectivity": _connectivity}

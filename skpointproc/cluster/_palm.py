@@ -260,10 +260,11 @@ class PalmLikelihood(PalmModel):
         if fit and fit.has_spike and recorded is not distinct:
             neighbours, fit = self._refit(fit, neighbours, distinct)
         if fit and not isinstance(family, Custom) and rounding.blurs(_least_scale(fit)):
-            self._steps: Any = rounding.steps
+            steps: Any = rounding.steps
+            self._steps = steps
             neighbours, fit = self._refit(fit, neighbours, rounding.jittered)
             # Rounding and jitter each add the variance of a uniform distribution.
-            fit = fit and fit._replace(blur=float(np.mean(self._steps**2)) / 6)
+            fit = fit and fit._replace(blur=float(np.mean(steps**2)) / 6)
             tested = fit.sums if fit and self._edge == "window" else tested
 
         self.radius_ = radius

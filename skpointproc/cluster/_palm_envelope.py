@@ -21,6 +21,8 @@ Histogram = dict[str, np.ndarray]
 
 MIN_SIMULATIONS = 19
 _N_BINS = 25
+# In standard errors of one fit: 3.5 of those of a difference.
+_MAX_MOVE = 5
 
 
 def histogram_of(sums: ShellSums, edges: np.ndarray | None = None) -> Histogram:
@@ -83,8 +85,7 @@ def _without_refit(
     excess = (fitted - 1) * weights
     strengths = np.log(np.maximum(1 + residuals @ excess / max(excess @ excess, 1e-300), 1e-9))
     moves = np.column_stack((steps, strengths))
-    lowest, highest = 2**0.5 * np.quantile(moves[1:], [0, 1], axis=0)
-    steps[0] *= ((lowest - 1e-9 <= moves[0]) & (moves[0] <= highest + 1e-9)).all()
+    steps[0] *= (np.abs(moves[0]) <= _MAX_MOVE * moves[1:].std(axis=0) + 1e-9).all()
     return ratios - steps @ slopes.T
 
 

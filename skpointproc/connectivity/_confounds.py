@@ -18,8 +18,10 @@ from scipy.ndimage import binary_dilation, gaussian_filter1d, maximum_filter1d, 
 
 from .._correlogram.artefacts import DEFICIT, anomaly_at_zero
 from .._stats.scan import critical_log_ratio, poisson_log_ratio, scan_histograms
-from ._lags import DEAD_TIME_DEFICIT, LagBins
+from ._lags import LagBins
 
+# A detector's dead time leaves at most this share of the pairs. Inhibition usually leaves more.
+DEAD_TIME_DEFICIT = 0.25
 # The Fisher information above which a pair measures the size of its stimulus: to 1 part in 7.
 MIN_STIMULUS_INFORMATION = 50
 
@@ -35,7 +37,7 @@ class Spectra:
         self.bins = bins
         self.n_events = n_events
         # Enough frequencies that two effects and an autocorrelogram do not wrap around.
-        size = bins.size + 2 * bins.last
+        size = max(bins.size + 2 * bins.last, 3 * bins.size // 2)
         self.frequencies = (np.arange(size) + 0.5) / (2 * size)
 
         lags = bins.centres[bins.size :]
@@ -48,7 +50,8 @@ class Spectra:
         self.power = np.maximum(1 + 2 * excess @ waves[bins.size :].real, 0.05)
 
         self._to_pools = waves.conj().T @ bins.pooling / size
-        self._from_range = waves[bins.size + bins.first : bins.size + bins.last]
+        self._from_first = waves[bins.size + bins.first :]
+        self._from_range = self._from_first[: bins.span]
         whole_range = np.zeros(len(bins.shapes))
         whole_range[bins.in_range] = 1
         filters = np.column_stack((bins.shapes, whole_range)) / np.sqrt(bins.pool_sizes)[:, None]
@@ -98,7 +101,7 @@ class Spectra:
 
         ones = np.ones(sources.size)
         first, second = sparse.triu(paths(ones, np.ones(d), ones), 1).nonzero()
-        transfers = kernels @ self._from_range
+        transfers = kernels @ self._from_first[: kernels.shape[1]]
         powers = self.n_events[:, None] * self.power
         of_bursts = transfers * (powers - self.n_events[:, None])[sources] * is_sure[:, None]
         of_bursts -= self.in_pools(of_bursts)[:, self.bins.in_range] @ self._from_range
@@ -249,7 +252,7 @@ def synchrony(counts: np.ndarray, means: np.ndarray, bins: LagBins) -> np.ndarra
 def late_peaks(
     counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray, bins: LagBins
 ) -> np.ndarray:
-    """The counts above a running median, around each sharp peak beyond the range of lags.
+    """The counts less a running median, around each sharp peak beyond the range of lags.
 
     A smooth baseline that bends to such a peak misses the range. The scan's level holds over all
     pairs and both directions.
@@ -279,5 +282,5 @@ def late_peaks(
         levels = median_filter(densities[rows], (1, 2 * bins.span + 1))
         is_near = binary_dilation(is_peak[rows], np.ones((1, bins.span | 1)))
         is_near &= np.abs(bins.pool_centres) >= bins.last
-        excess[rows] = np.maximum(counts[rows] - levels * bins.pool_sizes, 0) * is_near
+        excess[rows] = (counts[rows] - levels * bins.pool_sizes) * is_near
     return excess

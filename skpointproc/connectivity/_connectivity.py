@@ -8,16 +8,19 @@ effects that pass Benjamini and Hochberg's procedure.
 """
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import EventEstimator, atomic, refuse_sample_weight
 from .._checks import brief, check_n_jobs, check_positive, listing, warn
 from .._correlogram.all_pairs import check_size, merged_streams, one_sided_counts
 from .._correlogram.nulls import MIN_TRIALS, TrialAlignment, shift_predictor
+from .._correlogram.periods import hidden_grid
 from .._progress import check_verbose
 from .._stats.results import summary_frame
 from ..events._clock import Duration, parse_lags
@@ -29,8 +32,9 @@ from ..models.hawkes._baselines import BaselinePieces
 from ..models.hawkes._process import IntensityTrace
 from ..models.hawkes._step_process import StepProcess
 from ._effects import MIN_COINCIDENCES, PairFits
-from ._lags import LagBins, default_lags
-from ._network import Network, adjusted_pvalues, pair_number
+from ._lags import LagBins, default_lags, usual_lags
+from ._network import LateEffects, Network, adjusted_pvalues, pair_number
+from ._trials import conditions_of, sharp_responses
 
 # The default max_lag, in multiples of the longest lag of an effect.
 REACH = 7
@@ -53,7 +57,9 @@ class Connectivity(EventEstimator):
     Gaussian process whose smoothness is learnt from each pair and from all pairs together; it takes
     up shared rhythms and slow drive. :math:`m` is what is explained otherwise: by chains and common
     sources among the other edges, by the source's bursts, by duplicates, and with eight windows or
-    more by a stimulus that repeats from the start of each. Errors allow for bursts.
+    more by a stimulus that repeats from the start of each. Errors allow for bursts, and for a
+    bias that many pairs share (Efron's empirical null). Events in a sharp response to the stimulus
+    are left out, as its variation between trials would look like edges.
 
     Durations are in seconds (or timedeltas, or strings such as ``"6ms"``) for datetimes and for
     `Events` with a unit; otherwise in the unit of the stamps.
@@ -62,8 +68,9 @@ class Connectivity(EventEstimator):
     ----------
     lags : (duration, duration), optional
         The range in which an effect counts, such as ``("1ms", "6ms")`` for synapses. Duplicates
-        should lie nearer 0 than it. By default it surrounds the shortest lags at which the two
-        sides of the correlograms differ significantly; state it if you know it.
+        should lie nearer 0 than it. By default that range, if the stamps have a unit and unless
+        many pairs have a clear peak elsewhere; for plain numbers, one around such peaks. By
+        default, too, a strong and sharp peak up to ``max_lag`` counts.
     max_lag : duration, optional
         How far the baseline is fitted; by default seven times the end of ``lags``.
     fdr : float, default=0.01
@@ -74,6 +81,8 @@ class Connectivity(EventEstimator):
         Threads.
     verbose : bool, default=False
         Show progress bars over the pairs of streams.
+    condition : str, optional
+        The field that holds each trial's stimulus. Only trials of one condition are compared.
 
     Attributes
     ----------
@@ -82,13 +91,16 @@ class Connectivity(EventEstimator):
     latency_ : ndarray of shape (d, d)
         The lag at which the effect is largest. It means nothing without a significant effect.
     pvalues_ : ndarray of shape (d, d)
-        Two-sided, for the shape of effect that fits best, allowing for that choice. NaN where a
+        Two-sided, for the shape of effect that fits best, allowing for that choice. It is below
+        0.05 exactly if the 95% interval of the strength excludes 0. NaN where a
         pair has too few events to judge: fewer than five coincidences within ``lags``, both seen
         and expected.
     significant_ : ndarray of bool, shape (d, d)
     lags_ : (float, float)
         The range, moved to the edges of bins.
     max_lag_ : float
+    responses_ : ndarray of shape (n, 2)
+        The (start, end) of each stretch of the trials that was left out.
     streams_ : tuple
     rates_ : ndarray of shape (d,)
     windows_, time_unit_
@@ -110,7 +122,7 @@ class Connectivity(EventEstimator):
     Examples
     --------
     >>> from skpointproc import Connectivity, datasets
-    >>> network = Connectivity(lags=("4ms", "9ms")).fit(datasets.load_grasshopper())
+    >>> network = Connectivity().fit(datasets.load_grasshopper())
     >>> network.to_frame().query("significant")[["source", "target"]]
       source  target
     0  sound  spikes
@@ -125,6 +137,7 @@ class Connectivity(EventEstimator):
         streams: Any = None,
         n_jobs: int | None = None,
         verbose: bool = False,
+        condition: str | None = None,
     ) -> None:
         self.lags = lags
         self.max_lag = max_lag
@@ -132,6 +145,7 @@ class Connectivity(EventEstimator):
         self.streams = streams
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.condition = condition
 
     @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -145,42 +159,60 @@ class Connectivity(EventEstimator):
         fdr = check_positive(self.fdr, "fdr", 1)
         n_jobs = check_n_jobs(self.n_jobs)
         verbose = check_verbose(self.verbose)
-        events = as_sorted(X)
+        events = as_sorted(X, () if self.condition is None else [self.condition])
         names = events.stream_names if self.streams is None else as_labels(self.streams)
         n_events, order = _by_activity(events, names)
         lengths, timescale = events.layout.lengths, events.timescale
         if not lengths.sum():
             raise ValueError(NO_TIME)
         merged = merged_streams(events, tuple(names[k] for k in order))
+        stated = self._stated_lags(events)
+        conditions = conditions_of(events, self.condition)
 
-        low, high = self._stated_lags(events) or default_lags(merged, lengths.sum(), n_jobs)
-        bins, width = LagBins.for_lags(low, high, self._reach(events, high))
+        trials, responses = None, np.empty((0, 2))
+        if lengths.size >= MIN_TRIALS:
+            trials = TrialAlignment.of(events.layout, by_realization=False)
+            longest = (stated or usual_lags(merged, events.layout))[1]
+            is_evoked, responses = sharp_responses(merged, trials, longest)
+            merged = merged.where(~is_evoked)
+        low, high = stated or default_lags(merged, events.layout, n_jobs)
+        reach = self._reach(events, high)
+        if not stated:
+            low, high = np.multiply([low, high], min(reach / high / 2, 1))
+        # Bins must hold whole steps of a sample grid, also where a clock's correction has warped
+        # it.
+        step = hidden_grid(merged.events, timescale)
+        step = step if 0 < step <= high / 4 else 1
+        bins, width = LagBins.for_lags(low / step, high / step, reach / step)
         check_size(order.size, bins.size, "Lower max_lag, or pick fewer streams.")
         if bins.size > MAX_BINS:
             raise ValueError(
                 f"lags and max_lag need {bins.size:,} bins, above the limit of {MAX_BINS:,}. Widen "
                 "lags, or lower max_lag."
             )
-        counts, ties = one_sided_counts(merged, width, bins.size, n_jobs)
-        exposure = overlap(lengths, bins.centres[bins.size :] * width) / lengths.sum()
-        trials = between = None
-        if lengths.size >= MIN_TRIALS:
-            trials = TrialAlignment.of(events.layout, by_realization=False)
-            between = shift_predictor(merged, trials, width, counts, n_jobs)
-        network = Network(bins, counts, ties, n_events[order], np.maximum(exposure, 1e-3), between)
+        count = partial(one_sided_counts, width=width, n_bins=bins.size, n_jobs=n_jobs, step=step)
+        counts, ties = count(merged)
+        between = trials and shift_predictor(
+            merged, trials, conditions, lambda part: count(part)[0]
+        )
+        exposure = overlap(lengths, bins.centres[bins.size :] * width * step) / lengths.sum()
+        n_used = np.bincount(merged.codes, minlength=order.size).clip(1)
+        network = Network(bins, counts, ties, n_used, np.maximum(exposure, 1e-3), between)
         found = network.fit(n_jobs, verbose)
 
         self._bins = asdict(bins)
         self._width = width
-        self._tick = float(timescale.tick)
+        self._tick = float(timescale.tick) * step
         self._order = order
         self._counts = counts
         self.streams_ = names
         self.rates_ = n_events / timescale.from_ticks(lengths.sum())
-        ends = timescale.from_ticks(width * np.array([bins.first, bins.last, bins.size])).tolist()
-        self.lags_ = tuple(ends[:2])
-        self.max_lag_ = ends[2]
-        self._store_effects(network, found.pairs)
+        self.responses_ = responses * float(timescale.tick)
+        ends = timescale.from_ticks(width * step * np.array([bins.first, bins.last, bins.size]))
+        self.lags_ = tuple(ends[:2].tolist())
+        self.max_lag_ = float(ends[2])
+        ignored = LateEffects(0 * found.late.curves, 0 * found.late.errors, np.ones(1))
+        self._store_effects(network, found.pairs, ignored if stated else found.late)
         self.significant_ = self._qvalues <= fdr
         self._record_layout(events)
 
@@ -189,14 +221,13 @@ class Connectivity(EventEstimator):
         _warn_of_untested(self.pvalues_, names)
         if (is_discounted := (found.pile_up_qvalues <= fdr) & ~is_edge).any():
             _warn_of_pile_up(_first_pairs(is_discounted, found.pile_up_qvalues, names, sources))
-        # Bursts copy an edge to later lags.
-        late = np.where(is_edge.any(axis=0), 0, found.late_counts)
-        if late.any():
-            lag = timescale.format_ticks(round(found.late_lags.flat[late.argmax()] * width))
-            _warn_of_late_peaks(
-                _first_pairs(late > 0, -late, names, sources), lag, network.has_stimulus
+        if (is_missed := (found.late.pvalues < 1) & ~is_edge).any() and stated:
+            pairs = _first_pairs(is_missed, found.late.pvalues, names, sources)
+            warn(
+                f"The pairs {pairs} have a sharp peak beyond lags. It counts as no edge. If such "
+                "delays are possible, widen lags, or leave them to the default."
             )
-        _warn_of_common_input(is_edge, trials if network.has_stimulus else None)
+        _warn_of_common_input(is_edge)
         return self
 
     def _stated_lags(self, events: SortedEvents) -> tuple[float, float] | None:
@@ -229,14 +260,14 @@ class Connectivity(EventEstimator):
         if self.max_lag is None:
             return min(REACH * high, events.layout.lengths.max() / 2)
         reach = events.timescale.measure(events.timescale.parse(self.max_lag, "max_lag"))
-        if reach < 2 * high:
+        if reach < 2 * high and self.lags is not None:
             raise ValueError(
                 "max_lag must be at least twice the end of lags, "
                 f"{events.timescale.format_ticks(high)}, to leave room for a baseline. Raise it."
             )
         return reach
 
-    def _store_effects(self, network: Network, fits: PairFits) -> None:
+    def _store_effects(self, network: Network, fits: PairFits, late: LateEffects) -> None:
         effects, bins, d = fits.effects, network.bins, len(self.streams_)
         sources = self._order[network.sources]
 
@@ -251,17 +282,28 @@ class Connectivity(EventEstimator):
         n_events = network.n_events[network.sources]
         # The correction for the source's bursts is known to about half of its size.
         errors = np.hypot(effects.errors, (effects.totals - strengths * n_events) / 2) / n_events
+        kernels = network.with_late(kernels, late.curves / n_events[..., None])
+        strengths = kernels.sum(axis=2)
+        shape_pvalues = np.where(
+            late.pvalues < 1, np.fmin(effects.pvalues, late.pvalues), effects.pvalues
+        )
+        pvalues, errors = _reconciled(
+            shape_pvalues, strengths, np.hypot(errors, late.errors / n_events)
+        )
         # The latency is the centroid of what lies above half of the effect's height.
         heights = kernels * np.sign(strengths)[..., None]
         weights = np.maximum(heights - heights.max(axis=2, keepdims=True) / 2, 0) + 1e-300
-        centres = bins.pool_centres[bins.in_range] * self._width * self._tick
+        centres = (
+            bins.centres[bins.size + bins.first :][: kernels.shape[2]] * self._width * self._tick
+        )
         self.strength_ = matrix(strengths)
         self.strength_se_ = matrix(errors)
         self.latency_ = matrix(weights @ centres / weights.sum(axis=2))
-        self.pvalues_ = matrix(effects.pvalues)
-        self._qvalues = matrix(adjusted_pvalues(effects.pvalues))
+        self.pvalues_ = matrix(pvalues)
+        self._shape_pvalues = matrix(shape_pvalues)
+        self._qvalues = matrix(adjusted_pvalues(pvalues))
         self._kernels = matrix(kernels.astype(np.float32))
-        self._curves = effects.curves.astype(np.float32)
+        self._curves = network.with_late(effects.curves, late.curves).astype(np.float32)
         self._means = fits.means.astype(np.float32)
 
     def _curves_of(self, source: int, target: int) -> tuple[np.ndarray, ...]:
@@ -281,7 +323,9 @@ class Connectivity(EventEstimator):
         means = np.interp(bins.centres, bins.pool_centres, densities)
         is_shown = self.significant_[[target, source], [source, target]]
         effects = np.zeros((2, bins.size))
-        effects[:, bins.first : bins.last] = self._curves[::way, row] * is_shown[:, None]
+        effects[:, bins.first : bins.first + self._curves.shape[2]] = (
+            self._curves[::way, row] * is_shown[:, None]
+        )
         return lags, counts, means, np.append(effects[1, ::-1], effects[0])
 
     def predict(self, X: Any) -> np.ndarray:
@@ -320,13 +364,14 @@ class Connectivity(EventEstimator):
 
     def _trace(self, X: Any) -> tuple[SortedEvents, Timeline, IntensityTrace]:
         check_is_fitted(self)
-        events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
+        fields: list = [self.condition] if self.condition in getattr(X, "columns", ()) else []
+        events = self._read_new(X, self.streams_, self.streams is not None, fields)
         if not events.n_windows:
             raise ValueError("X has neither events nor a window. Select at least one row.")
         timeline = Timeline.of(events, self.streams_)
         bins = LagBins(**self._bins)
         masses = np.where(self.significant_[..., None], self._kernels, 0).astype(float)
-        edges = (np.arange(bins.first, bins.last + 1) * self._width - 0.5) * self._tick
+        edges = ((bins.first + np.arange(masses.shape[2] + 1)) * self._width - 0.5) * self._tick
         kernels = np.pad(masses / (self._width * self._tick), ((0, 0), (0, 0), (1, 0)))
         floor = MIN_RATE_SHARE * np.maximum(self.rates_, 1 / np.diff(self.windows_).sum())
         constants = np.maximum(self.rates_ - masses.sum(axis=2) @ self.rates_, floor)
@@ -343,7 +388,8 @@ class Connectivity(EventEstimator):
         -------
         DataFrame
             ``source``, ``target``, ``strength``, ``std_error``, ``latency``, ``pvalue``, ``qvalue``
-            (the least false discovery rate at which it is an edge) and ``significant``.
+            (the least false discovery rate at which it is an edge) and ``significant``; and
+            ``shape_pvalue``, which is small also for an effect that moves events and adds none.
         """
         check_is_fitted(self)
         names = pd.Index(self.streams_, tupleize_cols=False)
@@ -358,6 +404,7 @@ class Connectivity(EventEstimator):
                 "pvalue": self.pvalues_[targets, sources],
                 "qvalue": self._qvalues[targets, sources],
                 "significant": self.significant_[targets, sources],
+                "shape_pvalue": self._shape_pvalues[targets, sources],
             }
         )
         return frame.sort_values("pvalue", kind="stable", ignore_index=True)
@@ -392,6 +439,20 @@ def _by_activity(events: SortedEvents, names: tuple) -> tuple[np.ndarray, np.nda
     return counts, order[:n_active]
 
 
+def _reconciled(
+    pvalues: np.ndarray, strengths: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The p-values and errors of an intersection-union test of both the shape and the strength.
+
+    Where one test rejects at 5% and the other does not, the weaker evidence counts. So the 95%
+    interval excludes 0 exactly if the p-value is below 0.05.
+    """
+    of_strengths = 2 * ndtr(-np.abs(strengths) / np.maximum(errors, 1e-300))
+    widened = np.abs(strengths) / -ndtri(np.clip(pvalues, 0.05, 0.1) / 2)
+    errors = np.where(pvalues >= 0.05, np.maximum(errors, widened), errors)
+    return np.where((pvalues < 0.05) & (of_strengths >= 0.05), of_strengths, pvalues), errors
+
+
 def _warn_of_untested(pvalues: np.ndarray, names: tuple) -> None:
     d = len(names)
     is_untested = np.isnan(pvalues) & ~np.eye(d, dtype=bool)
@@ -415,29 +476,10 @@ def _warn_of_pile_up(pairs: str) -> None:
     )
 
 
-def _warn_of_late_peaks(pairs: str, lag: str, has_stimulus: bool) -> None:
-    message = (
-        f"The pairs {pairs} have a sharp peak beyond lags, the first at about {lag}. It counts as "
-        "no edge. If such delays are possible, widen lags."
-    )
-    if has_stimulus:
-        message += (
-            " A stimulus whose onset varies between windows leaves such peaks too, and false "
-            "edges: start each window exactly at its onset."
-        )
-    warn(message)
-
-
-def _warn_of_common_input(is_edge: np.ndarray, stimulated: TrialAlignment | None) -> None:
-    """``is_edge`` is indexed [direction, pair]; ``stimulated`` are trials that share a response."""
+def _warn_of_common_input(is_edge: np.ndarray) -> None:
+    """``is_edge`` is indexed [direction, pair]."""
     is_linked = is_edge.any(axis=0)
-    if is_linked.any() and stimulated is not None and stimulated.is_guessed:
-        warn(
-            "The windows share a response, but start at their first events, which blurs it. What "
-            "is left of it can look like edges. State when each trial began, with Events(..., "
-            "window=[(start, end), ...])."
-        )
-    elif is_linked.size >= MIN_PAIRS_FOR_COMMON_INPUT and is_linked.mean() > 0.5:
+    if is_linked.size >= MIN_PAIRS_FOR_COMMON_INPUT and is_linked.mean() > 0.5:
         warn(
             f"{is_linked.sum():,} of {is_linked.size:,} pairs of streams have an edge. A source "
             "that drives them all, each with its own delay, looks like that. If it is a stimulus, "

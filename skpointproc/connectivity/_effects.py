@@ -1,11 +1,13 @@
 """One test and one effect for each ordered pair of streams, above its baseline.
 
-`PairFitter.fit` takes three steps.
+`PairFitter.fit` takes four steps.
 
 1. The baseline, from `_baseline`.
 2. `fit_shapes`: the size of each template s by generalised least squares, s'C^-1 y / s'C^-1 s,
    where C is the covariance of all but the effect. It is averaged over the pair's models.
-3. `ShapeMixture.effects`: a p-value for the best template, and the posterior mean of the effect.
+3. `empirical_null`: where many pairs share a bias, as under broad synchrony, each shape's z is
+   centred and scaled by those of all pairs.
+4. `ShapeMixture.effects`: a p-value for the best template, and the posterior mean of the effect.
    The edges of a network tend to share their sign and shape, so a template that is common among the
    other pairs needs less evidence. The p-value is Hunter's (1976) bound, "An upper bound for the
    probability of a union", on the chance that any template does as well.
@@ -17,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr, softmax, xlogy
 
+from .._stats.scan import critical_z
 from ._baseline import (
     EM_STEPS,
     STRONG,
@@ -42,6 +45,8 @@ MIN_UNKNOWN_SHAPE = 0.25
 PSEUDO_EDGES, EDGE_SD = 10, 4
 # A pair below this z in every shape tells nothing about shapes.
 MIN_INFORMATIVE_Z = 2.5
+# Beyond this, a z is taken for an edge's.
+MAX_NULL_Z = 5
 
 
 class Correlograms(NamedTuple):
@@ -117,6 +122,10 @@ class PairFitter:
         backward = counts[:, ::-1], means[:, ::-1], responses[..., ::-1], mirrored(draws)
         fits = [fit_shapes(self.covariances, *side, dispersions) for side in (forward, backward)]
 
+        if self.mixture is None:
+            self.null = empirical_null(np.vstack([fit.z for fit in fits]))
+        centres, scales = self.null
+        fits = [fit._replace(z=(fit.z - centres) / scales) for fit in fits]
         if self.mixture is None:
             self.mixture = ShapeMixture(bins, np.vstack([fit.z for fit in fits]))
         directions = [
@@ -232,6 +241,23 @@ def _signed_roots(
     rate = (observed + reference) / (predicted + reference)
     log_ratio = xlogy(observed, observed / (predicted * rate)) - reference * np.log(rate)
     return np.sign(observed - predicted) * np.sqrt(2 * np.maximum(log_ratio, 0))
+
+
+def empirical_null(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and scale of each column without its edges.
+
+    The centre is the median, and the scale is from the upper side, where synchrony and hidden
+    chains put their peaks. Efron (2004), "Large-scale simultaneous hypothesis testing: the choice
+    of a null hypothesis". The theoretical null is kept unless a sign test rejects it for half of
+    the shapes.
+    """
+    is_central = np.abs(z) <= MAX_NULL_Z
+    is_central[:, ~is_central.any(axis=0)] = True
+    centres, upper = np.nanquantile(np.where(is_central, z, np.nan), [0.5, ndtr(1)], axis=0)
+    balance = (np.sign(z) * is_central).sum(axis=0) / np.sqrt(is_central.sum(axis=0))
+    if np.median(np.abs(balance)) < critical_z():
+        return 0 * centres, np.ones_like(centres)
+    return centres, np.maximum(upper - centres, 1)
 
 
 class ShapeMixture:

@@ -1,30 +1,28 @@
 """The lags that `Connectivity` looks at: their bins, the shapes of effects, and a default range.
 
 `LagBins` cuts the correlograms into bins, and holds the templates that an effect is matched with.
-`default_lags` finds the time scale of directed effects, by a scan for lags at which the two sides
-of a correlogram differ.
+`default_lags` is the range of synapses, unless a scan of all correlograms shows another time scale.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from .._core.all_pairs import MergedStreams
-from .._correlogram.all_pairs import one_sided_counts
-from .._correlogram.artefacts import anomaly_at_zero
+from .._correlogram.all_pairs import counts_below
 from .._stats.scan import scan_histograms
+from ..events._views import WindowLayout
 
 # The bins in the range of lags: as many as are wanted, and as are allowed.
 BINS_IN_RANGE, MAX_BINS_IN_RANGE = 10, 24
 # Far from the range, at least so many bins are pooled, into at most so many pools on each side.
 MIN_POOL_SIZE, MAX_POOLS = 4, 24
-# A detector's dead time leaves at most this share of the pairs. Inhibition usually leaves more.
-DEAD_TIME_DEFICIT = 0.25
-# The default range is sought among the most active streams, in walks of so many octaves each.
-MAX_SCANNED_STREAMS, MAX_WALKS, OCTAVES_PER_WALK = 60, 4, 8
+# The delays of single synapses, in seconds.
+MONOSYNAPTIC = (0.001, 0.006)
+MAX_SCANNED_STREAMS = 60
 
 
 @dataclass(frozen=True)
@@ -100,6 +98,11 @@ class LagBins:
         """From [pair, pool] to [direction, pair, pool from 0 outward]; positive lags first."""
         return np.array([values[:, self.zero :], values[:, self.zero - 1 :: -1]])
 
+    def from_range_on(self, folded: np.ndarray) -> np.ndarray:
+        """From pools from 0 outward to the bins from ``first`` on, each with an even share."""
+        shares = (self.pooling / self.pool_sizes)[self.size + self.first :, self.zero :]
+        return folded @ shares.T
+
     def sums_in_range(self, values: np.ndarray) -> np.ndarray:
         """From [pair, pool] to [direction, pair]."""
         return np.array([side[:, self.in_range].sum(axis=1) for side in (values, values[:, ::-1])])
@@ -139,58 +142,78 @@ class LagBins:
         return weights / weights.sum()
 
 
-def default_lags(merged: MergedStreams, exposure: float, n_jobs: int | None) -> tuple[float, float]:
-    """A range in ticks, around the first octave of lags in which correlograms are asymmetric.
+def usual_lags(merged: MergedStreams, layout: WindowLayout) -> tuple[float, float, bool]:
+    """The range to start from, in ticks, and whether it is that of synapses.
 
-    Lags near a dead time that a tenth of the pairs have are passed over. If no pair is asymmetric,
-    the range ends at a twentieth of the median stream's mean gap. Streams come most active first.
+    That needs a unit, a fine clock, and events that are neither closer than its end nor too rare
+    for any to coincide. Otherwise it ends at a twentieth of the streams' typical gap.
     """
-    gap = exposure / float(np.median(np.bincount(merged.codes)))
-    starts, octaves, following, dead_time = [], [], [], 0.0
-    for edges, counts in _octave_counts(merged, gap / 2, n_jobs):
-        deficits = anomaly_at_zero(counts, edges, DEAD_TIME_DEFICIT, max_distance=gap / 4)
-        dead_time = max(dead_time, float(np.quantile(deficits.distance, 0.9, method="lower")))
-        starts.append(edges[:-2])
-        octaves.append(counts[..., 1:-1])
-        following.append(counts[..., 2:])
-    lags = np.concatenate(starts[::-1])
-    is_searched = (lags > 4 * dead_time) & (lags <= gap / 4)
-    found = lags[:0]
-    if is_searched.any():
-        searched = (np.dstack(parts[::-1])[..., is_searched] for parts in (octaves, following))
-        found = lags[is_searched][_asymmetric_octaves(*searched)]
-    centre = float(np.quantile(found, 0.25, method="lower")) if found.size else None
-    centre = centre or max(gap / 60, 4 * dead_time)
-    return max(centre / 2, 1), max(3 * centre, 4)
+    counts = np.bincount(merged.codes, minlength=merged.n_streams)
+    gap = _typical_gap(merged, layout)
+    if layout.timescale.in_seconds:
+        low, high = layout.timescale.measure(np.array(MONOSYNAPTIC))
+        coincidences = float(counts[0]) * counts[1] * (high - low) / layout.lengths.sum()
+        if low >= 1 and high < min(gap, layout.lengths.max() / 4) and coincidences >= 0.1:
+            return low, high, True
+    return *_around(min(gap / 60, layout.lengths.max() / 12)), False
 
 
-def _octave_counts(
-    merged: MergedStreams, reach: float, n_jobs: int | None
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """From long lags to short: edges that double, and the counts [pair, side, bin] up to each."""
-    is_kept = merged.codes < MAX_SCANNED_STREAMS
-    n_streams = min(merged.n_streams, MAX_SCANNED_STREAMS)
-    active = MergedStreams(merged.events.where(is_kept), merged.codes[is_kept], n_streams)
-    first, second = np.triu_indices(n_streams, 1)
-    ends = 2 ** np.arange(OCTAVES_PER_WALK + 2)
-    for walk in range(MAX_WALKS):
-        width = max(round(reach / 2 ** (OCTAVES_PER_WALK * walk) / ends[-1]), 1)
-        counts = one_sided_counts(active, width, int(ends[-1]), n_jobs)[0]
-        counts = np.add.reduceat(counts, np.append(0, ends[:-1]), axis=2, dtype=float)
-        yield width * ends, np.stack((counts[first, second], counts[second, first]), axis=1)
-        if width == 1:
-            return
+def default_lags(
+    merged: MergedStreams, layout: WindowLayout, n_jobs: int | None
+) -> tuple[float, float]:
+    """A range in ticks: `usual_lags`, or one around the median lag of the `_clear_peaks`.
 
-
-def _asymmetric_octaves(counts: np.ndarray, following: np.ndarray) -> np.ndarray:
-    """The most significant octave of each side that has an excess over the other side.
-
-    Both arrays are indexed [pair, side, octave]; ``following`` is of lags twice as long. Given the
-    sum of both sides, a count is binomial. A slow asymmetry is linear in the lag, so an octave has
-    a quarter of that of the next, and this part is expected.
+    The range of synapses is left if over twice as many peaks lie to one side of it as within it,
+    from three pairs or half of all. The shortest peaks may be those of duplicates, and count only
+    if they are more than those can be: one for every two streams. Streams come most active first.
     """
-    slow = (following - following[:, ::-1]) / 4
-    expected = np.maximum((counts + counts[:, ::-1] + slow) / 2, counts / 4)
-    # The binomial's variance over its mean is 1/2, and the slow part adds an eighth to it.
-    excess = scan_histograms(counts, expected, dispersion=9 / 16, max_bins=1)
-    return excess.low[excess._replace(n_tests=excess.n_tests * excess.low.size).is_significant]
+    low, high, is_synaptic = usual_lags(merged, layout)
+    gap = _typical_gap(merged, layout)
+    d = min(merged.n_streams, MAX_SCANNED_STREAMS)
+    active = (
+        merged.where(merged.codes < d)._replace(n_streams=d) if d < merged.n_streams else merged
+    )
+    peaks = _clear_peaks(active, min(2 * gap, layout.lengths.max() / 3), n_jobs)
+    is_short = peaks < (low if is_synaptic else gap / 500)
+    short, longer = peaks[is_short], peaks[~is_short]
+    if short.size > max(d / 2, 2 * longer.size) or (d == 2 and not (is_synaptic or longer.size)):
+        longer = short
+    elif is_synaptic:
+        late = longer[longer > 0.9 * high]
+        is_many = late.size >= min(3, d * (d - 1) / 4)
+        longer = late if is_many and late.size > 2 * (longer.size - late.size) else late[:0]
+    if not longer.size:
+        return low, high
+    return _around(float(np.quantile(longer, 0.5, method="lower")))
+
+
+def _around(lag: float) -> tuple[float, float]:
+    return max(lag / 2, 1), max(3 * lag, 4)
+
+
+def _typical_gap(merged: MergedStreams, layout: WindowLayout) -> float:
+    """One over the rate of a random event's stream, which silent streams hardly change."""
+    counts = np.bincount(merged.codes).astype(float)
+    return float(layout.lengths.sum() * counts.sum() / (counts @ counts))
+
+
+def _clear_peaks(merged: MergedStreams, reach: float, n_jobs: int | None) -> np.ndarray:
+    """The lag of each ordered pair's most significant peak, for those that have a clear one.
+
+    Cells are a quarter of an octave wide. A clear peak is significantly above twice the density at
+    the opposite lags, and twice that two octaves later. No rhythm, grid or dead time has one.
+    """
+    ends = np.unique(np.ceil(2 ** np.arange(0, math.log2(max(reach, 32)), 0.25)).astype(np.int64))
+    counts = counts_below(merged, ends, n_jobs)[..., 1:]
+    widths = np.diff(ends)
+    # A pseudo-count keeps an empty reference from having no error.
+    densities = uniform_filter1d(counts + 1, 3) / uniform_filter1d(widths * 1.0, 3)
+    later = ends.searchsorted(4 * ends[:-1])
+    tested = np.flatnonzero(later < widths.size)
+    references = np.maximum(densities.swapaxes(0, 1)[..., tested], densities[..., later[tested]])
+    pairs = ~np.eye(merged.n_streams, dtype=bool)
+    peak = scan_histograms(
+        counts[pairs][:, tested], 2 * references[pairs] * widths[tested], max_bins=2
+    )
+    is_clear = peak._replace(n_tests=peak.n_tests * pairs.sum()).is_significant
+    return np.sqrt(ends[peak.low] * (ends[peak.high + 1] - 1.0))[is_clear]

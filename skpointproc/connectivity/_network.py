@@ -8,10 +8,12 @@ offset is not known exactly, so a share of it enters the variance of the effect.
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._core.runtime import run, thread_count
 from .._progress import progress
 from .._stats.pvalues import qvalues
+from .._stats.scan import critical_z
 from . import _confounds as confounds
 from ._effects import Correlograms, PairFits, PairFitter
 from ._lags import LagBins
@@ -36,18 +38,24 @@ class Explained(NamedTuple):
     errors: list[np.ndarray]
 
 
-class NetworkFit(NamedTuple):
-    """The fits, and what was set aside. The last three are indexed [direction, pair].
+class LateEffects(NamedTuple):
+    """Sharp peaks beyond the range, indexed [direction, pair]; ``curves`` by pool from 0 outward.
 
-    ``pile_up_qvalues`` are those before a pile-up was discounted, and NaN without one.
-    ``late_counts`` and ``late_lags`` are the size of any peak beyond the range, and its lag in
-    bins.
+    They count pairs of events. Where other edges may explain a peak, its curve is 0 and its
+    p-value 1.
     """
+
+    curves: np.ndarray
+    errors: np.ndarray
+    pvalues: np.ndarray
+
+
+class NetworkFit(NamedTuple):
+    """``pile_up_qvalues`` are those before a pile-up was discounted, and NaN without one."""
 
     pairs: PairFits
     pile_up_qvalues: np.ndarray
-    late_counts: np.ndarray
-    late_lags: np.ndarray
+    late: LateEffects
 
 
 class Network:
@@ -85,7 +93,6 @@ class Network:
         self.exposure = exposure @ bins.pooling
         self.predictor = np.broadcast_to(self.exposure, self.counts.shape)
         self.stimulus_error = 0.0
-        self.has_stimulus = False
         if between is not None:
             predictor = confounds.smoothed_predictor(self._two_sided(between[0]), exposure)
             self.predictor = predictor @ bins.pooling
@@ -93,7 +100,6 @@ class Network:
             misfits = confounds.stimulus_misfits(self.counts, self.predictor, self.exposure)
             typical = float(np.median(np.abs(misfits))) if misfits.size >= MIN_MISFITS else 0.0
             self.stimulus_error = max(STIMULUS_ERROR, typical)
-            self.has_stimulus = bool(misfits.size)
 
     def _two_sided(self, counts: np.ndarray) -> np.ndarray:
         first, second = self.sources
@@ -113,31 +119,53 @@ class Network:
         pile_up_qvalues = np.where(has_pile_up, adjusted_pvalues(fits.effects.pvalues), np.nan)
 
         last_added = np.zeros_like(counts)
-        for number in range(MAX_ROUNDS):
-            added = self._indirect(fits, is_first=number == 0) + copied
-            means = np.maximum(alone + added, alone / 20)
-            # These may or may not be artefacts, so they only widen the errors.
-            near_zero = [
-                confounds.spillover(counts, means, bins),
-                confounds.synchrony(counts, means, bins),
-                pile_up,
-            ]
-            explained = Explained(alone, means, [INDIRECT_ERROR * added, copy_error, *near_zero])
-            is_due = ((added - last_added) ** 2 / alone).sum(axis=1) > MIN_CHANGE
-            if number == 0:
-                is_due |= np.any([curves.any(axis=1) for curves in near_zero], axis=0)
-            if not (rows := np.flatnonzero(is_due)).size:
-                break
-            last_added[rows] = added[rows]
-            self._refit(fits, rows, explained, n_jobs, verbose)
 
-        late = confounds.late_peaks(counts, fits.means, self.dispersions.max(axis=1), bins)
-        if (rows := np.flatnonzero(late.any(axis=1))).size:
-            counts -= late
-            self._refit(fits, rows, explained, n_jobs, verbose)
-        late = bins.fold(late)
-        late_lags = bins.pool_centres[bins.zero + late.argmax(axis=2)]
-        return NetworkFit(fits, pile_up_qvalues, late.sum(axis=2), late_lags)
+        def backfit(late: np.ndarray | None, is_changed: Any) -> None:
+            for number in range(MAX_ROUNDS):
+                is_first = number == 0 and late is None
+                added = self._indirect(fits, is_first, late) + copied
+                means = np.maximum(alone + added, alone / 20)
+                # These may or may not be artefacts, so they only widen the errors.
+                near_zero = [
+                    confounds.spillover(counts, means, bins),
+                    confounds.synchrony(counts, means, bins),
+                    pile_up,
+                ]
+                errors = [INDIRECT_ERROR * added, copy_error, *near_zero]
+                is_due = ((added - last_added) ** 2 / alone).sum(axis=1) > MIN_CHANGE
+                is_due |= is_changed & (number == 0)
+                if is_first:
+                    is_due |= np.any([curves.any(axis=1) for curves in near_zero], axis=0)
+                if not (rows := np.flatnonzero(is_due)).size:
+                    break
+                last_added[rows] = added[rows]
+                self._refit(fits, rows, Explained(alone, means, errors), n_jobs, verbose)
+
+        backfit(None, False)
+        peaks = confounds.late_peaks(counts, fits.means, self.dispersions.max(axis=1), bins)
+        late = self._late_effects(peaks, 0 * peaks, counts)
+        observed = counts.copy()
+        # At first, effects that others explain still explain a part of those.
+        for _ in range(3 if peaks.any() else 0):
+            added = (self._indirect(fits, False, late.curves) + copied).clip(0) * (peaks != 0)
+            late = self._late_effects(peaks, added, observed)
+            counts[:] = observed - (peaks - added).clip(0)
+            backfit(late.curves, peaks.any(axis=1))
+        return NetworkFit(fits, pile_up_qvalues, late)
+
+    def _late_effects(
+        self, peaks: np.ndarray, added: np.ndarray, counts: np.ndarray
+    ) -> LateEffects:
+        """Wald's test of what ``peaks`` hold beyond ``added``, with Bonferroni's correction."""
+        bins = self.bins
+        curves = bins.fold(peaks - added)
+        variances = bins.fold(counts * (peaks != 0)).sum(axis=2) * self.dispersions[:, -1]
+        errors = np.sqrt(variances + (INDIRECT_ERROR * bins.fold(added).sum(axis=2)) ** 2)
+        z = curves.sum(axis=2) / np.maximum(errors, 1)
+        n_places = bins.zero - bins.last
+        is_kept = z > critical_z(n_places * z.size)
+        pvalues = np.where(is_kept, 2 * n_places * ndtr(-z), 1)
+        return LateEffects(curves * is_kept[..., None], errors * is_kept, pvalues)
 
     def _refit(
         self,
@@ -180,18 +208,31 @@ class Network:
         corrected = curves + surviving[..., None] * (alone.reshape(curves.shape) - curves)
         return corrected / self.n_events[self.sources][..., None]
 
-    def _indirect(self, fits: PairFits, is_first: bool) -> np.ndarray:
-        """The counts that the present edges add to each pair through other events."""
+    def with_late(self, in_range: np.ndarray, late: np.ndarray) -> np.ndarray:
+        """Curves by bin from the start of the range on, as far as any ``late`` one reaches."""
+        if not late.any():
+            return in_range
+        joined = self.bins.from_range_on(late)
+        joined[..., : self.bins.span] = in_range
+        return joined[..., : np.flatnonzero(joined.any(axis=(0, 1)))[-1] + 1]
+
+    def _indirect(self, fits: PairFits, is_first: bool, late: np.ndarray | None) -> np.ndarray:
+        """The counts that the edges and any ``late`` curves add through other events."""
         z = fits.effects.z
         added = np.zeros_like(fits.means)
         is_edge = adjusted_pvalues(fits.effects.pvalues) <= EXPLAINING_FDR
+        # At first, the weaker of two opposite edges may come only from the other's bursts.
+        is_sure = z >= z[::-1] if is_first else is_edge
+        kernels = self.kernels(fits) * is_edge[..., None]
+        if late is not None:
+            has_peak = late.any(axis=2)
+            kernels = self.with_late(kernels, late / self.n_events[self.sources][..., None])
+            is_sure, is_edge = is_sure & ~has_peak, is_edge | has_peak
         if is_edge.any():
-            # At first, the weaker of two opposite edges may come only from the other's bursts.
-            is_sure = z >= z[::-1] if is_first else is_edge
             first, second, counts = self.spectra.indirect(
                 self.sources[is_edge],
                 self.sources[::-1][is_edge],
-                self.kernels(fits)[is_edge],
+                kernels[is_edge],
                 is_sure[is_edge],
             )
             added[pair_number(first, second, self.n_events.size)] = counts

@@ -145,7 +145,7 @@ class CorrelogramDisplay(CurveDisplay):
         ----------
         estimator : Connectivity
             Also a search or pipeline that ends in one.
-        ax : matplotlib Axes, or a grid of them with up to four columns, optional
+        ax : matplotlib Axes, or at least one for each pair, optional
         pairs : list of (source, target), optional
             By default the twelve most significant edges, or the best pair if there is none. One
             stream twice gives its autocorrelogram.
@@ -174,7 +174,11 @@ class CorrelogramDisplay(CurveDisplay):
     def plot(self, ax: Any = None) -> Self:
         """Draw on a grid of Axes, within one Axes, or on a new figure."""
         n_columns = min(len(self.pairs), _COLUMNS)
-        self.axes_ = self._use_panels(ax, math.ceil(len(self.pairs) / n_columns), n_columns)
+        shape = math.ceil(len(self.pairs) / n_columns), n_columns
+        if ax is not None and np.size(ax) >= len(self.pairs):
+            shape = np.atleast_2d(ax).shape
+        self.axes_ = self._use_panels(ax, *shape)
+        n_columns = shape[1]
         panels, reach = self.axes_.ravel(), min(self.lags[-1], 4 * self.window[1])
         unit, size = lag_unit(panels[0], reach, self.time_unit == "s")
         lags = self.lags / size

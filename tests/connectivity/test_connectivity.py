@@ -84,7 +84,91 @@ def test_default_lags_assume_no_unit():
     plain = Connectivity().fit(TRAINS)
     assert plain.lags_[0] < 1800 < 4200 < plain.lags_[1]
     assert plain.significant_[[1, 0, 3], [0, 1, 1]].all()
-    assert_allclose(Connectivity().fit(EVENTS).lags_, np.multiply(plain.lags_, 1e-6), rtol=0.01)
+    assert Connectivity().fit(EVENTS).lags_ == (0.001, 0.006)
+
+
+@pytest.mark.filterwarnings("ignore:.*too few events")
+@pytest.mark.parametrize("factor", [0.02, 20])
+def test_many_peaks_elsewhere_move_the_default_range(factor):
+    rng = np.random.default_rng(0)
+    trains = [rng.uniform(0, 600, 3000)]
+    for _ in range(3):
+        echoes = trains[0][rng.random(3000) < 0.3]
+        trains.append(
+            np.append(rng.uniform(0, 600, 2000), rng.normal(echoes + 0.003 * factor, 3e-4 * factor))
+        )
+    model = Connectivity().fit(Events.from_streams(trains, unit="s"))
+    assert model.lags_[0] < 0.003 * factor < model.lags_[1]
+    assert np.argwhere(model.significant_).tolist() == [[1, 0], [2, 0], [3, 0]]
+
+
+@pytest.mark.filterwarnings("ignore:.*too few events")
+@pytest.mark.parametrize("unit", ["us", None])
+def test_duplicates_and_silent_units_do_not_capture_the_default_range(unit):
+    rng = np.random.default_rng(9)
+    twice = np.append(rng.integers(0, 3e8, 4000), TRAINS["e"][::10] + rng.integers(80, 110, 450))
+    silent = {f"silent {k}": rng.integers(0, 3e8, 10) for k in range(7)}
+    model = Connectivity().fit(Events.from_streams(TRAINS | {"twice": twice} | silent, unit=unit))
+    edges = model.to_frame().query("significant")
+    assert set(zip(edges["source"], edges["target"], strict=True)) == set(EDGES)
+
+
+def test_a_late_effect_is_an_edge_by_default_and_explains_others():
+    a, delays = TRAINS["a"], np.random.default_rng(0).normal(0, 500, (2, TRAINS["a"].size))
+    streams = {"a": a, "b": TRAINS["b"]}
+    for k, (name, delay) in enumerate({"c": 12_000, "e": 15_000}.items()):
+        echoes = (a + delay + delays[k]).astype(int)[:: 3 + k]
+        streams[name] = np.append(wired(k + 1)["e"], echoes)
+    events = Events.from_streams(streams | {"x": wired(3)["a"], "y": wired(3)["b"]}, unit="us")
+    model = Connectivity().fit(events)
+    assert model.lags_ == (0.001, 0.006)
+    assert_allclose(model.strength_[2:4, 0], [1 / 3, 1 / 4], rtol=0.1)
+    assert_allclose(model.latency_[2:4, 0], [0.012, 0.015], atol=1e-3)
+    assert_array_equal(model.significant_[2:4, :4], [[True, False, False, False]] * 2)
+    assert model.predict(events)[np.asarray(events.streams) == "c"].max() > 80
+
+
+@pytest.mark.parametrize("rate", [25_000, 30_000, 2_500])
+def test_a_warped_sample_grid_is_not_aliased(rate):
+    samples = np.random.default_rng(0).integers(0, 600 * rate, (4, 40_000))
+    times = np.interp(samples / rate, [0, 200, 600], [0, 200.002, 600.013])
+    model = Connectivity(lags=("1.1ms", "5ms")).fit(Events.from_streams(list(times), unit="s"))
+    assert not model.significant_.any()
+    counts = model._counts.sum(axis=(0, 1))[1:]
+    assert counts.std() < 2 * counts.mean() ** 0.5
+
+
+def test_an_effect_that_only_moves_events_has_no_strength():
+    a, e = TRAINS["a"], TRAINS["e"]
+    since = e - a[a.searchsorted(e) - 1]
+    moved = np.where((since > 3000) & (since < 5000), e - 2000, e)
+    table = Connectivity().fit(Events.from_streams(TRAINS | {"e": moved}, unit="us")).to_frame()
+    row = table.set_index(["source", "target"]).loc["a", "e"]
+    assert row["shape_pvalue"] < 1e-6 < 0.05 < row["pvalue"]
+    excludes_zero = table["strength"].abs() > stats.norm.isf(0.025) * table["std_error"]
+    assert_array_equal(excludes_zero, table["pvalue"] < 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:The pairs")
+def test_conditions_have_their_own_shift_predictors():
+    """Each of two stimuli makes a and b answer in its own order, at every 30 ms."""
+    rng = np.random.default_rng(0)
+    trials, is_b = rng.integers(200, size=8000), rng.random(8000) < 0.5
+    stimulus = np.random.default_rng(1).permutation(200)[trials] % 3 == 0
+    times = 30 * rng.integers(8, size=8000) + 5 + 12 * stimulus + 3 * (is_b == stimulus)
+    times = np.where(rng.random(8000) < 0.5, rng.normal(times, 0.5), rng.uniform(0, 240, 8000))
+    events = Events(
+        times / 1000,
+        is_b,
+        realizations=trials,
+        window=(0, 0.24),
+        unit="s",
+        fields={"tone": stimulus},
+    )
+    assert Connectivity(lags=LAGS).fit(events).significant_.any()
+    assert not Connectivity(lags=LAGS, condition="tone").fit(events).significant_.any()
+    with pytest.raises(ValueError, match="no field of X, which has 'tone'"):
+        Connectivity(condition="pitch").fit(events)
 
 
 @pytest.mark.slow
@@ -128,7 +212,7 @@ def test_sparse_and_silent_streams_are_not_judged():
 def test_a_peak_beyond_lags_is_no_trough_within_them():
     streams = {"a": TRAINS["a"], "late": np.append(TRAINS["e"], TRAINS["a"][::4] + 7200)}
     events = Events.from_streams(streams, unit="us")
-    with pytest.warns(ModelWarning, match=r"\('a', 'late'\).* about 7.25 ms.*widen lags"):
+    with pytest.warns(ModelWarning, match=r"\('a', 'late'\).*widen lags"):
         assert not Connectivity(lags=LAGS).fit(events).significant_.any()
     wider = Connectivity(lags=("1ms", "9ms")).fit(events)
     assert_array_equal(wider.significant_, [[False, False], [True, False]])
@@ -149,12 +233,12 @@ def responses(n_trials=300):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The pairs")
-def test_trials_are_aligned_by_their_clocks_or_their_stated_starts():
+def test_trials_are_aligned_by_their_clocks_starts_or_first_events():
     times, units, trials = responses()
     model, in_a_row = Connectivity(lags=LAGS), times + 10**7 * trials
     assert not model.fit(Events(times, units, realizations=trials, unit="us")).significant_.any()
-    with pytest.warns(ModelWarning, match="start at their first events"):
-        assert model.fit(Events(in_a_row, units, max_gap="2s", unit="us")).significant_.any()
+    assert not model.fit(Events(in_a_row, units, max_gap="2s", unit="us")).significant_.any()
+    assert len(model.responses_)
     with pytest.warns(ModelWarning, match="of 15 pairs of streams have an edge"):
         model.fit(Events(in_a_row, units, window=(0, 3 * 10**9), unit="us"))
     windows = 10**7 * np.arange(300)[:, None] + [0, 500_000]
@@ -190,9 +274,9 @@ def test_other_methods_point_here_at_a_trough():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("number", range(22))
+@pytest.mark.parametrize("number", range(25))
 def test_confounds_make_no_edges(study, number):
-    assert len(study.CONFOUNDS) == 22
+    assert len(study.CONFOUNDS) == 25
     rng = np.random.default_rng(number)
     found = np.array([study.any_edge(rng, study.CONFOUNDS[number]) for _ in range(10)])
     assert found[:, 0].sum() <= stats.binom.isf(1e-3, 10, 0.02)
@@ -215,13 +299,18 @@ def test_intervals_cover_and_indirect_edges_go(study, confound):
 def test_the_labelled_networks(study, shared_data):
     least = {"lif20": (0.97, 0.9), "spycon_tiny": (0.8, 0.6)}
     for name, (events, weights) in study.labelled(shared_data / "connectivity").items():
-        scores = study.scores(Connectivity(lags=LAGS).fit(events), weights)
-        assert np.greater_equal(scores[:2], least[name]).all()
+        model = Connectivity().fit(events)
+        precision, matthews, false = study.scores(model, weights)
+        assert np.greater_equal((precision, matthews), least[name]).all()
+        assert false <= 0.25
+        assert (model.significant_ & (weights != 0)).sum() >= 11
 
 
 def test_the_tetrode_has_only_peaks_beside_its_dead_time(shared_data):
     path = shared_data / "spikes/tetrode_units.csv"
     events = read_events(path, time="sample_25khz", stream="unit", sampling_rate=25_000)
     with pytest.warns(ClockWarning, match=r"\(8, 11\).* right beside a deficit"):
-        assert Connectivity(lags=LAGS).fit(events).significant_.sum() <= 1
+        model = Connectivity().fit(events)
+    assert model.significant_.sum() <= 1
+    assert model.lags_ == pytest.approx((0.001, 0.006), rel=0.05)
     assert Connectivity(lags=("2ms", "6ms")).fit(events).significant_.sum() <= 1

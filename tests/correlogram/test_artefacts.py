@@ -71,9 +71,13 @@ def test_the_shift_predictor_pairs_each_trial_with_the_others():
     streams = [(stream + starts[:, None]).ravel() for stream in ticks]
     events = as_sorted(Events.from_streams(streams, window=[(s, s + 100) for s in starts]))
     merged = merged_streams(events, events.stream_names)
-    counts, _ = one_sided_counts(merged, 5, 4, None)
     trials = TrialAlignment.of(events.layout, by_realization=False)
-    between, n_copies = shift_predictor(merged, trials, 5, counts, None)
+    between, n_copies = shift_predictor(
+        merged,
+        trials,
+        np.zeros(trials.n_trials),
+        lambda part: one_sided_counts(part, 5, 4, None)[0],
+    )
     lags = [
         y - x
         for i in range(9)

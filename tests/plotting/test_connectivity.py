@@ -36,3 +36,13 @@ def test_correlograms_with_their_fitted_parts(model):
     )
     with pytest.raises(ValueError, match="pairs must list"):
         CorrelogramDisplay.from_estimator(model, pairs=["a", "b"])
+
+
+@pytest.mark.parametrize("shape", [(1, 5), (5, 1), (2, 3)])
+def test_any_grid_with_room_for_the_pairs(shape):
+    model = Connectivity().fit(EVENTS)
+    axes = plt.subplots(*shape)[1]
+    display = CorrelogramDisplay.from_estimator(model, axes, pairs=[*EDGES, ("e", "a")])
+    assert [bool(ax.lines) for ax in axes.flat] == [k < 5 for k in range(axes.size)]
+    assert display.axes_.size == axes.size
+    plt.close("all")
