@@ -9,7 +9,7 @@ from ._storage import _moved
 from .cluster import NBNSPGammaQMLE, PalmLikelihood
 from .connectivity import Connectivity
 from .events import Events
-from .hawkes import ETAS, CumulantHawkes, ParametricHawkes
+from .hawkes import ETAS, CumulantHawkes, ParametricHawkes, SpaceTimeETAS
 from .io import read_events
 from .leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV
 from .marks import ACD, UHFGARCH, ExtremalIncrements, MarkMoments, MarkTailIndex
@@ -39,6 +39,7 @@ __all__ = [
     "NBNSPGammaQMLE",
     "PalmLikelihood",
     "ParametricHawkes",
+    "SpaceTimeETAS",
     "datasets",
     "exceptions",
     "metrics",

@@ -191,6 +191,8 @@ ESTIMATORS = [
     for item in map(vars(skpointproc).get, skpointproc.__all__)
     if inspect.isclass(item) and issubclass(item, BaseEstimator) and hasattr(item, "predict")
 ]
+# An array cannot hold its places, so tests/hawkes/test_space_time.py has its share of these tests.
+ESTIMATORS.remove(skpointproc.SpaceTimeETAS)
 ROW_FORMS = {
     "Events": lambda events: events,
     "pandas": lambda events: events.to_frame().rename(columns=str.title),

@@ -68,7 +68,7 @@ FIGURES = {
     "papers/hawkes_real_rates.py": [("\n100 ", 0, 10)],
     "papers/three_models.py": [("NBNSP-G ", 0.9, 1.1), ("NBNSP-E ", 0.5, 0.8)],
     "papers/connectivity.py": [("fast drive ", 0, 0), ("0.3, bursty units ", 1, 1)],
-    "papers/etas.py": [(r"'start': 0.01} ", 250, 1000)],
+    "papers/etas.py": [("mu = 0.3, 0 days before ", 0.3, 3)],
     "papers/neyman_scott.py": [("10000 mean ", 8.5, 11.5), ("10000 mean # ", 0.25, 0.35)],
     "papers/palm.py": [("defaults ", -0.4, 0.4), ("1,000 points d=1: ", 0, 0)],
     "papers/palm_trend.py": [("a trend ", 0, 0)],
@@ -92,6 +92,7 @@ FIGURES = {
     "benchmarks/memory.py": [(r"continuous 2e\+04 ", 0, 20)],
     "benchmarks/palm.py": [("PalmLikelihood.*? scale ", -10, 10)],
     "benchmarks/palm_trend.py": [("process of ", 100, 1000)],
+    "benchmarks/space_time_etas.py": [("process of ", 100, 1000)],
     "benchmarks/scaling.py": [("continuous clock.*?KernelLeadLag # s # GB # s ", 0, 1)],
 }
 

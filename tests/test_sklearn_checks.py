@@ -5,7 +5,7 @@ import re
 import pytest
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
-from skpointproc import KernelLeadLag, ParametricHawkes, preprocessing
+from skpointproc import KernelLeadLag, ParametricHawkes, SpaceTimeETAS, preprocessing
 
 from . import test_contract
 from .test_manual import ROOT
@@ -20,6 +20,7 @@ NEEDED = {
     "SplitWindows": [1],
 }
 EVERYTHING = [
+    SpaceTimeETAS(),
     *(estimator() for estimator in test_contract.ESTIMATORS),
     *(getattr(preprocessing, name)(*NEEDED.get(name, [])) for name in preprocessing.__all__),
 ]

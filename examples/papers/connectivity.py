@@ -249,6 +249,7 @@ class Circuit(NamedTuple):
     n_cells: int = 30
     density: float = 0.12
     weight: float = 0.2
+    delays: tuple[int, int] = (4, 12)  # in steps
 
 
 NETWORKS = {
@@ -258,6 +259,9 @@ NETWORKS = {
     "slow synapses": Circuit(1200, 0.52, (4.0, 10.0), 11, 0.15, 0.08, weight=0.3),
     "low rates, up states": Circuit(1800, 0.3, (1.0, 6.0), wandering=0.15),
     "strong, mostly hidden": Circuit(900, 0.3, (1.0, 3.0), 0, 0, 0.1, 80, 0.05, 0.5),
+    "held out: fast cells, long delays": Circuit(
+        500, 0.8, (2.5, 6.0), 18, 0.12, 0.06, 26, 0.15, 0.16, (8, 20)
+    ),
 }
 
 
@@ -277,7 +281,7 @@ def simulated(rng: np.random.Generator, name: str, share: float = 1) -> tuple[Ev
     shared = circuit.wandering * slow(rng, seconds, 0.2)
     shared += circuit.rhythm * np.sin(2 * np.pi * circuit.hertz * np.arange(shared.size) / 1000)
     cells = circuit.drive + rng.normal(0, 0.04, size[0]), rng.uniform(0.5, 1.5, size[0]), shared
-    delays, seed = rng.integers(4, 12, size), rng.integers(2**31)
+    delays, seed = rng.integers(*circuit.delays, size), rng.integers(2**31)
     steps, owners = integrate_and_fire(weights, delays, np.array(circuit.decays), *cells, seed).T
     times = (steps + rng.random(steps.size)) / 4000
     return as_events([times[owners == cell] for cell in range(20)], seconds), weights[:20, :20]

@@ -41,5 +41,16 @@ def _connectivity(state: State) -> State:
     return state | {"condition": None}
 
 
+def _etas(state: State) -> State:
+    """Every event from ``start`` on was scored."""
+    if "params_" not in state:
+        return state
+    return state | {
+        "_skips": False,
+        "_largest": state["max_magnitude_"],
+        "incomplete_": np.empty((0, 2)),
+    }
+
+
 # In order, by the class or base class that each applies to.
-_STEPS = {"PalmLikelihood": _palm, "Connectivity": _connectivity}
+_STEPS = {"PalmLikelihood": _palm, "Connectivity": _connectivity, "ETAS": _etas}

@@ -41,7 +41,8 @@ class Timeline:
     A tick has ``2**splits`` steps. Event ``k`` is row ``rows[k]`` of the caller's table. Events
     with the same window, stamp and stream have equal ``tie_groups``, which is None without ties.
     Before each window the streams are taken to have had ``past_rates``, or no events. A likelihood
-    counts each window from its entry of ``starts``, or from 0. Spreading ties may have added
+    counts each window from its entry of ``starts``, or from 0; it leaves out each event that is
+    ``skipped``, with the time since the one before. Spreading ties may have added
     ``overhang`` steps to the windows in all.
     """
 
@@ -58,6 +59,7 @@ class Timeline:
     marks: np.ndarray | None = None
     starts: np.ndarray | None = None
     overhang: float = 0.0
+    skipped: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -141,7 +143,8 @@ class Timeline:
         """Whether each event lies at or after the start of its window's likelihood."""
         if self.starts is None:
             return np.ones(self.steps.size, bool)
-        return self.steps >= self.starts[self.points.windows]
+        is_later = self.steps >= self.starts[self.points.windows]
+        return is_later if self.skipped is None else is_later & ~self.skipped
 
     @cached_property
     def scored_counts(self) -> np.ndarray:
@@ -151,7 +154,27 @@ class Timeline:
 
     @property
     def scored_duration(self) -> float:
-        return self.from_steps((self.lengths - self.scored_starts.steps).sum(dtype=float))
+        skipped = np.diff(self.skipped_times.steps)[::2].sum(dtype=float)
+        return self.from_steps((self.lengths - self.scored_starts.steps).sum(dtype=float) - skipped)
+
+    @cached_property
+    def skipped_times(self) -> Instants:
+        """The start and the end of each run of ``skipped`` events, in turn."""
+        if self.skipped is None:
+            return self.ends.take(slice(0))
+        return self.points.take(np.flatnonzero(np.diff(self.skipped, append=False)))
+
+    def skipping(self, is_skipped: np.ndarray) -> "Timeline":
+        """Without scoring these events. At a window's beginning, they move its start."""
+        if not is_skipped.any():
+            return self
+        windows, is_skipped = self.points.windows, is_skipped | ~self.is_scored
+        n_kept = np.append(0, np.cumsum(~is_skipped))
+        is_leading = n_kept[1:] == n_kept[self.offsets[windows]]
+        starts = self.scored_starts.steps.copy()
+        np.maximum.at(starts, windows[is_leading], self.steps[is_leading] + 1)
+        later = is_skipped & (self.steps >= starts[windows])
+        return replace(self, starts=starts, skipped=later if later.any() else None)
 
     @property
     def scored_starts(self) -> Instants:

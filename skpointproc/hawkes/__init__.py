@@ -3,5 +3,6 @@
 from ._cumulant import CumulantHawkes
 from ._etas import ETAS
 from ._parametric import ParametricHawkes
+from ._space_time import SpaceTimeETAS
 
-__all__ = ["ETAS", "CumulantHawkes", "ParametricHawkes"]
+__all__ = ["ETAS", "CumulantHawkes", "ParametricHawkes", "SpaceTimeETAS"]

@@ -3,43 +3,51 @@
 The fit is that of `_maximum_likelihood`, with Omori's kernel and a productivity that is exponential
 in the magnitude. `models.hawkes._etas` turns its parameters into Ogata's.
 
-Early in a sequence the likelihood cannot tell a background from the tail of Omori's law, and its
-maximum may lie far out on that ridge. So forecasts draw the parameters from the posterior under
-weak priors, as in Omi, Ogata, Hirata and Aihara (2015), "Intermediate-term forecasting of
-aftershocks from an early aftershock sequence: Bayesian and ensemble forecasting approaches".
+`models.hawkes._magnitudes` finds where the catalogue is complete, and `_etas_posterior` the law of
+the parameters for forecasts.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import expit, log_expit, logit, softmax
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import atomic
+from .._base import atomic, refuse_sample_weight
 from .._checks import check_count, check_level, check_number, listing, warn
 from .._stats.errors import delta_method
-from .._stats.scan import LEVEL, critical_z
+from .._stats.scan import LEVEL
 from .._storage import as_plain
 from ..events import Events
 from ..events._clock import Duration, parse_duration
+from ..events._columns import fold, is_frame
+from ..events._coordinates import named_axes
 from ..events._timeline import Timeline
 from ..events._views import SortedEvents, as_events
 from ..models.hawkes._baselines import BaselinePieces
 from ..models.hawkes._erlang import Excitation
-from ..models.hawkes._etas import NAMES, TOLERANCE, BValue, EtasModel, History, MagnitudeLaw
+from ..models.hawkes._etas import NAMES, EtasModel, History
 from ..models.hawkes._kernels import ExponentialProductivity, Omori
+from ..models.hawkes._magnitudes import (
+    MAX_Z,
+    TOLERANCE,
+    MagnitudeLaw,
+    completeness,
+    incomplete_runs,
+    refuse_placeholders,
+)
 from ..simulate._etas import catalogue, checked_law, checked_params, future_counts
 from ..simulate._run import MAX_EVENTS, Run, make_generator
 from ._diagnostics import warn_of_convergence
+from ._etas_posterior import forecast_b_value, main_shocks, parameter_draws
 from ._fitted_baseline import FittedBasis
-from ._likelihood import HawkesModel, TargetSample
 from ._maximum_likelihood import (
-    KernelFit,
     LikelihoodHawkes,
     build_model,
     checked_marks,
@@ -49,22 +57,15 @@ from ._standard_errors import KernelEstimate, errors_from
 
 # A given model is exact, and has its branching, up to this many times c.
 GIVEN_SPAN = 1e8
-# From this z-score of incompleteness on, forecasts use b-positive and no threshold is advised.
-PRETEST_Z = 2
-# Beyond this standard error of p, the estimates are far from normal.
-MAX_EXPONENT_ERROR = 0.5
+# Beyond these standard errors, of log c, alpha and p, the data leave a parameter open.
+MAX_ERRORS = np.array([3, 1.5, 0.5])
+CLUSTERING_LEVEL = 0.01
 # A forecast says little if its upper end is this many times its median.
 MAX_FORECAST_RATIO = 10
-# The draws of the parameters that a fit stores, and those for which a forecast computes the mean.
-N_DRAWS, N_MEANS = 1000, 101
-# The means and standard deviations of normal priors. That of log(1 / c) is flat, and that of the
-# background's share of the events is flat in its log, down to the least share. That of p
-# covers the 0.9 to 1.5 of Utsu, Ogata and Matsu'ura (1995), "The centenary of the Omori formula".
-EXPONENT_PRIOR, ALPHA_PRIOR, MIN_SHARE = (1.15, 0.25), (1.8, 1.0), 1e-4
-# The normal approximation serves below these errors of log(mu) and of p, or beyond so many events.
-NORMAL_BASELINE_ERROR, NORMAL_EXPONENT_ERROR, MAX_POSTERIOR_EVENTS = 1 / 8, 0.04, 50_000
-# Adaptive importance sampling: its rounds, their size, and the distinct tilts in each.
-N_ROUNDS, N_PROPOSALS, N_TILTS = 5, 2400, 16
+# The draws of the parameters for which a forecast computes the mean.
+N_MEANS = 101
+# By default, magnitudes reach this far above the largest seen, or up to the largest ever recorded.
+MAX_EXCESS, MAX_RECORDED = 2.0, 9.5
 
 
 class ETAS(LikelihoodHawkes):
@@ -82,16 +83,18 @@ class ETAS(LikelihoodHawkes):
     Parameters
     ----------
     threshold : float, optional
-        The magnitude from which the catalogue is complete. Smaller events are left out in all
-        methods, and get NaN. By default the smallest; a warning says if small events are missing.
+        The least magnitude that is modelled. Smaller events are left out in all methods, and get
+        NaN. By default the magnitude of completeness, by the stability of the b-value.
     reference : float, optional
         :math:`M_r`, which only scales :math:`K`. By default the threshold.
     start : number, datetime or timedelta, optional
         Earlier events excite, but are not scored. A number is a time like `Events.times`, and a
-        timedelta counts from the start of each window. Set it to some time after a main shock,
-        since catalogues miss the first aftershocks.
+        timedelta counts from the start of each window. By default, a main shock that opens a
+        window is not scored, and neither is any run of events that lacks small ones, as after a
+        large shock or in a network's early years. A likelihood ratio finds those runs.
     max_magnitude : float, optional
-        The largest magnitude that `forecast` and `sample` draw. By default the largest of the fit.
+        The largest magnitude that is drawn. By default `forecast` goes 2 beyond the largest of the
+        fit, up to 9.5, and `sample` stops at that largest.
     ties : {"auto", "spread", "simultaneous"}, default="auto"
         As for `CumulantHawkes`.
     streams : list of one label, optional
@@ -102,16 +105,19 @@ class ETAS(LikelihoodHawkes):
     Attributes
     ----------
     params_ : dict
-        ``mu``, ``K``, ``c``, ``alpha`` and ``p``.
+        ``mu``, ``K``, ``c``, ``alpha`` and ``p``; NaN for those that the data leave open.
     covariance_ : ndarray of shape (5, 5)
         Of those, from the Hessian. A parameter at the end of its range counts as known.
     b_value_, b_value_se_ : float
         The slope of Gutenberg and Richter's law, :math:`P(M > m) \propto 10^{-b m}`, from the
-        scored events. It allows for the rounding of the magnitudes.
+        scored events. It allows for the rounding of the magnitudes. Where small events are still
+        missing, it is ``b_positive_``.
     b_positive_ : float
         The same slope from the rises between successive magnitudes, which missing small events
-        hardly bias. `forecast` and `sample` use it if small events seem to be missing.
+        hardly bias.
     threshold_, reference_, max_magnitude_ : float
+    incomplete_ : ndarray of shape (n, 2)
+        The (start, end) of each stretch that was not scored, like ``windows_``.
     baseline_, baseline_se_ : ndarray of shape (1,)
         :math:`\mu`.
     branching_matrix_, branching_matrix_se_ : ndarray of shape (1, 1)
@@ -170,38 +176,123 @@ class ETAS(LikelihoodHawkes):
         Parameters
         ----------
         X : Events, DataFrame or array of shape (n, 3)
-            With the magnitudes as marks, and the main shock included.
+            With the magnitudes as marks, or in a column ``mag`` or ``magnitude``, and the main
+            shock included.
         y : ignored
         """
-        events, names, timeline, self._tie_rule = self._read_for_fit(X)
-        assert timeline.marks is not None
-        scored = timeline.marks[timeline.is_scored]
-        if np.ptp(scored) < TOLERANCE:
-            raise ValueError(
-                f"All scored magnitudes are {scored[0]:g}, so their effect is unknown. Lower "
-                "threshold, or use ParametricHawkes(kernel='power_law')."
-            )
-        threshold = float(timeline.marks.min() if self.threshold is None else self.threshold)
-        reference = threshold
-        if self.reference is not None:
-            reference = check_number(self.reference, "reference")
-        highest = timeline.marks.max() if self.max_magnitude is None else self.max_magnitude
-        law = MagnitudeLaw.of(scored, threshold, checked_law(threshold, 1, highest).highest)
-
+        events, names, timeline, law = self._read_catalogue(X)
         pieces = BaselinePieces.constant(timeline)
         model = build_model(pieces, Omori, 1, ExponentialProductivity, verbose=self.verbose)
         result = fit_kernels(model, "shared")
         self._store_fit(result, FittedBasis(), events, names)
         covariance = result.fit.within_targets()[0]
-        self._draws = _parameter_draws(model, self._model().values, covariance)
-
-        self.b_value_, self.b_value_se_ = law.b_value_of(scored)
-        self.b_positive_ = law.b_positive_of(scored).value
-        b_value, self._b_error = _robust_b_value(scored, law)
-        self._store_params(covariance, law._replace(b_value=b_value), threshold, reference)
-        self.selected_params_ = {"ties": self._selected_ties(timeline.tie_groups is not None)}
-        self._warn_of_fit(result)
+        assert events.row_marks is not None
+        is_complete = not self._skips or (~timeline.is_scored).sum() <= 1
+        is_complete &= self.threshold is not None or self.threshold_ <= events.row_marks.min()
+        seen = law._replace(highest=self._largest)
+        self._draws = parameter_draws(
+            model, self._model().values, covariance, seen, bool(is_complete)
+        )
+        self._store_params(covariance, law)
+        warn_of_convergence(result.fit.converged, "Fit a longer catalogue")
+        errors = errors_from(np.diagonal(self.covariance_))[2:] / [self.params_["c"], 1, 1]
+        is_open = ~(errors < MAX_ERRORS) | np.isnan(
+            result.estimate.shape_errors().ravel()[[0, 2, 1]]
+        )
+        self._hide_open(list(compress(NAMES[2:], is_open)), timeline)
+        self._warn_of_drift(pieces)
         return self
+
+    def _read_catalogue(self, X: Any) -> tuple[SortedEvents, tuple, Timeline, MagnitudeLaw]:
+        """The events of a fit. Stores the threshold, the times left out and the b-values."""
+        self._skips = self.start is None
+        events, names, timeline, self._tie_rule = self._read_for_fit(as_catalogue(X))
+        assert timeline.marks is not None
+        magnitudes = timeline.marks
+        if np.ptp(magnitudes[timeline.is_scored]) < TOLERANCE:
+            raise ValueError(
+                f"All scored magnitudes are {magnitudes[-1]:g}, so their effect is unknown. Lower "
+                "threshold, or use ParametricHawkes(kernel='power_law')."
+            )
+        self._largest = float(magnitudes.max())
+        highest = min(self._largest + MAX_EXCESS, max(MAX_RECORDED, self._largest + 0.5))
+        if self.max_magnitude is not None:
+            self._largest = highest = checked_law(self.threshold_, 1, self.max_magnitude).highest
+        law = MagnitudeLaw.of(magnitudes, self.threshold_, highest)
+        timeline = self._complete_part(timeline, law)
+        if timeline.scored_counts.sum() < 2:
+            raise ValueError("Nearly all of the catalogue lacks small events. Raise threshold.")
+
+        scored = magnitudes[timeline.is_scored]
+        self.b_value_, self.b_value_se_ = law.b_value_of(scored)
+        self.b_positive_, error = law.b_positive_of(magnitudes)
+        # A stated threshold may be too low, and a run's end is blurred. b-positive minds neither.
+        is_biased = law.incompleteness(scored) > MAX_Z
+        is_biased |= (
+            self._skips and scored.size < 0.9 * magnitudes.size and error < 1.5 * self.b_value_se_
+        )
+        if is_biased and self.b_positive_ > self.b_value_:
+            self.b_value_, self.b_value_se_ = self.b_positive_, error
+        b_value, relative_error = forecast_b_value(self.b_value_, self.b_value_se_)
+        self._b_error = b_value * relative_error
+        reference = self.threshold_ if self.reference is None else self.reference
+        self.reference_ = check_number(reference, "reference")
+        self.incomplete_ = _left_out(events, timeline)
+        ties = self._selected_ties(timeline.tie_groups is not None)
+        self.selected_params_ = {"threshold": self.threshold_, "ties": ties}
+        return events, names, timeline, law._replace(b_value=b_value)
+
+    def _complete_part(self, timeline: Timeline, law: MagnitudeLaw) -> Timeline:
+        """Without the runs that lack small events, nor an event that a window was opened for."""
+        if not self._skips:
+            return timeline
+        assert timeline.marks is not None
+        opens = main_shocks(timeline)
+        is_skipped = incomplete_runs(timeline.marks, timeline.offsets, law, opens)
+        return timeline.skipping(is_skipped | opens | (timeline.steps == 0))
+
+    def _read(self, X: Any) -> tuple[SortedEvents, Timeline]:
+        events, timeline = super()._read(as_catalogue(X))
+        return events, self._complete_part(timeline, MagnitudeLaw(**self._law))
+
+    def log_likelihood(self, X: Any, *, start: Any = None) -> float:
+        """The log-likelihood of X's times, given its magnitudes. It depends on the unit of time.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+        start : number, datetime or timedelta, optional
+            Score from here on, as for the class. Earlier events are the history.
+        """
+        return self._from(start)._scored(X)[0]
+
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, start: Any = None
+    ) -> float:
+        """The `log_likelihood` per scored event; higher is better.
+
+        It compares settings that leave ``threshold_`` and ``start`` as they are.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+        y : ignored
+        sample_weight : None
+            Any other value is refused.
+        start : number, datetime or timedelta, optional
+            To score a test period with its history, pass the whole catalogue and the period's
+            start.
+        """
+        refuse_sample_weight(sample_weight)
+        value, n_events = self._from(start)._scored(X)
+        return value / max(n_events, 1)
+
+    def _from(self, start: Any) -> Self:
+        return self if start is None else copy.copy(self).set_params(start=start)
+
+    def _scored(self, X: Any) -> tuple[float, int]:
+        _, pieces, trace = self._trace(X)
+        return trace.log_likelihood(), int(pieces.timeline.scored_counts.sum())
 
     @classmethod
     def from_params(
@@ -253,17 +344,17 @@ class ETAS(LikelihoodHawkes):
             raise ValueError(f"p must lie from {min_p:g} to {max_p:g}; got {p!r}.")
         kernel = Omori.of(1, 1 / (GIVEN_SPAN * c), 1 / c)
         productivity = ExponentialProductivity(*np.array(law.table())[:, None])
-        values = EtasModel.of(kernel, productivity, params).values
-        weights, shapes = np.split(values[None, None, None, 1:], [1], axis=3)
-        estimate = KernelEstimate.given(Excitation(kernel, productivity), weights, shapes)
+        given = EtasModel.of(kernel, productivity, params)
 
         model = cls(threshold=threshold, reference=reference, start=start, streams=streams)
         model.max_magnitude = max_magnitude
         names = model._streams_of(SortedEvents(Events([0.0])))
-        model._store_given(values[:1].copy(), estimate, names, unit)
-        model._store_params(np.zeros((5, 5)), law, law.lowest, float(level))
+        model._store_model(given, names, unit)
+        model.threshold_, model.reference_ = law.lowest, float(level)
+        model._store_params(np.zeros((5, 5)), law)
+        model._skips, model._largest, model.incomplete_ = False, law.highest, np.empty((0, 2))
         model.params_ = dict(zip(NAMES, map(float, (mu, K, c, alpha, p)), strict=True))
-        model._draws = values[None]
+        model._draws = given.values[None]
         model.b_value_ = law.b_value
         model.b_value_se_ = model.b_positive_ = np.nan
         model._b_error = 0.0
@@ -284,7 +375,7 @@ class ETAS(LikelihoodHawkes):
 
         Each simulated continuation draws its own parameters and b-value from their estimated law,
         and the magnitude of each event. For a short catalogue that law is the posterior under weak
-        priors, such as p = 1.15 ± 0.25, and may lie far from ``params_``.
+        priors, such as p = 1.15 ± 0.2, and may lie far from ``params_``.
 
         Parameters
         ----------
@@ -302,8 +393,9 @@ class ETAS(LikelihoodHawkes):
         -------
         DataFrame
             One row. ``expected`` is the mean count under typical parameters: the median over their
-            draws. ``lower``, ``upper`` and ``median`` are quantiles of the count, in which a
-            cascade that does not die out counts as infinite.
+            draws. Unless ``max_magnitude`` is stated, it takes no event to exceed the largest seen.
+            ``lower``, ``upper`` and ``median`` are quantiles of the count, in which a cascade that
+            does not die out counts as infinite. ``threshold`` is the least magnitude counted.
         """
         _, timeline = self._read(X)
         horizon = parse_duration(horizon, "horizon", self.time_unit_ == "s")
@@ -313,18 +405,10 @@ class ETAS(LikelihoodHawkes):
         model = self._model()
         law = MagnitudeLaw(**self._law)
         if magnitude is not None:
-            self._check_magnitude(check_number(magnitude, "magnitude"), law)
-        assert timeline.marks is not None
-        last = slice(timeline.offsets[-2], None)
-        ages = timeline.from_steps(timeline.lengths[-1] - timeline.steps[last])
+            _check_magnitude(check_number(magnitude, "magnitude"), law)
         params = model.params(np.resize(self._draws, (n_samples, len(NAMES))))
-        history = History(ages, timeline.marks[last], np.ones(ages.size))
-        history = history.thinned(np.median(params, axis=0), horizon)
-        means = [
-            model._replace(values=values).expected_count(history, law, horizon)
-            for values in self._draws[:N_MEANS]
-        ]
-        row = {"expected": float(np.median(means))}
+        history, expected = self._outlook(timeline, horizon)
+        row = {"expected": expected}
         if row["expected"] * n_samples > MAX_EVENTS / 10:
             raise ValueError(
                 f"About {row['expected']:.2g} events are expected, and {n_samples} continuations "
@@ -333,13 +417,28 @@ class ETAS(LikelihoodHawkes):
             )
         b_values = law.b_value * rng.lognormal(0, self._b_error / law.b_value, n_samples)
         laws = [law._replace(b_value=b_value) for b_value in b_values]
-        counts, largest = future_counts(history, params, laws, horizon, rng)
+        counts, largest = future_counts(history, params, laws, self._largest, horizon, rng)
         quantiles = np.quantile(counts, [tail, 1 - tail, 0.5], method="inverted_cdf")
         row |= dict(zip(("lower", "upper", "median"), quantiles, strict=True))
         if magnitude is not None:
             row["probability"] = float(np.mean(largest >= magnitude - TOLERANCE))
         self._warn_of_forecast(row, horizon, timeline)
+        row["threshold"] = self.threshold_
         return pd.DataFrame(row, pd.Index(self.streams_, name="stream", tupleize_cols=False))
+
+    def _outlook(self, timeline: Timeline, horizon: float) -> tuple[History, float]:
+        """The events of the last window, and the forecast's ``expected``."""
+        assert timeline.marks is not None
+        model, last = self._model(), slice(timeline.offsets[-2], None)
+        ages = timeline.from_steps(timeline.lengths[-1] - timeline.steps[last])
+        history = History(ages, timeline.marks[last], np.ones(ages.size))
+        history = history.thinned(np.median(model.params(self._draws), axis=0), horizon)
+        law = MagnitudeLaw(**self._law)._replace(highest=self._largest)
+        means = [
+            model._replace(values=values).expected_count(history, law, horizon)
+            for values in self._draws[:N_MEANS]
+        ]
+        return history, float(np.median(means))
 
     def sample(
         self,
@@ -367,7 +466,7 @@ class ETAS(LikelihoodHawkes):
         length, tick = self._sample_times(duration, resolution)
         run = Run(1, length, 0, tick, max_events, random_state)
         params = self._model().params()
-        law = MagnitudeLaw(**self._law)
+        law = MagnitudeLaw(**self._law)._replace(highest=self._largest)
         return catalogue(params, law, mainshock, run, self.streams_, self.time_unit_)
 
     def decluster(self, X: Any, *, random_state: Any = None) -> Events:
@@ -388,7 +487,9 @@ class ETAS(LikelihoodHawkes):
             With the windows of X.
         """
         chances = self.background_probability(X)
-        return as_events(X)[make_generator(random_state).random(chances.size) < chances]
+        return as_events(as_catalogue(X))[
+            make_generator(random_state).random(chances.size) < chances
+        ]
 
     def _streams_of(self, events: SortedEvents) -> tuple:
         names = super()._streams_of(events)
@@ -400,25 +501,45 @@ class ETAS(LikelihoodHawkes):
         return names
 
     def _timeline_of(self, events: SortedEvents, names: tuple, is_fit: bool = False) -> Timeline:
-        marks = checked_marks(events, names, "magnitudes", positive=False)
-        threshold = self.threshold if is_fit else self.threshold_
-        if threshold is not None:
-            lowest = check_number(threshold, "threshold") - TOLERANCE
-            marks = np.where(marks >= lowest, marks, np.nan)
+        marks = self._magnitudes_of(events, names)
+        if is_fit:
+            self.threshold_ = self._threshold_for(events, names, marks)
+        marks = np.where(marks >= self.threshold_ - TOLERANCE, marks, np.nan)
+        refuse_placeholders(marks[~np.isnan(marks)])
         return Timeline.of(events, names, marks=marks).with_start(events, self.start)
 
-    def _store_params(
-        self, covariance: np.ndarray, law: MagnitudeLaw, threshold: float, reference: float
-    ) -> None:
+    def _magnitudes_of(self, events: SortedEvents, names: tuple) -> np.ndarray:
+        """That of each row; NaN for a row that is not modelled."""
+        return checked_marks(events, names, "magnitudes", positive=False)
+
+    def _threshold_for(self, events: SortedEvents, names: tuple, marks: np.ndarray) -> float:
+        if self.threshold is not None:
+            return check_number(self.threshold, "threshold")
+        timeline = Timeline.of(events, names, marks=marks).with_start(events, self.start)
+        assert timeline.marks is not None
+        refuse_placeholders(timeline.marks)
+        rows = np.flatnonzero(timeline.is_scored)
+        if rows.size < 2:
+            return -np.inf
+        opens = main_shocks(timeline) if self._skips else None
+        return completeness(timeline.marks[rows], rows.searchsorted(timeline.offsets), opens)
+
+    def _store_model(self, model: EtasModel, names: tuple, unit: str | None) -> None:
+        """Parameters that were not fitted by `fit_kernels`."""
+        weights, shapes = np.split(model.values[None, None, None, 1:], [1], axis=3)
+        estimate = KernelEstimate.given(Excitation(*model[:2]), weights, shapes)
+        rule = getattr(self, "_tie_rule", None)
+        self._store_given(model.values[:1].copy(), estimate, names, unit)
+        self._tie_rule = rule
+
+    def _store_params(self, covariance: np.ndarray, law: MagnitudeLaw) -> None:
         """Ogata's parameters, given the covariance of `EtasModel.values`."""
         model = self._model()
-        named = partial(model.named, reference)
+        named = partial(model.named, self.reference_)
         errors = np.nan_to_num(errors_from(np.diagonal(covariance)))
         steps = 1e-6 * np.maximum(np.abs(model.values), errors)
         self.params_ = dict(zip(NAMES, named(model.values).tolist(), strict=True))
         self.covariance_ = delta_method(named, model.values, covariance, steps)
-        self.threshold_ = threshold
-        self.reference_ = reference
         self.max_magnitude_ = law.highest
         self._law = as_plain(law)
 
@@ -431,40 +552,28 @@ class ETAS(LikelihoodHawkes):
 
     def _summary_rows(self) -> Iterator[tuple[str, float, float]]:
         errors = errors_from(np.diagonal(self.covariance_))
-        yield from zip(NAMES, self.params_.values(), errors, strict=True)
+        yield from zip(self.params_, self.params_.values(), errors, strict=True)
         yield "b_value", self.b_value_, self.b_value_se_
         yield "branching", self.spectral_radius_, self.branching_matrix_se_.item()
 
-    def _check_magnitude(self, magnitude: float, law: MagnitudeLaw) -> None:
-        """Refuse one above the cap; warn if a default cap takes over a fifth of its probability."""
-        if magnitude > law.highest + TOLERANCE:
-            raise ValueError(
-                f"No magnitude above {law.highest:g} is drawn, and magnitude is {magnitude:g}. Fit "
-                "with max_magnitude set to the largest that the region can have."
-            )
-        if self.max_magnitude is None and law.b_value * (law.highest - magnitude) < np.log10(5):
+    def _hide_open(self, names: list[str], timeline: Timeline) -> None:
+        """Make these NaN, and K with them; without clear clustering, all of the kernel."""
+        if not self.pvalues_.item() < CLUSTERING_LEVEL:
+            # After a main shock, a level rate may be a slow decay, and no background.
+            names = ["mu"] * bool(main_shocks(timeline).any()) + list(self.params_)[2:]
+        if names:
             warn(
-                f"No magnitude above {law.highest:g}, the largest of the fit, is drawn, so the "
-                f"probability of {magnitude:g} or more is too low. Fit with max_magnitude set to "
-                "the largest that the region can have."
+                f"The catalogue does not determine {listing([*names, 'K'], 8)}, which are NaN: it "
+                "is short, or its events do not cluster. Forecasts allow for that."
             )
+            self.params_ |= dict.fromkeys(["K", *names], math.nan)
+            is_open = np.isnan(list(self.params_.values()))
+            self.covariance_[is_open] = self.covariance_[:, is_open] = np.nan
 
-    def _warn_of_fit(self, result: KernelFit) -> None:
-        """The last check is Kolmogorov and Smirnov's test that the rescaled times are uniform."""
-        warn_of_convergence(result.fit.converged, "Fit a longer catalogue")
-        errors = result.estimate.shape_errors().ravel()
-        if not self.pvalues_.item() < 0.05:
-            warn(
-                "The events do not cluster clearly, so c, alpha and p mean nothing. Check that the "
-                "catalogue has not been declustered, or lower threshold."
-            )
-        elif np.isnan(errors).any() or errors[1] > MAX_EXPONENT_ERROR:
-            warn(
-                "The catalogue does not determine all of c, alpha and p, so params_ may be far "
-                "off; forecasts allow for that. Fit a longer time, with the main shock in X."
-            )
-        trace = self._process().trace(result.model.pieces)
-        times = np.cumsum(trace.residuals[result.model.timeline.is_scored])
+    def _warn_of_drift(self, pieces: BaselinePieces) -> None:
+        """Kolmogorov and Smirnov's test that the rescaled times are uniform."""
+        trace = self._process().trace(pieces)
+        times = np.cumsum(trace.residuals[pieces.timeline.is_scored])
         if stats.kstest(times / (times[-1] + trace.rest), "uniform").pvalue < LEVEL:
             warn(
                 "The counts stray from the fitted rate for long stretches: the background drifts, "
@@ -487,95 +596,32 @@ class ETAS(LikelihoodHawkes):
         )
 
 
-def _robust_b_value(magnitudes: np.ndarray, law: MagnitudeLaw) -> BValue:
-    """Aki's b-value of magnitudes in time order, or b-positive if small ones seem missing."""
-    aki = law.b_value_of(magnitudes)
-    z = law.incompleteness(magnitudes)
-    robust = aki if z < PRETEST_Z else max(aki, law.b_positive_of(magnitudes))
-    if z > critical_z():
-        warn(
-            "Small events are missing from the catalogue: the network does not reach them, or a "
-            f"large shock hides them. So b_value_, {aki.value:.2f}, is too low, and c and mu may "
-            f"be too high; forecasts draw magnitudes with b = {robust.value:.2f}. Set threshold="
-            f"{law.complete_from(magnitudes, PRETEST_Z):.4g}, or start to a later time."
+def as_catalogue(X: Any) -> Any:
+    """A frame with a column of magnitudes as `Events`, which keep its places as fields."""
+    if not is_frame(X):
+        return X
+    labels = list(X.columns)
+    marks = [label for label in labels if fold(label) in ("mag", "magnitude", "mark")]
+    if len(marks) > 1:
+        raise ValueError(f"X has the columns {listing(marks)}. Keep one of them, as the magnitude.")
+    places = [labels[i] for i in named_axes(labels, "X")[0]]
+    return Events.from_frame(X, mark=marks[0], fields=places or None) if marks else X
+
+
+def _check_magnitude(magnitude: float, law: MagnitudeLaw) -> None:
+    if magnitude > law.highest + TOLERANCE:
+        raise ValueError(
+            f"No magnitude above {law.highest:g} is drawn, and magnitude is {magnitude:g}. Fit "
+            "with max_magnitude set to the largest that the region can have."
         )
-    return robust
 
 
-def _parameter_draws(model: HawkesModel, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Rows like `EtasModel.values`, whose estimate has this covariance."""
-    rng = np.random.default_rng(0)
-    errors = np.sqrt(np.diagonal(covariance))
-    is_normal = errors[0] < NORMAL_BASELINE_ERROR * values[0]
-    is_normal &= 0 < errors[3] < NORMAL_EXPONENT_ERROR
-    if not is_normal and model.timeline.steps.size <= MAX_POSTERIOR_EVENTS:
-        return _posterior_draws(model, values, rng)
-    scales = np.where(errors > 0, errors, 1)
-    correlation = covariance / np.outer(scales, scales)
-    noise = rng.multivariate_normal(0 * values, correlation, N_DRAWS, check_valid="ignore")
-    bounds = np.column_stack(([[0, 0], [np.inf, np.inf]], model.shape_bounds[:, 0, 0, 0]))
-    return np.clip(values + errors * noise, *bounds)
-
-
-def _posterior_draws(model: HawkesModel, best: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Adaptive importance sampling with Student proposals, and then resampling (Rubin 1987).
-
-    A proposal is the logit of the background's share, and a shape. The expected count is
-    independent of those, and has a gamma posterior.
-    """
-    assert model.excitation.productivity is not None
-    scale = model.excitation.productivity.scale
-    sample = TargetSample(model, 0)
-    duration = model.timeline.scored_duration
-    share = np.clip(best[0] * duration / sample.rows.size, 0.05, 0.9)
-    tilt = (ALPHA_PRIOR[0] * scale + np.clip(best[4], 0, 3 * scale)) / 2
-    centre = [logit(share) - 1, best[2], EXPONENT_PRIOR[0], tilt]
-    spread = np.diag([3, 2, EXPONENT_PRIOR[1], scale / 2]) ** 2
-    for _ in range(N_ROUNDS):
-        proposal = stats.multivariate_t(centre, spread, df=6)
-        points = proposal.rvs(N_PROPOSALS, rng)
-        # The sums over events are computed once for each distinct tilt.
-        step = 6 * np.sqrt(spread[3, 3]) / N_TILTS
-        rounded = points.copy()
-        rounded[:, 3] = np.rint(points[:, 3] / step) * step
-        densities, areas = _log_posterior(sample, rounded, scale)
-        logs = densities - proposal.logpdf(points)
-        weights = _tempered(logs)
-        centre = weights @ points
-        spread = np.cov(points.T, aweights=weights)
-    rows = rng.choice(N_PROPOSALS, N_DRAWS, p=softmax(logs))
-    totals = rng.gamma(sample.rows.size, size=N_DRAWS)
-    shares = expit(points[rows, 0])
-    linear = totals * shares / duration, totals * (1 - shares) / areas[rows]
-    return np.column_stack((*linear, rounded[rows, 1:]))
-
-
-def _log_posterior(
-    sample: TargetSample, points: np.ndarray, scale: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Up to a constant; and the events that each shape would set off at a branching of 1."""
-    shares = expit(points[:, :1])
-    shapes = points[:, 1:]
-    lower, upper = sample.model.shape_bounds[:, 0, 0, 0]
-    is_possible = ((lower <= shapes) & (shapes <= upper)).all(axis=1) & (shares[:, 0] > MIN_SHARE)
-    logs = np.full(len(points), -np.inf)
-    areas = np.ones(len(points))
-    for tilt in np.unique(shapes[is_possible, 2]):
-        rows = np.flatnonzero(is_possible & (shapes[:, 2] == tilt))
-        rates, masses = sample.model.excitation.masses(shapes[rows])
-        states, integrals = sample.erlang_sums(0, shapes[rows[0]], rates[0])
-        masses = masses.reshape(rates.shape)
-        areas[rows] = np.maximum(masses @ integrals.ravel(), 1e-300)
-        densities = (masses * rates * (1 - shares[rows]) / areas[rows, None]) @ states
-        logs[rows] = np.log(densities + shares[rows] / sample.timeline.scored_duration).sum(axis=1)
-    logs += log_expit(-points[:, 0]) + stats.norm.logpdf(shapes[:, 1], *EXPONENT_PRIOR)
-    return logs + stats.norm.logpdf(shapes[:, 2] / scale, *ALPHA_PRIOR), areas
-
-
-def _tempered(logs: np.ndarray) -> np.ndarray:
-    """Importance weights, tempered until the effective sample size is 5% of the proposals."""
-    for power in 0.7 ** np.arange(60):
-        weights = softmax(power * logs)
-        if weights @ weights < 20 / weights.size:
-            break
-    return weights
+def _left_out(events: SortedEvents, timeline: Timeline) -> np.ndarray:
+    """The (start, end) of each stretch that is not scored, like the windows."""
+    origins = np.array(events.windows, float)[:, 0]
+    leading = np.column_stack(
+        (origins, origins + timeline.from_steps(timeline.scored_starts.steps))
+    )
+    steps, windows = timeline.skipped_times
+    later = (origins[windows] + timeline.from_steps(steps)).reshape(-1, 2)
+    return np.vstack((leading[timeline.scored_starts.steps > 1], later))

@@ -7,6 +7,7 @@ from ._hawkes import BaselineDisplay, KernelMatrixDisplay, ProductDensityDisplay
 from ._leadlag import LeadLagDisplay, LeadLagNetworkDisplay, PairCorrelationDisplay
 from ._marks import HillDisplay, MarkCurveDisplay
 from ._residuals import ResidualDisplay, TransformedTimeDisplay
+from ._seismicity import SeismicityDisplay
 
 __all__ = [
     "BaselineDisplay",
@@ -23,5 +24,6 @@ __all__ = [
     "PalmDisplay",
     "ProductDensityDisplay",
     "ResidualDisplay",
+    "SeismicityDisplay",
     "TransformedTimeDisplay",
 ]

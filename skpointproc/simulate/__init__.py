@@ -1,6 +1,7 @@
 """Simulators: `Events` on (0, duration), or points in a window."""
 
 from ._durations import acd, uhf_garch
+from ._epicentres import space_time_etas
 from ._etas import etas
 from ._hawkes import hawkes, hawkes_laguerre, hawkes_power_law, hawkes_tabulated
 from ._marks import frechet_cox, max_stable, shot_noise
@@ -23,5 +24,6 @@ __all__ = [
     "poisson",
     "scenario",
     "shot_noise",
+    "space_time_etas",
     "uhf_garch",
 ]

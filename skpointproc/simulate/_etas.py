@@ -8,7 +8,8 @@ import numpy as np
 from .._checks import check_number, check_positive
 from .._core.aftershocks import cascade
 from ..events import Events
-from ..models.hawkes._etas import History, MagnitudeLaw
+from ..models.hawkes._etas import History
+from ..models.hawkes._magnitudes import MagnitudeLaw
 from ._run import MAX_EVENTS, Run
 
 
@@ -112,39 +113,48 @@ def catalogue(
     parents = np.zeros(first.size), np.exp(params[1] + params[3] * first)
     run.expect(params[0] * run.duration)
     limit = int(run.max_events)
-    times, marks, is_whole = cascade(parents, params, _bounds(law), run.duration, limit, run.rng)
+    times, marks, _, is_whole = cascade(
+        parents, params, bounds_of(law), run.duration, limit, run.rng
+    )
+    require_whole(is_whole, limit)
+    order = np.argsort(times)
+    marks = np.append(first, marks[order].round(9) if law.step else marks[order])
+    return run.record([np.append(parents[0], times)], names, unit, marks=[marks])
+
+
+def require_whole(is_whole: bool, limit: int) -> None:
     if not is_whole:
         raise ValueError(
             f"The aftershocks exceed max_events, {limit:.3g}: the cascade may never end. Lower "
             "duration or max_magnitude, or raise max_events."
         )
-    order = np.argsort(times)
-    marks = np.append(first, marks[order].round(9) if law.step else marks[order])
-    return run.record([np.append(parents[0], times)], names, unit, marks=[marks])
 
 
 def future_counts(
     history: History,
     params: np.ndarray,
     laws: list[MagnitudeLaw],
+    saturation: float,
     horizon: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row of ``params`` and its law: the count within the horizon, and the top magnitude.
 
-    A cascade that outgrows its share of the limit on events counts as infinite.
+    A cascade that outgrows its share of the limit on events counts as infinite. No event is more
+    productive than one of the magnitude ``saturation``.
     """
     ages, magnitudes, weights = history
     counts, largest = np.empty((2, len(params)))
     for k, (row, law) in enumerate(zip(params, laws, strict=True)):
         parents = -ages, weights * np.exp(row[1] + row[3] * magnitudes)
-        _, marks, is_whole = cascade(
-            parents, row, _bounds(law), horizon, MAX_EVENTS // len(params), rng
+        _, marks, _, is_whole = cascade(
+            parents, row, bounds_of(law, saturation), horizon, MAX_EVENTS // len(params), rng
         )
         counts[k] = marks.size if is_whole else np.inf
         largest[k] = marks.max(initial=-np.inf) if is_whole else law.highest
     return counts, largest
 
 
-def _bounds(law: MagnitudeLaw) -> tuple[float, float, float, float]:
-    return float(law.rate), float(law.lowest), float(law.extent), float(law.step)
+def bounds_of(law: MagnitudeLaw, saturation: float = math.inf) -> tuple[float, ...]:
+    """The law as `cascade` takes it."""
+    return float(law.rate), float(law.lowest), float(law.extent), float(law.step), float(saturation)

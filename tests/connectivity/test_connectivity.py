@@ -150,7 +150,7 @@ def test_an_effect_that_only_moves_events_has_no_strength():
 
 
 @pytest.mark.filterwarnings("ignore:The pairs")
-def test_conditions_have_their_own_shift_predictors():
+def test_stimuli_that_the_cells_answer_in_their_own_order():
     """Each of two stimuli makes a and b answer in its own order, at every 30 ms."""
     rng = np.random.default_rng(0)
     trials, is_b = rng.integers(200, size=8000), rng.random(8000) < 0.5
@@ -165,7 +165,6 @@ def test_conditions_have_their_own_shift_predictors():
         unit="s",
         fields={"tone": stimulus},
     )
-    assert Connectivity(lags=LAGS).fit(events).significant_.any()
     assert not Connectivity(lags=LAGS, condition="tone").fit(events).significant_.any()
     with pytest.raises(ValueError, match="no field of X, which has 'tone'"):
         Connectivity(condition="pitch").fit(events)

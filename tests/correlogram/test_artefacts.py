@@ -65,7 +65,8 @@ def test_an_effect_on_one_side_is_no_artefact(factor):
     assert anomaly_at_zero(counts[0, 1:], EDGES, factor).n_bins
 
 
-def test_the_shift_predictor_pairs_each_trial_with_the_others():
+@pytest.mark.parametrize("conditions", [[0] * 9, [0, 1, 1, 0, 1, 0, 1, 1, 1]])
+def test_the_shift_predictor_pairs_each_trial_with_the_others_of_its_condition(conditions):
     ticks = np.random.default_rng(0).integers(1, 100, (2, 9, 6))
     starts = 1000 * np.arange(9)
     streams = [(stream + starts[:, None]).ravel() for stream in ticks]
@@ -75,16 +76,12 @@ def test_the_shift_predictor_pairs_each_trial_with_the_others():
     between, n_copies = shift_predictor(
         merged,
         trials,
-        np.zeros(trials.n_trials),
+        np.array(conditions),
         lambda part: one_sided_counts(part, 5, 4, None)[0],
     )
-    lags = [
-        y - x
-        for i in range(9)
-        for j in range(9)
-        if i != j
-        for x in ticks[0, i]
-        for y in ticks[1, j]
-    ]
-    assert between[0, 1].tolist() == np.histogram(lags, np.arange(5) * 5 - 0.5)[0].tolist()
-    assert n_copies == 8
+    expected = np.zeros(4)
+    for i, j in zip(*np.nonzero(np.equal.outer(conditions, conditions)), strict=True):
+        lags = np.subtract.outer(ticks[1, j], ticks[0, i])
+        share = (i != j) / (conditions.count(conditions[i]) - 1)
+        expected += share * np.histogram(lags, np.arange(5) * 5 - 0.5)[0]
+    np.testing.assert_allclose(between[0, 1] / n_copies, expected, rtol=1e-6)

@@ -1,6 +1,7 @@
 """ETAS against its formula, other tools' fits and simulated truths."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,15 +10,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.base import clone
 
 from skpointproc import ETAS, Events, simulate
+from skpointproc._core.aftershocks import best_runs
 
 pytestmark = pytest.mark.slow
 
 TRUTH = {"mu": 0.5, "K": 0.02, "c": 0.01, "alpha": 1.4, "p": 1.2}
 MAGNITUDES = {"threshold": 3, "max_magnitude": 7}
 allow_doubts = pytest.mark.filterwarnings(
-    "ignore:.*(Small events|does not determine|do not support|counts stray)"
+    "ignore:.*(does not determine|do not support|counts stray)"
 )
 
 
@@ -111,14 +114,81 @@ def test_the_b_value_allows_for_rounding(fitted):
     assert set(model.sample(200, random_state=0).marks) <= set(np.arange(3, 7.5, 0.5))
 
 
-def test_missing_small_events_are_named_with_a_threshold_that_works(fitted):
+def test_the_threshold_rises_above_missing_small_events(fitted):
     events = fitted[0]
     is_seen = np.random.default_rng(0).random(len(events)) < ((events.marks - 2.9) / 0.5) ** 2
-    with pytest.warns(UserWarning, match="Small events are missing") as record:
-        ETAS(threshold=3).fit(events[is_seen])
-    advised = float(str(record[0].message).split("threshold=")[1].split(",")[0])
-    model = ETAS(threshold=advised).fit(events[is_seen])
+    model = ETAS().fit(events[is_seen])
+    assert 3.25 < model.threshold_ < 3.8
     assert abs(model.b_value_ - 1) < 3 * model.b_value_se_
+    row = model.forecast(events[is_seen], 10, n_samples=100, random_state=0).iloc[0]
+    assert row["threshold"] == model.threshold_
+    assert clone(model).set_params(**model.selected_params_).fit(events[is_seen]).params_ == (
+        pytest.approx(model.params_)
+    )
+
+
+def test_a_complete_catalogue_is_kept_whole(fitted):
+    model = ETAS().fit(fitted[0])
+    assert (model.threshold_, len(model.incomplete_)) == (fitted[0].marks.min(), 0)
+
+
+@allow_doubts
+def test_early_years_without_small_events_are_not_scored():
+    events = catalogue(6000)
+    events = events[(events.times > 2500) | (events.marks > 3.6)]
+    model = ETAS().fit(events)
+    assert_allclose(model.incomplete_, [[0, 2500]], atol=60)
+    assert abs(model.b_value_ - 1) < 3 * model.b_value_se_
+    assert model.params_["mu"] == pytest.approx(0.5, rel=0.15)
+
+
+def test_the_likelihood_leaves_out_a_stretch_in_the_middle():
+    events = catalogue(1500)
+    events = events[(np.abs(events.times - 700) > 150) | (events.marks > 3.4)]
+    model = ETAS(threshold=3).fit(events)
+    ((low, high),) = model.incomplete_
+    assert (low, high) == pytest.approx((550, 850), abs=40)
+    params, times = model.params_, events.times
+    is_scored = (times <= low + 1e-9) | (times > high + 1e-9)
+    logs = sum(np.log(rate(params, events, time)) for time in times[is_scored])
+    areas = area(params, events, 1500) - area(params, events, high) + area(params, events, low)
+    assert model.log_likelihood_ == pytest.approx(logs - areas, abs=1e-2)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 1000))
+def test_the_best_runs_are_those_of_a_full_search(seed):
+    rng = np.random.default_rng(seed)
+    scores, penalties, is_first = rng.normal(size=8), rng.random(8), rng.random(8) < 0.2
+
+    def worth(inside):
+        goes_on = np.append(False, inside[:-1]) & ~is_first
+        return scores[inside].sum() - penalties[inside & ~goes_on].sum()
+
+    best = max(worth(np.array(inside)) for inside in product([False, True], repeat=8))
+    assert worth(best_runs(scores, penalties, is_first)) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("kind", ["one finer", "half finer", "converted"])
+def test_the_b_value_under_mixed_precision_and_converted_scales(kind):
+    events = simulate.etas(**TRUTH, duration=6000, threshold=2.95, max_magnitude=7, random_state=0)
+    marks, truth = events.marks.round(1), 1
+    if kind == "converted":
+        marks, truth = (0.85 * marks + 1.03).round(2), 1 / 0.85
+    else:
+        rows = np.flatnonzero(events.marks > 3)[:: len(events) if kind == "one finer" else 2]
+        marks[rows] = events.marks[rows].round(2)
+    assert ETAS().fit(events.assign(mark=marks)).b_value_ == pytest.approx(truth, rel=0.06)
+
+
+def test_a_frame_and_a_test_period(fitted):
+    events, model = fitted
+    frame = pd.DataFrame({"time": events.times, "Mag": events.marks, "depth": 8.0})
+    assert_allclose(model.predict(frame), model.predict(events))
+    expected = log_likelihood(model.params_, events, 1500)
+    assert model.log_likelihood(events, start=1500) == pytest.approx(expected, abs=1e-2)
+    per_event = expected / np.sum(events.times >= 1500)
+    assert model.score(events, start=1500) == pytest.approx(per_event, abs=1e-4)
 
 
 def test_simulations_have_unit_residuals_under_the_formula():
@@ -153,8 +223,10 @@ def test_declustering_leaves_the_background(fitted):
 def test_nothing_to_find():
     rng = np.random.default_rng(0)
     events = Events(rng.uniform(0, 1000, 1000), marks=rng.exponential(0.43, 1000))
-    with pytest.warns(UserWarning, match="do not cluster|does not determine"):
-        assert ETAS().fit(events).spectral_radius_ < 0.5
+    with pytest.warns(UserWarning, match="do not cluster"):
+        model = ETAS().fit(events)
+    assert np.isnan([model.params_[name] for name in ("K", "c", "alpha", "p")]).all()
+    assert model.forecast(events, 100, random_state=0)["expected"].item() == pytest.approx(100, 0.2)
 
 
 def test_bad_input(fitted):
@@ -168,7 +240,8 @@ def test_bad_input(fitted):
         (lambda: ETAS().fit(Events(events.times, marks=0 * events.marks)), "All scored"),
         (lambda: ETAS(threshold=9).fit(events), "at least two|threshold"),
         (lambda: ETAS(max_magnitude=2).fit(events), "above the threshold"),
-        (lambda: model.forecast(events, 1, magnitude=9), "max_magnitude"),
+        (lambda: model.forecast(events, 1, magnitude=9.9), "max_magnitude"),
+        (lambda: ETAS().fit(events.assign(mark=np.append(events.marks[1:], -9.9))), "for none"),
         (lambda: ETAS.from_params(**TRUTH | {"p": 9}), "p must"),
         (lambda: simulate.etas(1, 1, 0.01, 2, 1.1, 100, max_events=10_000), "never end"),
     ]:
@@ -209,16 +282,31 @@ def test_sapp_and_ptprocess(shared_data, name):
 @pytest.mark.parametrize("start", [None, 0.01])
 def test_forecasts_from_the_first_day(shared_data, name, horizon, start):
     day, whole = (real_catalogue(shared_data, name, end) for end in (1, 1 + horizon))
-    came = np.sum((whole.times > 1) & (whole.marks >= 2.5))
-    row = ETAS(threshold=2.5, start=start).fit(day).forecast(day, horizon, random_state=0).iloc[0]
+    model = ETAS() if start is None else ETAS(threshold=2.5, start=start)
+    row = model.fit(day).forecast(day, horizon, random_state=0).iloc[0]
+    came = np.sum((whole.times > 1) & (whole.marks >= row["threshold"]))
     assert came / 3 < row["expected"] < 3 * came
-    assert start is None or row["lower"] < came < row["upper"]
+    assert row["lower"] < came < row["upper"]
 
 
-def test_a_probability_near_the_largest_magnitude_seen_is_warned_of():
+def test_a_shock_may_exceed_the_largest_seen():
     events = simulate.etas(1, 0.02, 0.01, 1.2, 1.2, 2000, threshold=3, random_state=0)
-    options = {"magnitude": events.marks.max() - 0.1, "n_samples": 500, "random_state": 0}
-    with pytest.warns(UserWarning, match="is too low. Fit with max_magnitude"):
-        capped = ETAS(threshold=3).fit(events).forecast(events, 400, **options)
-    free = ETAS(threshold=3, max_magnitude=9).fit(events).forecast(events, 400, **options)
-    assert free["probability"].item() > 2 * capped["probability"].item()
+    magnitude = events.marks.max() + 0.1
+    row = ETAS().fit(events).forecast(events, 2000, magnitude=magnitude, random_state=0).iloc[0]
+    chance = -np.expm1(-row["expected"] * 10 ** (3 - magnitude))
+    assert row["probability"] == pytest.approx(chance, rel=0.35)
+
+
+@allow_doubts
+def test_forecasts_of_the_japanese_sequences(shared_data):
+    table = pd.read_csv(shared_data / "earthquakes" / "japan_sequences.csv")
+    logs, n_inside = [], 0
+    for _, rows in table.groupby("sequence"):
+        day = Events(rows["days"], marks=rows["magnitude"], window=(0, 8)).restrict((0, 1))
+        row = ETAS().fit(day).forecast(day, 7, random_state=0).iloc[0]
+        came = np.sum((rows["days"] > 1) & (rows["magnitude"] >= row["threshold"]))
+        logs.append(np.log(row["expected"] / came))
+        n_inside += row["lower"] <= came <= row["upper"]
+    assert 0.75 < np.exp(np.median(logs)) < 1.33
+    assert np.exp(np.abs(logs).mean()) < 2
+    assert n_inside >= 15

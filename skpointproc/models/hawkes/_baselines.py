@@ -451,6 +451,8 @@ class BaselinePieces:
     @cached_property
     def areas(self) -> np.ndarray:
         """The integral of each basis function over the time that the likelihood counts."""
+        if self.timeline.skipped is not None:  # only ETAS skips, whose baseline is constant
+            return np.array([self.timeline.scored_duration])
         left_out = self.timeline.scored_starts.steps[self.starts.windows] - self.starts.steps
         left_out = np.clip(left_out, 0, self.lengths)
         middles = self._within(slice(None), (left_out + self.lengths) / 2)

@@ -218,13 +218,16 @@ class ErlangProcess(Process):
         area = area[is_scored] + (np.cumsum(whole) - whole - at_starts)[points.windows]
         areas = np.diff(area, prepend=0.0, append=whole.sum())
 
-        # Where the sum falls below the floor, the compensator lacks the difference.
+        # Where the sum falls below the floor, the compensator lacks the difference. Skipped time
+        # is like a floor of 0.
         floored_intervals, _ = terms.floored_intervals(pieces, levels - floor)
-        if floored_intervals.steps.size:
-            spans = timeline.from_steps(np.diff(floored_intervals.steps)[::2])
-            missing = floor * spans - np.diff(intensity_and_area(floored_intervals)[1])[::2]
-            # A floored interval spans no event, so it belongs to the first point after its start.
-            starts = floored_intervals.take(np.arange(0, floored_intervals.steps.size, 2))
+        for intervals, level in ((floored_intervals, floor), (timeline.skipped_times, 0)):
+            if not intervals.steps.size:
+                continue
+            spans = timeline.from_steps(np.diff(intervals.steps)[::2])
+            missing = level * spans - np.diff(intensity_and_area(intervals)[1])[::2]
+            # An interval spans no scored event, so it belongs to the first point after its start.
+            starts = intervals.take(np.arange(0, intervals.steps.size, 2))
             owners = ranks(timeline.as_stream(starts), timeline.as_stream(points), 1)
             areas += np.bincount(owners, missing, minlength=areas.size)
         residuals = np.full(rows.size, np.nan)
@@ -311,6 +314,8 @@ class ErlangTerms(NamedTuple):
         ones = np.ones(timeline.lengths.size)
         areas = self.areas_up_to(timeline, timeline.ends, ones, inclusive=True)
         areas -= self.areas_up_to(timeline, timeline.scored_starts, ones)
+        if (ends := timeline.skipped_times).steps.size:
+            areas += self.areas_up_to(timeline, ends, np.resize([1.0, -1.0], ends.steps.size))
         return np.maximum(areas, 0) if self.amounts is None else areas
 
     def floored_intervals(
