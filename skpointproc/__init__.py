@@ -11,7 +11,7 @@ from .connectivity import Connectivity
 from .events import Events
 from .hawkes import ETAS, CumulantHawkes, ParametricHawkes, SpaceTimeETAS
 from .io import read_events
-from .leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV
+from .leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV, PriceLeadLag
 from .marks import ACD, UHFGARCH, ExtremalIncrements, MarkMoments, MarkTailIndex
 from .preprocessing import EventFeatures
 
@@ -39,6 +39,7 @@ __all__ = [
     "NBNSPGammaQMLE",
     "PalmLikelihood",
     "ParametricHawkes",
+    "PriceLeadLag",
     "SpaceTimeETAS",
     "datasets",
     "exceptions",

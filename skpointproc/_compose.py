@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     """The estimates of one fit, or its error message, and the warnings (``notes``) that it gave.
 
     ``chosen`` are a search's best parameters, and ``pair`` the streams that give a lag its sign.
-    ``verdict`` is the p-value and the leader of a lag.
+    ``verdict`` is the p-value and the leader of a lag. ``parts`` are the pairs of a network.
     """
 
     values: dict[str, Any]
@@ -61,6 +61,7 @@ class Outcome(NamedTuple):
     error: str
     notes: list[Warning]
     verdict: dict[str, Any]
+    parts: tuple = ()
 
     @classmethod
     def failed(cls, error: Exception, notes: list[Warning]) -> "Outcome":
@@ -86,6 +87,7 @@ class Job(NamedTuple):
     reader: Callable
     intervals: bool
     extra: Extra
+    by_pair: bool = False
 
     def checked(self) -> "Job":
         """Refuse bad arguments before any work starts, and clone the estimator."""
@@ -115,7 +117,8 @@ class Job(NamedTuple):
             try:
                 searches: list[Any] = []
                 model = fitted_steps(clone(self.estimator).fit(self.read(item), None), searches)[-1]
-                values = self._values(model)
+                pairs = model._by_pair() if self.by_pair and hasattr(model, "_by_pair") else {}
+                values = self._extras(model) if pairs else self._values(model)
             except Exception as error:
                 return Outcome.failed(error, notes)
         chosen = {f"param_{k}": v for s in searches for k, v in s.best_params_.items()}
@@ -123,7 +126,18 @@ class Job(NamedTuple):
         verdict = {}
         if hasattr(model, "leader_"):
             verdict = {"pvalue": model.pvalue_, "leader": model.leader_}
-        return Outcome(values, chosen, getattr(model, "time_unit_", None), pair, "", notes, verdict)
+        whole = Outcome(
+            values, chosen, getattr(model, "time_unit_", None), pair, "", notes, verdict
+        )
+        parts = (
+            whole._replace(
+                values=(lag if self.intervals else {"lag": lag["lag"]}) | values,
+                pair=names,
+                verdict=verdict,
+            )
+            for names, (lag, verdict) in pairs.items()
+        )
+        return whole._replace(parts=tuple(parts))
 
     def _values(self, model: Any) -> dict[str, Any]:
         """The estimates of a fitted model by name, and those of ``extra``."""
@@ -140,10 +154,13 @@ class Job(NamedTuple):
                 f"{type(model).__name__} has no summary() to take estimates from. End in an "
                 "estimator that has (and refit a search), or pass extra=."
             )
+        return values | self._extras(model)
+
+    def _extras(self, model: Any) -> dict[str, Any]:
         more = {} if self.extra is None else self.extra(model)
         if not isinstance(more, Mapping | pd.Series):
             raise TypeError(f"extra must return a dict of named values; got {more!r}.")
-        return values | dict(more)
+        return dict(more)
 
 
 def in_workers(

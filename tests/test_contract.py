@@ -49,6 +49,7 @@ from skpointproc import (
     NBNSPGammaQMLE,
     PalmLikelihood,
     ParametricHawkes,
+    PriceLeadLag,
     simulate,
 )
 from skpointproc.preprocessing import SplitWindows
@@ -182,6 +183,12 @@ CASES = {
         {"estimator__bandwidth": [1.0, 1e-3]},
         lambda model: abs(model.lags_[0, 1] - 0.0537) < 1e-3,
     ),
+    PriceLeadLag: Case(
+        PriceLeadLag(),
+        simulate.prices(1, 8000, lag=0.8, correlation=0.8, random_state=0),
+        {"max_lag": [0.1, 5]},
+        lambda model: abs(model.lag_ - 0.8) < 0.1,
+    ),
     LepskiCV: Case(
         LepskiCV(max_lag=1), LAGGED, {"bandwidths": [[1.0], [1e-3, 1e-2]]}, finds_the_lag
     ),
@@ -210,7 +217,7 @@ POINT_FORMS = {
 # Their rows are no events.
 SPATIAL = [PalmLikelihood, ExtremalIncrements]
 # One array per stream holds no marks; tests/marks passes them as y.
-MARKED = [MarkTailIndex, MarkMoments, UHFGARCH, ETAS]
+MARKED = [MarkTailIndex, MarkMoments, UHFGARCH, ETAS, PriceLeadLag]
 TEMPORAL = [estimator for estimator in ESTIMATORS if estimator not in SPATIAL]
 temporal = pytest.mark.parametrize("case", TEMPORAL, indirect=True)
 
@@ -416,7 +423,7 @@ def test_summary(case, fitted):
     estimate, error, lower, upper = table.to_numpy().T
     assert np.isfinite([lower, upper]).all()
     assert ((lower < estimate) & (estimate < upper)).all()
-    if "leader" in table.attrs:  # a maximiser is not normally distributed
+    if hasattr(fitted, "maximizers_"):  # a maximiser is not normally distributed
         assert np.isnan(error).all()
         return
     assert (error > 0).all()
@@ -428,7 +435,7 @@ def test_summary(case, fitted):
 
 @pytest.mark.slow
 # A search tries models that do not fit.
-@pytest.mark.filterwarnings("ignore:.*(The fitted curve misses|drifts more)")
+@pytest.mark.filterwarnings("ignore:.*(The fitted curve misses|drifts more|highest at the end)")
 @pytest.mark.parametrize(("n_jobs", "in_pipeline"), [(None, False), (2, True)])
 def test_grid_search(case, n_jobs, in_pipeline):
     estimator, grid = case.estimator, case.grid

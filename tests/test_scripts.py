@@ -38,10 +38,13 @@ def test_the_example_of_features(tmp_path):
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
-        ("plot_1_venues.py", r"Q leads: lag 3 ms.*beyond a timer.*Leader: None"),
+        (
+            "plot_1_venues.py",
+            r"AAA +Q +K +0\.003.*AAA +Q +K +0\.02.*BBB +Q +K[^A-Z]+None.* 0 of 30",
+        ),
         ("plot_2_synapses.py", r"A +B +0\.0[45].*C +D +-0\.0\d+ +\S+\n0 edges"),
-        ("plot_3_aftershocks.py", r"from \d\d to 2\d\d\nCame: 129"),
-        ("plot_4_trees.py", r"^4\.\d parents.*\n(9|10)\.\d parents.*elevation\] +0\.05"),
+        ("plot_3_aftershocks.py", r"from [3-7]\d to 1\d\d\nCame: 98"),
+        ("plot_4_trees.py", r"degree 1.*\n(9|10)\.\d parents.*elevation\] +0\.05"),
         ("plot_5_features.py", r"\[0\.1\]} held-out AUC 0\.7"),
     ],
 )
@@ -66,6 +69,7 @@ FIGURES = {
     "papers/hawkes.py": [("250000 # ", 0.04, 0.2), ("fitted to a bump ", 1, 1)],
     "papers/hawkes_defaults.py": [("with levels ParametricHawkes ", -0.05, 0.05)],
     "papers/hawkes_real_rates.py": [("\n100 ", 0, 10)],
+    "papers/price_lead_lag.py": [("plain ", 0, 0.1), ("plain # # # ", 1, 1)],
     "papers/three_models.py": [("NBNSP-G ", 0.9, 1.1), ("NBNSP-E ", 0.5, 0.8)],
     "papers/connectivity.py": [("fast drive ", 0, 0), ("0.3, bursty units ", 1, 1)],
     "papers/etas.py": [("mu = 0.3, 0 days before ", 0.3, 3)],

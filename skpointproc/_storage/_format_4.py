@@ -53,4 +53,10 @@ def _etas(state: State) -> State:
 
 
 # In order, by the class or base class that each applies to.
-_STEPS = {"PalmLikelihood": _palm, "Connectivity": _connectivity, "ETAS": _etas}
+_STEPS = {
+    "PalmLikelihood": _palm,
+    "Connectivity": _connectivity,
+    "ETAS": _etas,
+    "PalmDisplay": lambda state: state | {"pvalue": None},
+    "EstimateDisplay": lambda state: state | {"groups": None, "kind": "line"},
+}

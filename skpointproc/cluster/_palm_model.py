@@ -35,7 +35,7 @@ from ..simulate._run import MAX_EVENTS, make_generator
 from ._palm_envelope import MIN_SIMULATIONS, binned_curves, envelope_test, histogram_of
 from ._palm_pairs import Neighbours
 from ._palm_surface import PolynomialSurface
-from ._palm_trend import MAX_MISSING, Design, LogLinearTrend
+from ._palm_trend import MAX_MISSING, LogLinearTrend, TrendDesign
 
 
 class PalmModel(Versioned, BaseEstimator):
@@ -82,6 +82,7 @@ class PalmModel(Versioned, BaseEstimator):
 
     def _pair_gain(self, X: Any, radius: Any) -> float:
         """`score`; a ``radius`` selects the pairs independently of the estimator's settings."""
+        check_is_fitted(self)
         patterns = self._read(X, self._shape)
         if self._drops_repeats:
             patterns = replace(patterns.thinned(~repeats(patterns)), rows=patterns.rows)
@@ -174,6 +175,7 @@ class PalmModel(Versioned, BaseEstimator):
             with fewer; otherwise they are NaN.
         """
         check_count(n_simulations, "n_simulations", MIN_SIMULATIONS, MAX_REPLICATES)
+        check_is_fitted(self)
         patterns = self._read(X, self._shape, is_jittered=False)
         patterns.require_volume()
         rounding = detect_rounding(patterns)
@@ -261,7 +263,7 @@ class PalmModel(Versioned, BaseEstimator):
         """NaN if the pattern is regular, which no family of clusters describes; else 0."""
         return np.nan if self._is_regular and self._choice["model"] != "poisson" else 0.0
 
-    def _design(self) -> Design | None:
+    def _design(self) -> TrendDesign | None:
         if self._surface:
             return PolynomialSurface(**self._surface)
         if self._covariates:

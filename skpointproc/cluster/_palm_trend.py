@@ -38,7 +38,7 @@ _N_CELLS = 300
 _N_CLOSE_PAIRS = 2**13
 
 
-class Design(Protocol):
+class TrendDesign(Protocol):
     """`Covariates`, or a polynomial surface."""
 
     levels: dict[Any, list]
@@ -104,7 +104,7 @@ class LogLinearTrend:
     """
 
     def __init__(
-        self, covariates: Design, patterns: Patterns, slopes: np.ndarray | None = None
+        self, covariates: TrendDesign, patterns: Patterns, slopes: np.ndarray | None = None
     ) -> None:
         self.covariates = covariates
         self.places = patterns.places

@@ -19,7 +19,7 @@ from ._columns import Labels, code_type
 from ._events import E, Events, replace_stamps, restrict_to
 from ._stamps import Notation, Stamps, concatenate
 from ._subwindows import clock_changes, cut_at_changes
-from ._windows import Windows
+from ._windows import Windows, find_windows
 
 # The clock of batches is fixed by this many distinct stamps, or this many buffered events.
 MIN_STAMPS = 256
@@ -52,6 +52,25 @@ def at_stamps(
     new = events._replace(_streams=streams, _marks=marks.ravel(), _fields={}, _index=index)
     stamps = Stamps.computed(values.repeat(d), events._clock.notation)
     return replace_stamps(new, stamps, bounds, events._clock.origin)
+
+
+def rearranged(
+    events: E, steps: np.ndarray, owners: np.ndarray, windows: Windows, names: tuple
+) -> E:
+    """Move each row by its ``steps`` ticks, into the realization ``owners`` of new ``windows``.
+
+    Rows outside those are dropped, and the others come in time order.
+    """
+    clock, ticks = events._clock, events._ticks + steps
+    values = np.where(steps == 0, events._values, clock.stored(ticks, events._values.dtype))
+    present, codes = np.unique(windows.realizations, return_inverse=True)
+    windows = windows._replace(realizations=codes.astype(np.int32))
+    rows = np.flatnonzero(np.isin(owners, present))
+    groups = present.searchsorted(owners[rows])
+    index, outside = find_windows(windows, clock, ticks[rows], groups, present.size)
+    moved = events._replace(_values=values, _ticks=ticks, _windows=windows)
+    labels = tuple(names[code] for code in present)
+    return moved._take(rows[~outside], _index=index[~outside], _realization_names=labels).sort()
 
 
 def cut_at_silences(events: E, longest: float) -> E:

@@ -297,6 +297,27 @@ class SortedEvents:
         return self.stream_names.index(name) if name in self.stream_names else -1
 
 
+def checked_marks(events: SortedEvents, names: tuple, what: str, positive: bool) -> np.ndarray:
+    """The mark of each row, which the modelled streams must all have."""
+    marks = events.row_marks
+    if marks is None:
+        raise ValueError(
+            f"X has no marks, and this model needs {what}. Pass Events(times, marks=...), a frame "
+            "with a column 'mark', or an array of time, stream and mark."
+        )
+    is_modelled = np.array([name in names for name in events.stream_names])
+    is_bad = is_modelled[events.row_codes] & ~(marks > (0 if positive else -np.inf))
+    if is_bad.any():
+        row = int(is_bad.argmax())
+        needed = f"positive {what}" if positive else what
+        kept = "X.marks > 0" if positive else "~np.isnan(X.marks)"
+        raise ValueError(
+            f"{is_bad.sum():,} events lack {needed}, first row {row}, which has {marks[row]:g}. "
+            f"Fill them in, or drop them with X[{kept}]."
+        )
+    return marks
+
+
 # Two streams
 
 

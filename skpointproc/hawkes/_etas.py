@@ -29,7 +29,7 @@ from ..events._clock import Duration, parse_duration
 from ..events._columns import fold, is_frame
 from ..events._coordinates import named_axes
 from ..events._timeline import Timeline
-from ..events._views import SortedEvents, as_events
+from ..events._views import SortedEvents, as_events, checked_marks
 from ..models.hawkes._baselines import BaselinePieces
 from ..models.hawkes._erlang import Excitation
 from ..models.hawkes._etas import NAMES, EtasModel, History
@@ -50,7 +50,6 @@ from ._fitted_baseline import FittedBasis
 from ._maximum_likelihood import (
     LikelihoodHawkes,
     build_model,
-    checked_marks,
     fit_kernels,
 )
 from ._standard_errors import KernelEstimate, errors_from

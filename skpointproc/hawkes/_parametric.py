@@ -16,7 +16,7 @@ from .._checks import check_choice, check_count, check_n_jobs, check_positive, l
 from ..events._clock import Duration
 from ..events._columns import as_labels
 from ..events._timeline import Timeline
-from ..events._views import SortedEvents
+from ..events._views import SortedEvents, checked_marks
 from ..models.hawkes._erlang import Excitation
 from ..models.hawkes._kernels import KERNELS, PRODUCTIVITIES, HawkesKernel, laguerre_matrix
 from ..simulate._hawkes import require_stable
@@ -25,7 +25,7 @@ from ._baseline_choice import choose_baseline
 from ._diagnostics import warn_of_convergence, warn_of_limits, warn_of_troughs
 from ._fitted_baseline import FittedBasis
 from ._kernel_choice import KernelChoice, choose_kernels, without_transient
-from ._maximum_likelihood import LikelihoodHawkes, build_model, checked_marks
+from ._maximum_likelihood import LikelihoodHawkes, build_model
 from ._standard_errors import KernelEstimate
 
 HISTORIES = ("empty", "steady")

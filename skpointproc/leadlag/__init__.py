@@ -4,5 +4,6 @@ from ._ds import DSEstimator
 from ._kernel import KernelLeadLag
 from ._lepski import LepskiCV
 from ._network import LeadLagNetwork
+from ._prices import PriceLeadLag
 
-__all__ = ["DSEstimator", "KernelLeadLag", "LeadLagNetwork", "LepskiCV"]
+__all__ = ["DSEstimator", "KernelLeadLag", "LeadLagNetwork", "LepskiCV", "PriceLeadLag"]

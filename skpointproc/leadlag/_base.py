@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import atomic, refuse_sample_weight
+from .._base import EventEstimator, atomic, refuse_sample_weight
 from .._checks import check_choice, check_level, check_n_jobs, check_positive, noted_warnings, warn
 from .._core.lags import LagTable, PairLags, concatenate_tables
 from .._core.smoothing import KERNELS, SmoothingKernel, merge_intervals
@@ -53,11 +53,42 @@ class Maximum(NamedTuple):
     choice: BandwidthChoice | None = None
 
 
-class LeadLagEstimator(IncrementalEstimator):
+class PairEstimator(EventEstimator):
+    """Base of the estimators of a ``lag_`` between two ``streams_``."""
+
+    streams: tuple | None
+    streams_: tuple
+    lag_: float
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The signed delay from each event to its expected partner in the other stream.
+
+        Parameters
+        ----------
+        X : any form that `fit` takes
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            In the row order of X: ``lag_`` for the first stream, ``-lag_`` for the second and NaN
+            for any other. One array per stream counts as those arrays end to end.
+        """
+        check_is_fitted(self)
+        events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
+        delays = np.full(len(events), np.nan)
+        for name, delay in zip(self.streams_, (self.lag_, 0.0 - self.lag_), strict=True):
+            delays[events.rows_of(name)] = delay
+        return delays
+
+    def _estimates(self) -> dict[str, float]:
+        """Those of `summary`, without the cost of an interval."""
+        return {"lag": self.lag_}
+
+
+class LeadLagEstimator(PairEstimator, IncrementalEstimator):
     """Base of the estimators of one lag, which is the maximiser of a criterion."""
 
     max_lag: Duration | None
-    streams: tuple | None
     trim: float
     n_jobs: int | None
 
@@ -227,26 +258,6 @@ class LeadLagEstimator(IncrementalEstimator):
         check_positive(self.trim, "trim", at_most=1)
         check_n_jobs(self.n_jobs)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The signed delay from each event to its expected partner in the other stream.
-
-        Parameters
-        ----------
-        X : any form that `fit` takes
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            In the row order of X: ``lag_`` for the first stream, ``-lag_`` for the second and NaN
-            for any other. One array per stream counts as those arrays end to end.
-        """
-        check_is_fitted(self)
-        events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
-        delays = np.full(len(events), np.nan)
-        for name, delay in zip(self.streams_, (self.lag_, 0.0 - self.lag_), strict=True):
-            delays[events.rows_of(name)] = delay
-        return delays
-
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the nearest-range loss of the fitted peak on the lags in X.
 
@@ -378,10 +389,6 @@ class LeadLagEstimator(IncrementalEstimator):
         table = summary_frame(self._estimates(), error).assign(lower=lower, upper=upper)
         table.attrs = {"pvalue": self.pvalue_, "leader": self.leader_}
         return table
-
-    def _estimates(self) -> dict[str, float]:
-        """Those of `summary`, without the cost of an interval."""
-        return {"lag": self.lag_}
 
     def _fitted_lag(self, period: float | None = None) -> FittedLag:
         """The fit with its lags by block of time, from the stored streams or sums."""

@@ -31,13 +31,15 @@ from .._stats.pvalues import qvalues
 from .._stats.results import summary_frame
 from .._stats.scan import critical_log_ratio, poisson_log_ratio
 from .._storage import as_plain
-from ..events._views import NO_TIME, NoPairsError, StreamPair, as_sorted
+from ..events._views import NO_TIME, NoPairsError, StreamPair, WindowLayout, as_sorted
 from ..exceptions import ClockWarning
 from ._base import LeadLagEstimator, held_out_score, lag_values
+from ._contrast import Prices
 from ._curve import intensity_kind
 from ._inference import LagOptions, Verdict
 from ._kernel import KernelLeadLag
 from ._maximisers import central_lag
+from ._prices import PriceLeadLag, held_out_correlation
 from ._ranking import MAX_REFINEMENT, PairFit, PairTests, all_pairs, pair_matrix
 from ._verdict import artefact_at
 
@@ -63,7 +65,7 @@ class LeadLagNetwork(EventEstimator):
 
     Parameters
     ----------
-    estimator : KernelLeadLag, LepskiCV or DSEstimator, optional
+    estimator : KernelLeadLag, LepskiCV, DSEstimator or PriceLeadLag, optional
         By default ``KernelLeadLag()``. Give it a ``max_lag``, or each pair has its own. A
         `KernelLeadLag` with a fixed bandwidth as well fits all pairs in one walk, far faster.
     streams : list of labels, optional
@@ -127,7 +129,7 @@ class LeadLagNetwork(EventEstimator):
 
     def __init__(
         self,
-        estimator: LeadLagEstimator | None = None,
+        estimator: LeadLagEstimator | PriceLeadLag | None = None,
         *,
         streams: Any = None,
         null: str | None = "auto",
@@ -177,11 +179,29 @@ class LeadLagNetwork(EventEstimator):
         merged = merged_streams(events, names)
         streams = merged.streams()
         pairs = all_pairs(layout, names, streams)
-        if self.null == "realizations":
-            TrialAlignment.checked(pairs[0])
-
-        null = estimator._null() if self.null == "auto" else self.null
-        fits = _fit_pairs(estimator, null, pairs, merged, streams, self.n_jobs, self.verbose)
+        settings: dict[str, Any]
+        if isinstance(estimator, PriceLeadLag):
+            prices = combinations([Prices.of(events, name) for name in names], 2)
+            tasks = [
+                (estimator, layout, pair, both) for pair, both in zip(pairs, prices, strict=True)
+            ]
+            rows = run(
+                _fit_prices, progress(tasks, self.verbose, "pair"), effective_n_jobs(self.n_jobs)
+            )
+            fits = [fit for fit, _ in rows]
+            settings = {"null": self.null, "prices": np.array([figures for _, figures in rows])}
+        else:
+            if self.null == "realizations":
+                TrialAlignment.checked(pairs[0])
+            null = estimator._null() if self.null == "auto" else self.null
+            fits = _fit_pairs(estimator, null, pairs, merged, streams, self.n_jobs, self.verbose)
+            is_centre = estimator._options(layout.timescale).subtick
+            settings = {
+                "max_refinement": math.inf if is_centre else MAX_REFINEMENT,
+                "kernel": getattr(estimator, "kernel", "triangular"),
+                "trim": estimator.trim,
+                "null": null,
+            }
         missing = [k for k, fit in enumerate(fits) if np.isnan(fit.lag)]
         if len(missing) == len(fits):
             raise ValueError(f"No two streams have a lag. {fits[0].note}")
@@ -193,15 +213,11 @@ class LeadLagNetwork(EventEstimator):
             )
 
         lags = [lag_values(fit.lag, fit.max_lag, layout.timescale) + fit.subtick for fit in fits]
-        options = estimator._options(layout.timescale)
         self.streams_ = names
         self.lags_ = pair_matrix(np.array(lags), len(names), mirror=-1, diagonal=0)
         self._data: dict[str, Any] = {
             **as_plain({"layout": layout, "streams": streams, "pair_fits": fits}),
-            "max_refinement": math.inf if options.subtick else MAX_REFINEMENT,
-            "kernel": getattr(estimator, "kernel", "triangular"),
-            "trim": estimator.trim,
-            "null": null,
+            **settings,
             "fdr": self.fdr,
             # Those that are known without running the tests.
             "pvalues": np.full(len(fits), np.nan) if self.null is None else None,
@@ -278,6 +294,8 @@ class LeadLagNetwork(EventEstimator):
             if estimate:
                 row[:] = estimate.lag, estimate.std_error, *estimate.interval(0.95)
         centres, errors, lower, upper = tests.layout.timescale.from_ticks(refined.T)
+        if "prices" in self._data:
+            errors, lower, upper = np.where(tests.significant, self._data["prices"].T[1:], np.nan)
         signs = tests.signs
         leaders = [p[int(s < 0)] if s else None for p, s in zip(pairs, signs, strict=True)]
         return pd.DataFrame(
@@ -312,6 +330,13 @@ class LeadLagNetwork(EventEstimator):
         columns = {name: pairs[name].to_numpy() for name in ("std_error", "lower", "upper")}
         return summary_frame(estimates).assign(**columns)
 
+    def _by_pair(self) -> dict[tuple, tuple[dict, dict]]:
+        """The columns of `fit_by`: each pair's row of `summary`, and its verdict."""
+        lags = self.summary().add_prefix("lag_").rename(columns={"lag_estimate": "lag"})
+        verdicts = self.to_frame()[["pvalue", "qvalue", "leader"]]
+        rows = zip(lags.to_dict("records"), verdicts.to_dict("records"), strict=True)
+        return dict(zip(combinations(self.streams_, 2), rows, strict=True))
+
     def _estimates(self) -> dict[str, float]:
         """Those of `summary`, without the cost of their intervals."""
         names = [f"lag[{first}, {second}]" for first, second in combinations(self.streams_, 2)]
@@ -336,7 +361,7 @@ class LeadLagNetwork(EventEstimator):
         return delays[events.row_codes]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean of `KernelLeadLag.score` over the pairs that have a lag.
+        """The mean of the estimator's score over the pairs that have a lag.
 
         It compares what that score does, and not ``streams``, ``null`` or ``fdr``.
 
@@ -350,11 +375,18 @@ class LeadLagNetwork(EventEstimator):
         Returns
         -------
         float
-            In the unit of ``lags_``; higher is better.
+            Higher is better.
         """
         tests = self._tests()
         refuse_sample_weight(sample_weight)
         events = self._read_new(X, self.streams_, any_streams=self.streams is not None)
+        if "prices" in self._data:
+            lags = self.lags_[np.triu_indices(len(self.streams_), 1)]
+            rows = zip(
+                combinations(self.streams_, 2), lags, self._data["prices"][:, 0], strict=True
+            )
+            scores = [held_out_correlation(events, *row) for row in rows if not np.isnan(row[1])]
+            return float(np.mean(scores))
         streams = [events.stream(name) for name in self.streams_]
         pairs = all_pairs(events.layout, self.streams_, streams)
         to_ticks = float(tests.layout.timescale.tick / events.timescale.tick)
@@ -371,24 +403,28 @@ class LeadLagNetwork(EventEstimator):
         ]
         return float(np.mean(run(held_out_score, tasks, effective_n_jobs(self.n_jobs))))
 
-    def _checked_estimator(self) -> LeadLagEstimator:
+    def _checked_estimator(self) -> LeadLagEstimator | PriceLeadLag:
         check_n_jobs(self.n_jobs)
         check_verbose(self.verbose)
         check_positive(self.fdr, "fdr", at_most=1)
         if self.null is not None:
             check_choice(self.null, "null, unless it is None,", ("auto", *NULLS))
         estimator = KernelLeadLag() if self.estimator is None else self.estimator
-        if not isinstance(estimator, LeadLagEstimator):
+        if not isinstance(estimator, LeadLagEstimator | PriceLeadLag):
             raise TypeError(
-                f"estimator must be a KernelLeadLag, LepskiCV or DSEstimator; got {estimator!r}. "
-                "Put the network itself in a pipeline or a search, over estimator__bandwidth."
+                "estimator must be a KernelLeadLag, LepskiCV, DSEstimator or PriceLeadLag; got "
+                f"{estimator!r}. Put the network itself in a pipeline or a search, over "
+                "estimator__bandwidth."
             )
         if estimator.streams is not None:
             raise ValueError(
                 "The estimator has streams= set, but is fitted to every pair. Set streams= on the "
                 "network instead."
             )
-        estimator._check_parameters()
+        if isinstance(estimator, LeadLagEstimator):
+            estimator._check_parameters()
+        elif self.null not in ("auto", None):
+            raise ValueError(f"null={self.null!r} is about times, not prices. Leave it out.")
         return estimator
 
     def _tests(self) -> PairTests:
@@ -447,6 +483,23 @@ def _fit_one(estimator: LeadLagEstimator, null: str | None, pair: StreamPair) ->
         Verdict(**data["verdict"]) if stated in (None, null) else Verdict(),
         " ".join(map(str, notes)),
     )
+
+
+def _fit_prices(
+    estimator: PriceLeadLag, layout: WindowLayout, pair: StreamPair, prices: tuple[Prices, ...]
+) -> tuple[PairFit, list[float]]:
+    """With its correlation, and the error and the ends of its summary."""
+    model = clone(estimator)
+    with noted_warnings() as notes:
+        try:
+            model._fit_prices(layout, pair.names, list(prices))
+        except NoPairsError as error:
+            return PairFit.missing(str(error)), [math.nan] * 4
+    lag, edge = layout.timescale.measure(np.array([model.lag_, model.max_lag_])).tolist()
+    verdict = Verdict(model.pvalue_, 0 if model.leader_ is None else int(np.sign(lag)))
+    fit = PairFit.missing(" ".join(map(str, notes)))
+    fit = fit._replace(lag=lag, max_lag=Length(model.max_lag_, edge), verdict=verdict)
+    return fit, [model.correlation_, *model.summary().iloc[0, 1:]]
 
 
 class _SharedWalk:

@@ -118,6 +118,17 @@ class PairTests:
     def refined_lags(self) -> list[LagEstimate | None]:
         """Of the significant pairs; None for the others."""
 
+        if "prices" in self.data:
+            errors = self.layout.timescale.measure(
+                np.nan_to_num(self.data["prices"][:, 1], nan=np.inf)
+            )
+            return [
+                LagEstimate(fit.lag, np.zeros(N_BLOCKS), error) if is_significant else None
+                for fit, error, is_significant in zip(
+                    self.fits, errors, self.significant, strict=True
+                )
+            ]
+
         def refine(fitted: FittedLag, _: PairFit) -> dict:
             return as_plain(_refined_lag(fitted, self.data["max_refinement"]))
 
@@ -144,14 +155,13 @@ class PairTests:
 
     def over_pairs(self, task: Callable[[FittedLag, PairFit], Any], is_chosen: Any) -> list:
         """The result of ``task`` for each chosen pair that has a lag; None for the others."""
-        kernel = KERNELS[self.data["kernel"]]
 
         def one(pair: StreamPair, fit: PairFit, is_wanted: bool) -> Any:
             if np.isnan(fit.lag) or not is_wanted:
                 return None
             pair = replace(pair, min_lag=fit.options.min_lag)
             blocked = BlockedPair.of(pair, fit.max_lag, fit.finest, None)
-            period = fit.verdict.period
+            kernel, period = KERNELS[self.data["kernel"]], fit.verdict.period
             with noted_warnings(), suppress(NoPairsError):
                 return task(
                     FittedLag(blocked, kernel, fit.lag, fit.options, fit.smoothing, period), fit

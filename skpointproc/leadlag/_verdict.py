@@ -163,7 +163,7 @@ def _clock_error(dependence: Dependence, lag: float, smoothing: float) -> float:
     step, and not where the grids alone put one, was not made by such rounding.
     """
     pair = dependence.blocked.pair
-    finer, step = sorted(_grid_step(stream, pair) for stream in (pair.first, pair.second))
+    finer, step = sorted(grid_step(stream, pair) for stream in (pair.first, pair.second))
     if step <= 1 or (finer == step and _has_a_mean_lag(dependence.blocked.lags, lag, step)):
         return 0.0
     cell = cell_for(step / 8, 1)
@@ -193,7 +193,7 @@ def _has_a_mean_lag(lags: PairLags, lag: float, step: float) -> bool:
     return at_most * (step - abs(lag)) < (peak - beyond) * abs(lag)
 
 
-def _grid_step(stream: Stream, pair: StreamPair) -> float:
+def grid_step(stream: Stream, pair: StreamPair) -> float:
     """The common divisor of its first gaps, or else its `hidden_grid`; 0 if it is periodic."""
     if stream.ticks.size < MIN_EVENTS_FOR_ROUNDING or is_periodic(stream):
         return 0.0
@@ -281,7 +281,7 @@ def hiding_lags(dependence: Dependence, lag: float, smoothing: float) -> float:
     else:
         return 0.0
     # A coarse grid splits one peak between its points, and leaves gaps between them.
-    step = max(_grid_step(stream, pair) for stream in (pair.first, pair.second))
+    step = max(grid_step(stream, pair) for stream in (pair.first, pair.second))
     start = _one_sided_peak(dependence, max(reach, step, 1), n_hiding)
     return start if start > abs(lag) else 0.0
 

@@ -79,7 +79,7 @@ def fit_by(
         The estimates are the ``summary`` of its last step.
     X : event data; a path; or a list, or a mapping from labels, of paths or of Events
         Each worker reads its own paths. An entry may also be several paths, to be read together.
-        Labels that are tuples give several levels of the index.
+        Labels that are tuples give several levels of the index, and a Series lends their names.
     by : None, "window", "realization", duration, times of day, column(s), labels or mapping
         By default each entry of a list or mapping, else each realization, else each window. A
         duration gives spans that start on its multiples, counted from midnight or 0; whole days
@@ -115,11 +115,14 @@ def fit_by(
         it before any step of a pipeline. Each estimate ``x`` has the columns ``x``,
         ``x_std_error``, ``x_lower`` and ``x_upper``, in the estimator's units. A lag also has
         the ``pvalue`` and ``leader`` of its verdict, and in every row the order of streams of the
-        first. ``param_...`` are what a search chose. ``error`` and ``warnings`` are empty strings
+        first. A `LeadLagNetwork` has a row for each group and pair, under the further levels
+        ``first`` and ``second``, with the figures of its ``summary`` and a ``qvalue``.
+        ``param_...`` are what a search chose. ``error`` and ``warnings`` are empty strings
         where all went well.
 
     See Also
     --------
+    skpointproc.metrics.pool_lags : One lag from such rows.
     skpointproc.preprocessing.EventFeatures : The estimates as features of a pipeline.
 
     Examples
@@ -133,7 +136,7 @@ def fit_by(
     0.0     4000.0  0.05
     4000.0  8000.0  0.05
     """
-    job = Job(estimator, reader, check_flag(intervals, "intervals"), extra).checked()
+    job = Job(estimator, reader, check_flag(intervals, "intervals"), extra, True).checked()
     X = list(X) if isinstance(X, Iterator) else X
     pools_paths = _is_labels(by) and not _splits_entries(X, by)
     entries = _entries(X, by if pools_paths else None)
@@ -151,7 +154,27 @@ def fit_by(
     outcomes = [row.outcome for row in rows]
     warn_of_failures(outcomes, "groups", "See the columns 'error' and 'warnings'.")
     warn_if_mixed(conventions(outcomes))
-    return _table(rows)
+    table = _table(_by_pair(rows))
+    table.attrs["streams"] = pair
+    return table
+
+
+def _by_pair(rows: list[Row]) -> list[Row]:
+    """A network's row as one for each pair, whose streams keep their first order."""
+    orders: dict[frozenset, tuple] = {}
+    found = []
+    for row in rows:
+        parts = {frozenset(part.pair): part for part in row.outcome.parts}
+        orders |= {key: part.pair for key, part in parts.items() if key not in orders}
+        found += [
+            row._replace(
+                label=row.label | {"first": pair[0], "second": pair[1]},
+                outcome=parts[key].in_order(pair),
+            )
+            for key, pair in orders.items()
+            if key in parts
+        ] or [row]
+    return found
 
 
 def _splits_entries(X: Any, by: Any) -> bool:
@@ -198,7 +221,8 @@ def _entries(X: Any, by: Any) -> list[Group] | None:
         keys = list(grouped)
         items = list(grouped.values())
     if keys is not None:
-        labels = [dict(enumerate(k)) if isinstance(k, tuple) else {"group": k} for k in keys]
+        names = X.index.names if isinstance(X, pd.Series) and not _is_labels(by) else [None]
+        labels = [_levels(key, names) for key in keys]
     elif are_paths:
         labels = [{"path": os.fspath(path)} for path in items]
     else:
@@ -206,6 +230,12 @@ def _entries(X: Any, by: Any) -> list[Group] | None:
     return [
         Group(label, with_absolute_paths(item)) for label, item in zip(labels, items, strict=True)
     ]
+
+
+def _levels(key: Any, names: Any) -> dict[Any, Any]:
+    if all(names):
+        return dict(zip(names, key if len(names) > 1 else [key], strict=True))
+    return dict(enumerate(key)) if isinstance(key, tuple) else {"group": key}
 
 
 def _fit_entry(job: Job, entry: Group, by: Any, step: Any) -> list[Row]:

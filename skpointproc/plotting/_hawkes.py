@@ -240,7 +240,9 @@ def _panels(display: Any, ax: Any, ylabel: str) -> Iterator[tuple[tuple, Any, np
     display.axes_ = axes = display._use_panels(ax, d, d)
     display.lines_ = np.empty((d, d), object)
     for (target, source), panel in np.ndenumerate(axes):
-        unit, size = lag_unit(panel, display.lags[-1], display.time_unit == "s")
+        # A logarithmic axis is read at its middle, not at its end.
+        typical = np.sqrt(display.lags[0] * display.lags[-1]) if display.log else display.lags[-1]
+        unit, size = lag_unit(panel, typical, display.time_unit == "s")
         lags = display.lags / size
         if not panel.lines:
             panel.set(xscale="log" if display.log else "linear", xlim=(lags[0], lags[-1]))

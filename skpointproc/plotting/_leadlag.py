@@ -10,7 +10,7 @@ from ..cluster import NBNSPGammaQMLE
 from ..events._clock import Duration, format_duration, parse_duration, readable_unit
 from ..hawkes import CumulantHawkes, ParametricHawkes
 from ..hawkes._base import HawkesEstimator
-from ..leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV
+from ..leadlag import DSEstimator, KernelLeadLag, LeadLagNetwork, LepskiCV, PriceLeadLag
 from ..leadlag._ranking import pair_matrix
 from ._base import (
     GUIDE,
@@ -94,14 +94,14 @@ class LeadLagDisplay(CurveDisplay):
 
         Parameters
         ----------
-        estimator : DSEstimator, KernelLeadLag or LepskiCV
+        estimator : DSEstimator, KernelLeadLag, LepskiCV or PriceLeadLag
             Also a search or pipeline that ends in one.
         ax : matplotlib Axes, optional
         max_lag : duration, optional
             Show lags up to this. By default the estimator's, narrowed to five times the lag or 30
             bandwidths, whichever is wider, so that a sharp peak stays visible.
         level : float, optional
-            Also show the lag's confidence interval and, but for `DSEstimator`, the curve's band.
+            Also show the lag's confidence interval and a pair correlation's band.
         intensity : str or duration, default="constant"
             As for `KernelLeadLag.pair_correlation`.
         **line_kwargs
@@ -111,7 +111,7 @@ class LeadLagDisplay(CurveDisplay):
         -------
         LeadLagDisplay
         """
-        estimator = final_estimator(estimator, (DSEstimator, KernelLeadLag, LepskiCV))
+        estimator = final_estimator(estimator, (DSEstimator, KernelLeadLag, LepskiCV, PriceLeadLag))
         width = estimator.bin_width_ if isinstance(estimator, DSEstimator) else estimator.bandwidth_
         if max_lag is None:
             reach = min(estimator.max_lag_, max(5 * abs(estimator.lag_), 30 * width))
@@ -126,9 +126,13 @@ class LeadLagDisplay(CurveDisplay):
             options["leader"] = estimator.streams_.index(estimator.leader_)
         if level is not None:
             options["interval"] = estimator.confidence_interval(level)
-        if isinstance(estimator, DSEstimator):
-            if intensity != "constant":
-                raise ValueError("Relative activity takes no intensity. Use KernelLeadLag.")
+        if isinstance(estimator, DSEstimator | PriceLeadLag) and intensity != "constant":
+            raise ValueError("This curve takes no intensity. Use KernelLeadLag.")
+        if isinstance(estimator, PriceLeadLag):
+            lags = np.linspace(-reach, reach, _MIN_POINTS)
+            values = estimator.correlation(lags)
+            options["ylabel"] = "Correlation of returns"
+        elif isinstance(estimator, DSEstimator):
             shown = np.abs(estimator.lags_) <= reach
             lags, values = estimator.lags_[shown], estimator.relative_activity_[shown]
             options["ylabel"] = "Relative activity"

@@ -7,6 +7,7 @@ from ._hawkes import hawkes, hawkes_laguerre, hawkes_power_law, hawkes_tabulated
 from ._marks import frechet_cox, max_stable, shot_noise
 from ._patterns import point_pattern
 from ._poisson import neyman_scott, poisson
+from ._prices import prices
 from ._scenarios import SCENARIOS, scenario
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "neyman_scott",
     "point_pattern",
     "poisson",
+    "prices",
     "scenario",
     "shot_noise",
     "space_time_etas",

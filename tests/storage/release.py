@@ -112,6 +112,10 @@ def data_sets():
         "locked": locked_trials(rng),
         "timer": on_a_timer(rng),
         "quakes": simulate.etas(0.3, 0.025, 0.01, 1.4, 1.2, 700, max_magnitude=3.5, random_state=0),
+        "placed quakes": simulate.space_time_etas(
+            1, 0.02, 0.01, 1.2, 1.2, 1, 1, 1.8, 200, [(0, 99), (0, 99)], random_state=0
+        ),
+        "ticks": simulate.prices(1, 1000, lag=0.5, random_state=0),
         "maxima": simulate.max_stable("logistic", 500, q=2, random_state=0),
         "triangle": points[shapely.contains_xy(TRIANGLE, *points.T)],
         "replicates": [
@@ -204,6 +208,7 @@ def hawkes_estimators():
         "fdr": (fixed(fdr=0.001), "excited"),
         "mask": (fixed(mask=np.tri(2, dtype=bool), start=50, ties="simultaneous"), "excited"),
         "etas": (sp.ETAS(), "quakes"),
+        "etas in space": (sp.SpaceTimeETAS(), "placed quakes"),
         "etas from a start": (sp.ETAS(threshold=0.1, reference=1, start=20), "quakes"),
     }
 
@@ -212,6 +217,8 @@ def mark_estimators():
     lags = [-2, -1, 1]
     permuted = {"n_permutations": 19, "random_state": 0}
     return {
+        "prices": (sp.PriceLeadLag(), "ticks"),
+        "network of prices": (sp.LeadLagNetwork(sp.PriceLeadLag()), "ticks"),
         "tail": (sp.MarkTailIndex(lags=lags, tail="both", quantile=0.8), "returns"),
         "weighted tail": (
             sp.MarkTailIndex(lags=lags, quantile=0.8, event_weight="volume", **permuted),
@@ -319,6 +326,7 @@ def displays(cases):
         "PalmDisplay": ["palm with a raster"],
         "ProductDensityDisplay": ["cumulant"],
         "ResidualDisplay": ["exponential", "acd"],
+        "SeismicityDisplay": ["etas in space"],
         "TransformedTimeDisplay": ["etas"],
     }
     made = {

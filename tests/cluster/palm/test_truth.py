@@ -43,7 +43,7 @@ def test_the_angle_and_its_error_do_not_mind_the_half_turn(angle):
 
 
 def test_intervals_cover_on_five_thousand_points():
-    shares = coverage(PalmLikelihood(window=box(5000), radius=0.1), 200)
+    shares = coverage(PalmLikelihood(window=box(5000), radius=0.1, covariates=None), 200)
     assert 0.90 <= shares.mean() <= 0.98
     assert shares.min() > 0.88
 
@@ -54,7 +54,7 @@ def test_intervals_cover_on_replicated_polygons():
 
 @pytest.mark.parametrize("intensity", ["observed", "joint"])
 def test_both_routes_give_the_scatter_of_the_estimates(intensity):
-    options = {"window": box(5000), "radius": 0.1, "intensity": intensity}
+    options = {"window": box(5000), "radius": 0.1, "intensity": intensity, "covariates": None}
     patterns = draw([box(5000)] * 60)
     tables = np.array([PalmLikelihood(**options).fit(points).summary() for points in patterns])
     scatter = tables[:, :, 0].std(axis=0, ddof=1)
