@@ -538,7 +538,8 @@ class ETAS(LikelihoodHawkes):
         errors = np.nan_to_num(errors_from(np.diagonal(covariance)))
         steps = 1e-6 * np.maximum(np.abs(model.values), errors)
         self.params_ = dict(zip(NAMES, named(model.values).tolist(), strict=True))
-        self.covariance_ = delta_method(named, model.values, covariance, steps)
+        with np.errstate(over="ignore", invalid="ignore"):  # of a K that is left open
+            self.covariance_ = delta_method(named, model.values, covariance, steps)
         self.max_magnitude_ = law.highest
         self._law = as_plain(law)
 
