@@ -22,6 +22,7 @@ MAX_COUNTED_PAIRS = 10**11
 MAX_SORTED_PAIRS = 2 * 10**9
 MAX_SWEPT_PAIRS = 10**10
 MAX_BINS = 5 * 10**7
+_HEAD = 2**15
 
 Arrays = tuple[np.ndarray, np.ndarray]
 
@@ -177,6 +178,15 @@ class PairLags:
         if self.table is not None:
             return int(self.table.between(low, high).weights.sum())
         return sum(walk.n_pairs for walk in self.walks(low, high))
+
+    def exceeds(self, low: float, high: float, n_pairs: int) -> bool:
+        """Whether `count` is above that. The first events of a long stream mostly settle it."""
+        if self.table is None and self.streams[0].ticks.size > 4 * _HEAD:
+            first, second = self.streams
+            head = Stream(first.ticks[:_HEAD], first.offsets.clip(max=_HEAD))
+            if PairLags(None, (head, second), None, self.min_lag).count(low, high) > n_pairs:
+                return True
+        return self.count(low, high) > n_pairs
 
     def size(self, low: float, high: float) -> int:
         """Entries that ``load`` can need."""

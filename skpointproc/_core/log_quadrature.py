@@ -8,12 +8,13 @@ import math
 
 import numpy as np
 
-from .runtime import jit
+from .runtime import jit_callee, jit_without_refcounts
 from .walk import Pairs
 
 NEAR, ORDER = 16, 6
 # A float's exponent and first mantissa bit give its panel, and the other bits the position.
 _BITS = 51
+_MASK, _STEP = 2**_BITS - 1, 2.0 ** (1 - _BITS)
 _FIRST_PANEL = int(np.float64(NEAR).view(np.int64)) >> _BITS
 
 
@@ -23,15 +24,15 @@ def panel_edges(farthest: float) -> np.ndarray:
     return (np.arange(_FIRST_PANEL, last + 2, dtype=np.int64) << _BITS).view(float)
 
 
-@jit
-def _place(distance: float) -> tuple[int, int, float]:
+@jit_callee
+def _place(distance: float) -> tuple[np.int64, np.int64, float]:
     """The side, panel and position of a distance beyond NEAR."""
-    bits = int(np.float64(abs(distance)).view(np.int64))
-    position = (bits & (2**_BITS - 1)) * 2.0 ** (1 - _BITS) - 1
-    return int(distance > 0), (bits >> _BITS) - _FIRST_PANEL, position
+    bits = np.float64(abs(distance)).view(np.int64)
+    position = (bits & _MASK) * _STEP - 1
+    return np.int64(distance > 0), (bits >> _BITS) - _FIRST_PANEL, position
 
 
-@jit
+@jit_without_refcounts
 def add_moments(pairs: Pairs, centre: int, unit: int, near: np.ndarray, far: np.ndarray) -> None:
     """Add to ``near[distance + NEAR]``, and each power of the position to ``far[side, panel]``."""
     first, second, start, stop = pairs
@@ -39,7 +40,7 @@ def add_moments(pairs: Pairs, centre: int, unit: int, near: np.ndarray, far: np.
         for j in range(start[i], stop[i]):
             distance = (second[j] - first[i] - centre) / unit
             if abs(distance) <= NEAR:
-                below = min(math.floor(distance), NEAR - 1)
+                below = math.floor(distance) - (distance == NEAR)
                 near[below + NEAR] += below + 1 - distance
                 near[below + NEAR + 1] += distance - below
             else:
@@ -50,7 +51,7 @@ def add_moments(pairs: Pairs, centre: int, unit: int, near: np.ndarray, far: np.
                     power *= position
 
 
-@jit
+@jit_without_refcounts
 def add_histogram(pairs: Pairs, lowest: int, width: int, out: np.ndarray) -> None:
     """Add the lags to a histogram with bins of equal ``width``, starting at ``lowest``."""
     first, second, start, stop = pairs
@@ -59,7 +60,7 @@ def add_histogram(pairs: Pairs, lowest: int, width: int, out: np.ndarray) -> Non
             out[(second[j] - first[i] - lowest) // width] += 1
 
 
-@jit
+@jit_without_refcounts
 def add_values(
     pairs: Pairs,
     centre: int,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .runtime import jit
+from .runtime import jit_without_refcounts
 
 # Fewer events than this do not repay loading a compiled kernel.
 WORTH_MERGING = 100_000
@@ -10,13 +10,15 @@ WORTH_MERGING = 100_000
 
 def of_stream(values: np.ndarray, codes: np.ndarray, code: int, count: int) -> np.ndarray:
     """``values[codes == code]``, of which there are ``count``."""
+    if values.size < WORTH_MERGING:
+        return values[codes == code]
     # NumPy asks the system for large pages, which numba does not, and they are faster to fill.
     out = np.empty(count + 1, values.dtype)
     _copy_stream(values, codes, code, out)
     return out[:count]
 
 
-@jit
+@jit_without_refcounts
 def _copy_stream(values: np.ndarray, codes: np.ndarray, code: int, out: np.ndarray) -> None:
     # Without a branch, which mixed streams would mispredict.
     k = np.uint64(0)
@@ -33,7 +35,7 @@ def merge_sorted(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.
     return out, codes
 
 
-@jit
+@jit_without_refcounts
 def _merge(first: np.ndarray, second: np.ndarray, out: np.ndarray, codes: np.ndarray) -> None:
     one = np.uint64(1)
     i = j = np.uint64(0)

@@ -9,70 +9,100 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .runtime import jit
+from .runtime import jit_without_refcounts
 
 # Counts below this go into a histogram; the few larger ones are listed one by one.
-_MAX_TALLIED = 64
+_MAX_TALLIED = 2**14
 
 
-@jit
 def merge_cells(index: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values of an ascending ``index``, and the total count of each."""
-    new_index, new_counts = np.empty(index.size, np.int64), np.zeros(index.size)
-    size = 0
-    for k in range(index.size):
-        size += k == 0 or index[k] != index[k - 1]
-        new_index[size - 1] = index[k]
-        new_counts[size - 1] += counts[k]
-    return new_index[:size], new_counts[:size]
+    out = np.empty(index.size, np.int64), np.empty(index.size)
+    size = _spread(index, counts, 0, *out)
+    return out[0][:size], out[1][:size]
 
 
-@jit
 def interval_counts(index: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From the occupied cells, the occupied intervals and their counts."""
-    intervals, sums = np.empty(2 * index.size, np.int64), np.empty(2 * index.size)
+    out = np.empty(2 * index.size, np.int64), np.empty(2 * index.size)
+    size = _spread(index, counts, 1, *out)
+    return out[0][:size], out[1][:size]
+
+
+@jit_without_refcounts
+def _spread(
+    index: np.ndarray, counts: np.ndarray, back: int, places: np.ndarray, sums: np.ndarray
+) -> int:
+    """Add each count at its index less ``back``, and if that is 1, at its index too."""
     size = 0
     for k in range(index.size):
-        if size and intervals[size - 1] == index[k] - 1:
+        if size and places[size - 1] == index[k] - back:
             sums[size - 1] += counts[k]
         else:
-            intervals[size], sums[size] = index[k] - 1, counts[k]
+            places[size], sums[size] = index[k] - back, counts[k]
             size += 1
-        intervals[size], sums[size] = index[k], counts[k]
-        size += 1
-    return intervals[:size], sums[:size]
+        if back:
+            places[size], sums[size] = index[k], counts[k]
+            size += 1
+    return size
 
 
-@jit
 def count_frequencies(
     index: np.ndarray, counts: np.ndarray, n_side: int, n_levels: int
 ) -> np.ndarray:
-    """Rows (scale, count, number of intervals with that count), on a circle of 2 n_side cells."""
-    rows = [(0.0, 0.0, 0.0) for _ in range(0)]
+    """Rows (scale, count, number of intervals with that count), on a circle of 2 n_side cells.
+
+    The distinct cells ``index`` and their ``counts`` are overwritten.
+    """
+    total = int(counts.sum())
+    tally = np.zeros(min(2 * total + 1, _MAX_TALLIED))
+    n_rows = min(2 * index.size, tally.size + 2 * total // tally.size) + 1
+    out = np.empty((n_levels * n_rows, 3))
+    return out[: _tally_intervals(index, counts, n_side, n_levels, tally, out)].copy()
+
+
+@jit_without_refcounts
+def _tally_intervals(
+    index: np.ndarray,
+    counts: np.ndarray,
+    n_side: int,
+    n_levels: int,
+    tally: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    size, row = index.size, 0
     for level in range(n_levels):
-        side = n_side >> level
-        intervals, sums = interval_counts(index, counts)
-        first = 0
-        if intervals.size and intervals[0] < -side and intervals[-1] == side - 1:
-            sums[-1] += sums[0]
-            first = 1
-        frequency = np.zeros(_MAX_TALLIED)
-        frequency[0] = 2 * side - (intervals.size - first)
-        for k in range(first, sums.size):
-            if sums[k] < _MAX_TALLIED:
-                frequency[int(sums[k])] += 1
+        n_cells = 2 * (n_side >> level)
+        tally[0], highest = n_cells, 0
+        for k in range(size):
+            after = k + 1 if k + 1 < size else 0
+            step = index[after] - index[k]
+            # Neighbours share an interval. Otherwise one begins at k, and one ends at the next.
+            is_adjacent = step == 1 or step == 1 - n_cells
+            for side in range(2 - is_adjacent):
+                count = counts[after] if side else counts[k] + is_adjacent * counts[after]
+                tally[0] -= 1
+                if count < tally.size:
+                    place = np.int64(count)
+                    tally[place] += 1
+                    highest = place if place > highest else highest
+                else:
+                    out[row, 0], out[row, 1], out[row, 2] = level, count, 1
+                    row += 1
+        for place in range(highest + 1):
+            if tally[place]:
+                out[row, 0], out[row, 1], out[row, 2] = level, place, tally[place]
+                tally[place] = 0
+                row += 1
+        kept = 0
+        for k in range(size):
+            if kept and index[kept - 1] == index[k] >> 1:
+                counts[kept - 1] += counts[k]
             else:
-                rows.append((float(level), sums[k], 1.0))
-        for count in range(_MAX_TALLIED):
-            if frequency[count]:
-                rows.append((float(level), float(count), frequency[count]))
-        for k in range(index.size):
-            index[k] >>= 1
-        index, counts = merge_cells(index, counts)
-    out = np.empty((len(rows), 3))
-    for k in range(len(rows)):
-        out[k, 0], out[k, 1], out[k, 2] = rows[k]
-    return out
+                index[kept], counts[kept] = index[k] >> 1, counts[k]
+                kept += 1
+        size = kept
+    return row
 
 
 class BlockDistributions(NamedTuple):
@@ -89,7 +119,7 @@ class BlockDistributions(NamedTuple):
         return cls(np.array(counts, float, order="C").ravel(), np.ones(counts.size), offsets)
 
 
-@jit
+@jit_without_refcounts
 def _cumulant_function(
     values: np.ndarray, copies: np.ndarray, offsets: np.ndarray, slope: float
 ) -> tuple[float, float, float, float]:
@@ -102,17 +132,16 @@ def _cumulant_function(
             size += copies[k]
             weight += term
             first += term * values[k]
-            second += term * values[k] ** 2
-            third += term * values[k] ** 3
+            second += term * values[k] * values[k]
+            third += term * values[k] * values[k] * values[k]
         first, second, third = first / weight, second / weight, third / weight
         level += math.log(weight / size)
         mean += first
-        variance += second - first**2
-        skew += third - 3 * first * second + 2 * first**3
+        variance += second - first * first
+        skew += third - 3 * first * second + 2 * first * first * first
     return level, mean, variance, skew
 
 
-@jit
 def log_tail_probability(
     values: np.ndarray, copies: np.ndarray, offsets: np.ndarray, total: float
 ) -> float:
@@ -122,12 +151,8 @@ def log_tail_probability(
     exp(K(s) - s total) d / (sqrt(2 pi K''(s)) (1 - exp(-s d))) (Bahadur and Rao 1960). Tied events
     come in clumps, so d is read from the skewness. The result is right within a factor of two.
     """
-    values = values.copy()
-    for block in range(offsets.size - 1):
-        top = values[offsets[block] : offsets[block + 1]].max()
-        for k in range(offsets[block], offsets[block + 1]):
-            values[k] -= top
-        total -= top
+    tops = np.maximum.reduceat(values, offsets[:-1])
+    values, total = values - tops.repeat(np.diff(offsets)), float(total - tops.sum())
     if total >= 0:
         return _cumulant_function(values, copies, offsets, 1000.0)[0]
     low, high, slope = 0.0, 100.0, 0.0

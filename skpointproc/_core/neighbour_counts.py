@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .runtime import jit, run, short_ranges, thread_count
+from .runtime import jit_callee, jit_without_refcounts, run, short_ranges, thread_count
 from .walk import Stream, Walk
 
 # The rows of one event's weights: the number of its neighbours, that squared, and their values.
@@ -60,13 +60,13 @@ class _BandEdges(NamedTuple):
     closes: np.ndarray
 
 
-@jit
+@jit_callee
 def _exponential_search(ticks: np.ndarray, bound: int, start: Any, stop: int) -> int:
     step = 4
     while start + step < stop and ticks[start + step] < bound:
         start += step
         step *= 2
-    stop = min(start + step, stop)
+    stop = start + step if start + step < stop else stop
     while start < stop:
         middle = (start + stop) >> 1
         if ticks[middle] < bound:
@@ -76,7 +76,7 @@ def _exponential_search(ticks: np.ndarray, bound: int, start: Any, stop: int) ->
     return start
 
 
-@jit
+@jit_callee
 def _advance(
     ticks: np.ndarray, stop: int, now: int, lags: np.ndarray, ranks: np.ndarray, is_sparse: bool
 ) -> None:
@@ -91,7 +91,7 @@ def _advance(
         if e and lags[e] == lags[e - 1] + 1 and np.int64(j) < stop and ticks[j] >= bound:
             ranks[e] = j
             continue
-        j = max(j, ranks[e]) if is_sparse else ranks[e]
+        j = j if is_sparse and j > ranks[e] else ranks[e]
         step = 4
         if np.int64(j) + 4 <= stop:  # four comparisons at a time spare a mispredicted branch
             step = (ticks[j] < bound) + (ticks[j + np.uint64(1)] < bound)
@@ -102,7 +102,7 @@ def _advance(
         ranks[e] = j
 
 
-@jit
+@jit_callee
 def _weigh_flat(running: np.ndarray, edges: _BandEdges, ranks: np.ndarray, out: np.ndarray) -> None:
     opens = edges.opens
     closes = edges.closes
@@ -115,7 +115,7 @@ def _weigh_flat(running: np.ndarray, edges: _BandEdges, ranks: np.ndarray, out: 
                 out[VALUES + c, k] = running[stop, c] - running[start, c]
 
 
-@jit
+@jit_callee
 def _weigh_gaussian(
     neighbourhood: Neighbourhood,
     now: int,
@@ -126,8 +126,9 @@ def _weigh_gaussian(
 ) -> None:
     ticks = neighbourhood.others.ticks
     running = neighbourhood.running
-    out[:] = 0.0
     for k in range(bands.low.size):
+        for row in range(len(out)):
+            out[row, k] = 0.0
         centre = bands.centres[k]
         factor = 1 / max(bands.widths[k], 1e-300)
         for j in range(np.int64(ranks[edges.opens[k]]), np.int64(ranks[edges.closes[k]])):
@@ -137,11 +138,13 @@ def _weigh_gaussian(
                 out[VALUES + c, k] += weight * (running[j + 1, c] - running[j, c])
 
 
-@jit
+@jit_without_refcounts
 def _accumulate(
     neighbourhood: Neighbourhood,
-    bands: Bands,
+    gaussian: Bands | None,
+    self_weights: np.ndarray,
     edges: _BandEdges,
+    scratch: tuple,
     cuts: np.ndarray,
     terms: np.ndarray,
     sums: np.ndarray,
@@ -151,30 +154,28 @@ def _accumulate(
     """Fill ``sums`` per block between the ``cuts``, and ``combinations`` of counts per event."""
     (times, offsets), values, (ticks, other_offsets), running, is_same = neighbourhood
     lags = edges.lags
-    self_weights = bands.self_weights
-    n_bands = bands.low.size
-    ranks = np.zeros(lags.size, np.uint64)
-    weights = np.zeros((VALUES + running.shape[1], n_bands))
-    is_gaussian = bands.widths.any()
+    ranks, weights, with_self = scratch
+    n_bands = self_weights.size
     is_sparse = 2 * times.size < ticks.size
-    with_self = np.flatnonzero(self_weights)
     window = -1
     for block in range(cuts.size - 1):
         for i in range(cuts[block], cuts[block + 1]):
-            if window < 0 or i >= offsets[window + 1]:
-                window = int(np.searchsorted(offsets, i, "right")) - 1
-                ranks[:] = other_offsets[window]
+            if i >= offsets[window + 1]:
+                while i >= offsets[window + 1]:
+                    window += 1
+                for e in range(ranks.size):
+                    ranks[e] = other_offsets[window]
             _advance(ticks, other_offsets[window + 1], times[i], lags, ranks, is_sparse)
-            if is_gaussian:
-                _weigh_gaussian(neighbourhood, times[i], bands, edges, ranks, weights)
-            else:
+            if gaussian is None:
                 _weigh_flat(running, edges, ranks, weights)
+            else:
+                _weigh_gaussian(neighbourhood, times[i], gaussian, edges, ranks, weights)
             for band in with_self:
                 weights[COUNT, band] += self_weights[band]
                 for c in range(running.shape[1] if is_same else 0):
                     weights[VALUES + c, band] += self_weights[band] * values[i, c]
             for k in range(n_bands):
-                weights[SQUARE, k] = weights[COUNT, k] ** 2
+                weights[SQUARE, k] = weights[COUNT, k] * weights[COUNT, k]
             for term in range(terms.shape[0]):
                 value = values[i, terms[term, 0]]
                 row = np.uint64(terms[term, 1])
@@ -188,10 +189,14 @@ def _accumulate(
                 combinations[i, m] = total
 
 
-def _edges_of(bands: Bands) -> _BandEdges:
+def _arguments(neighbourhood: Neighbourhood, bands: Bands) -> tuple:
+    """The first ones of `_accumulate`, for one thread. Gaussian weights compile only if needed."""
     ends = np.append(bands.low, np.maximum(bands.high + 1, bands.low))
     lags, places = np.unique(ends, return_inverse=True)
-    return _BandEdges(lags, *places.astype(np.uint64).reshape(2, -1))
+    edges = _BandEdges(lags, *places.astype(np.uint64).reshape(2, -1))
+    weights = np.zeros((VALUES + neighbourhood.running.shape[1], bands.low.size))
+    scratch = np.zeros(lags.size, np.uint64), weights, np.flatnonzero(bands.self_weights)
+    return neighbourhood, bands if bands.widths.any() else None, bands.self_weights, edges, scratch
 
 
 def _thread_ranges(
@@ -227,16 +232,21 @@ def block_sums(
     A term is a column of the event's values times a row of its weights.
     """
     sums = np.zeros((cuts.size - 1, len(terms), bands.low.size))
-    edges = _edges_of(bands)
     nothing = np.empty((0, 0))
     work = _work(neighbourhood, bands, len(terms))
 
     def add(first: int, last: int) -> None:
         for rows in short_ranges(*work, slice(cuts[first], cuts[last])):
             part = np.clip(cuts[first : last + 1], rows.start, rows.stop)
-            _accumulate(
-                neighbourhood, bands, edges, part, terms, sums[first:last], nothing, nothing
+            arguments: tuple = (
+                *_arguments(neighbourhood, bands),
+                part,
+                terms,
+                sums[first:last],
+                nothing,
+                nothing,
             )
+            _accumulate(*arguments)
 
     tasks = _thread_ranges(neighbourhood, bands, len(sums), n_jobs)
     run(add, tasks, len(tasks))
@@ -248,7 +258,6 @@ def weighted_counts(
 ) -> np.ndarray:
     """Each event's neighbour counts dotted with each row of ``coefficients``: (events, rows)."""
     out = np.zeros((neighbourhood.events.ticks.size, len(coefficients)))
-    edges = _edges_of(bands)
     terms = np.empty((0, 2), np.int64)
     sums = np.empty((0, 0, 0))
     coefficients = np.array(coefficients, float, order="C")
@@ -257,7 +266,15 @@ def weighted_counts(
     def add(first: int, last: int) -> None:
         for rows in short_ranges(*work, slice(first, last)):
             part = np.array([rows.start, rows.stop])
-            _accumulate(neighbourhood, bands, edges, part, terms, sums, coefficients, out)
+            arguments: tuple = (
+                *_arguments(neighbourhood, bands),
+                part,
+                terms,
+                sums,
+                coefficients,
+                out,
+            )
+            _accumulate(*arguments)
 
     tasks = _thread_ranges(neighbourhood, bands, len(out), n_jobs)
     run(add, tasks, len(tasks))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .lags import LagTable
-from .runtime import jit
+from .runtime import jit_without_refcounts
 
 
 def one_sided_sums(table: LagTable, points: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -12,34 +12,33 @@ def one_sided_sums(table: LagTable, points: np.ndarray, widths: np.ndarray) -> n
     ``points`` ascend. A lag on the point itself gives half to each side.
     """
     out = np.empty((2, points.size, widths.size))
-    _right_sums(-table.lags[::-1], table.weights[::-1].copy(), -points[::-1], widths, out[0])
+    mirrored = -table.lags[::-1], table.weights[::-1].copy(), -points[::-1]
+    for side, (lags, weights, own) in enumerate((mirrored, (*table, points))):
+        _right_sums(lags, weights, own, lags.searchsorted(own, "right"), widths, out[side])
     out[0] = out[0, ::-1]
-    _right_sums(*table, points, widths, out[1])
     return out
 
 
-@jit
+@jit_without_refcounts
 def _right_sums(
-    lags: np.ndarray, weights: np.ndarray, points: np.ndarray, widths: np.ndarray, out: np.ndarray
+    lags: np.ndarray,
+    weights: np.ndarray,
+    points: np.ndarray,
+    starts: np.ndarray,
+    widths: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    starts = np.searchsorted(lags, points, side="right")
-    on_point = np.zeros(points.size)
-    for k in range(points.size):
-        j = starts[k] - 1
-        while j >= 0 and lags[j] == points[k]:
-            on_point[k] += weights[j]
-            j -= 1
     for level in range(widths.size):
         width, low, high = widths[level], 0, 0
         count = distance = 0.0
         for k in range(points.size):
-            point = points[k]
-            if starts[k] >= high:
-                low = high = starts[k]
+            point, start = points[k], starts[k]
+            if start >= high:
+                low = high = start
                 count = distance = 0.0
             else:
                 distance -= count * (point - points[k - 1])
-            while low < starts[k]:
+            while low < start:
                 count -= weights[low]
                 distance -= weights[low] * (lags[low] - point)
                 low += 1
@@ -47,10 +46,13 @@ def _right_sums(
                 count += weights[high]
                 distance += weights[high] * (lags[high] - point)
                 high += 1
-            out[k, level] = max(count - distance / width, 0.0) + on_point[k] / 2
+            total = count - distance / width if count > distance / width else 0.0
+            while start and lags[start - 1] == point:
+                start -= 1
+                total += weights[start] / 2
+            out[k, level] = total
 
 
-@jit
 def polya_tree_likelihood(
     sums: np.ndarray, inverse_dispersion: np.ndarray, shares: np.ndarray, transitions: np.ndarray
 ) -> np.ndarray:
@@ -60,27 +62,20 @@ def polya_tree_likelihood(
     ``shares`` of the weight. That share is a hidden Markov chain, which goes from state ``j`` to
     ``i`` with probability ``transitions[i, j]``. Each step is tempered by ``inverse_dispersion``.
     """
-    log_kept, log_lost = np.log(2 * shares), np.log(2 - 2 * shares)
+    kept = inverse_dispersion[: sums.shape[1] - 1] * sums[:, 1:]
+    lost = inverse_dispersion[: sums.shape[1] - 1] * (-np.diff(sums)).clip(min=0)
+    logs = np.log([2 * shares, 2 - 2 * shares])
     out = np.zeros(sums.shape)
-    prior, posterior = np.empty(shares.size), np.empty(shares.size)
-    for row in range(sums.shape[0]):
-        prior[:] = 1 / shares.size
-        for step in range(sums.shape[1] - 1):
-            if sums[row, step] == 0:
-                break
-            kept = inverse_dispersion[step] * sums[row, step + 1]
-            lost = inverse_dispersion[step] * max(sums[row, step] - sums[row, step + 1], 0.0)
-            top, total = -np.inf, 0.0
-            for i in range(shares.size):
-                posterior[i] = kept * log_kept[i] + lost * log_lost[i]
-                top = max(top, posterior[i])
-            for i in range(shares.size):
-                posterior[i] = prior[i] * np.exp(posterior[i] - top)
-                total += posterior[i]
-            out[row, step + 1] = top + np.log(total)
-            for i in range(shares.size):
-                chance = 0.0
-                for j in range(shares.size):
-                    chance += transitions[i, j] * posterior[j]
-                prior[i] = chance / total
+    rows = np.arange(len(sums))
+    prior = np.full((shares.size, rows.size), 1 / shares.size)
+    for step in range(sums.shape[1] - 1):
+        is_left = sums[rows, step] != 0
+        if not is_left.all():
+            rows, prior = rows[is_left], prior[:, is_left]
+        terms = logs.T @ [kept[rows, step], lost[rows, step]]
+        top = terms.max(axis=0)
+        posterior = prior * np.exp(terms - top)
+        total = posterior.sum(axis=0)
+        out[rows, step + 1] = top + np.log(total)
+        prior = transitions @ posterior / total
     return out

@@ -1,7 +1,8 @@
 """How kernels are compiled and run."""
 
+import gc
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -35,21 +36,42 @@ class _RebuiltCache(FunctionCache):
             super().save_overload(sig, data)
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes so many objects that collecting garbage would take a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def jit(function: F, **options: bool) -> F:
     """Compile on first use, serially and without the GIL.
 
     ``parallel=True`` is avoided: its thread pools do not survive a fork or two calling threads.
     The cache misses changes to callees in other files, so a kernel calls only its own file.
     """
-    kernel: Any = numba.njit(nogil=True, **options)(function)
+    kernel: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
     with suppress(RuntimeError):  # no writable cache folder
         kernel._cache = _RebuiltCache(function)
+    if hasattr(kernel, "compile"):  # not under NUMBA_DISABLE_JIT
+        kernel.compile = _without_collection()(kernel.compile)
     return kernel
 
 
 def jit_without_refcounts(function: F) -> F:
-    """As `jit`, for a kernel that makes no array, and would spend its time on reference counts."""
-    return jit(function, _nrt=False)
+    """As `jit`, for a kernel that makes no array. It compiles sooner, and counts no references."""
+    return jit(function, _nrt=False, error_model="numpy")
+
+
+def jit_callee(function: F) -> F:
+    """As `jit_without_refcounts`, for a kernel that only others call: Python gets no entry."""
+    return numba.njit(
+        _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
+    )(function)
 
 
 def thread_count(n_jobs: int | None, work: float) -> int:

@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .lags import LagTable, PairLags, cell_for, concatenate_tables, tabulate_binned
-from .runtime import jit, run, thread_count
+from .runtime import jit, jit_without_refcounts, run, thread_count
 
 # Absorbs the one rounding in (bandwidth x count) when the bandwidth is no whole number of ticks.
 TIE_TOLERANCE = 1e-14
@@ -72,13 +72,13 @@ def highest_maxima(points: np.ndarray, sums: np.ndarray, width: float, count: in
     """Rows (point, sum), ascending: the ``count`` highest maxima over intervals of ``width``."""
     if not count:
         return np.empty((0, 2))
-    rows = np.sort(_highest_maxima(points, sums, width, count))
+    kept = np.empty(count, np.int64)
+    rows = np.sort(kept[: _highest_maxima(points, sums, float(width), kept)])
     return np.column_stack((points[rows], sums[rows]))
 
 
-@jit
-def _highest_maxima(points: np.ndarray, sums: np.ndarray, width: float, count: int) -> np.ndarray:
-    kept = np.empty(count, np.int64)
+@jit_without_refcounts
+def _highest_maxima(points: np.ndarray, sums: np.ndarray, width: float, kept: np.ndarray) -> int:
     size, floor, k = 0, -1.0, 0
     while k < points.size:
         if sums[k] <= floor:
@@ -90,27 +90,26 @@ def _highest_maxima(points: np.ndarray, sums: np.ndarray, width: float, count: i
             if sums[k] > sums[best]:
                 best = k
             k += 1
-        size = min(size + 1, count)
+        size += size < kept.size
         slot = size - 1
         while slot and sums[kept[slot - 1]] < sums[best]:
             kept[slot] = kept[slot - 1]
             slot -= 1
         kept[slot] = best
-        if size == count:
+        if size == kept.size:
             floor = sums[kept[-1]]
-    return kept[:size]
+    return size
 
 
-@jit
+@jit_without_refcounts
 def _triangle_sums(
-    lags: np.ndarray, weights: np.ndarray, points: np.ndarray, bandwidth: float
-) -> np.ndarray:
+    lags: np.ndarray, weights: np.ndarray, points: np.ndarray, bandwidth: float, out: np.ndarray
+) -> None:
     """Slide over the lags, keeping their count on each side and their total distance.
 
     Distances are kept to the current point, not to a fixed origin as prefix sums would: that
     leaves no large numbers to cancel, and adds exactly 0 along a flat top.
     """
-    out = np.empty(points.size)
     low = middle = high = 0
     left = right = distance = 0.0
     previous = -np.inf
@@ -138,9 +137,9 @@ def _triangle_sums(
             low += 1
         if low == high:
             distance = 0.0
-        out[k] = max(bandwidth * (left + right) - distance, 0.0) / bandwidth
+        height = bandwidth * (left + right) - distance
+        out[k] = height / bandwidth if height > 0 else 0.0
         previous = point
-    return out
 
 
 @jit
@@ -181,7 +180,9 @@ class Triangular:
     roughness = 3.0
 
     def sums(self, table: LagTable, points: np.ndarray, bandwidth: float) -> np.ndarray:
-        return _triangle_sums(*table, points, bandwidth)
+        out = np.empty(points.size)
+        _triangle_sums(*table, points, float(bandwidth), out)
+        return out
 
     def peak(
         self, table: LagTable, low: float, high: float, bandwidth: float, n_local_maxima: int = 0

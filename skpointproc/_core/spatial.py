@@ -21,7 +21,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from .runtime import jit, run, thread_count
+from .runtime import jit_callee, jit_without_refcounts, run, thread_count
 
 T = TypeVar("T")
 
@@ -104,7 +104,8 @@ class CellList:
 
         work = np.zeros(keys.size, np.int64)
         cells = self.keys, self.is_centre, self.strips, self.span
-        run(_count_candidates, [(*cells, *ends, work) for ends in parts], threads)
+        tasks = [(*cells, self._firsts(i, self.strips), i, j, work) for i, j in parts if i < j]
+        run(_count_candidates, tasks, threads)
         self.capacity = BATCH + int(work.max(initial=0))
         self.n_candidates = int(work.sum())
         if self.n_candidates > MAX_CANDIDATES:
@@ -158,22 +159,23 @@ class CellList:
 
         return run(sort, itertools.pairwise([-(2**63), *splitters, 2**63 - 1]), threads)
 
+    def _firsts(self, row: int, strips: np.ndarray) -> np.ndarray:
+        """A point's first candidate in each strip."""
+        return self.keys.searchsorted(self.keys[row] + strips - self.span)
+
     def _batches(self, start: int, stop: int, with_angles: bool, once: bool) -> Iterator[PairBatch]:
         centres, partners = np.empty((2, self.capacity), np.int64)
         squares = np.empty(self.capacity)
         angles = np.empty(0)
         out = centres, partners, squares
-        cells = (
-            self.keys,
-            self.is_centre,
-            self.strips[self.strips >= 0] if once else self.strips,
-            self.span,
-            once,
-        )
+        strips = self.strips[self.strips >= 0] if once else self.strips
+        cells = self.keys, self.is_centre, strips, self.span, once
         # As the length of a tuple the dimension is known to the compiler, which unrolls its loop.
         axes = (0,) * np.size(self.points, 1)
         while start < stop:
-            start, n = _fill_batch(self.points, axes, cells, self.reach**2, start, stop, out)
+            cursors = np.tile(self._firsts(start, strips), (2, 1))
+            flat, limit = self.points.ravel(), self.reach**2
+            start, n = _fill_batch(flat, axes, cells, cursors, limit, start, stop, out)
             if with_angles:
                 steps = self.points[partners[:n]] - self.points[centres[:n]]
                 angles = np.arctan2(steps[:, 1], steps[:, 0])
@@ -207,21 +209,20 @@ def _cell_keys(
     return keys, strips * count, span
 
 
-@jit
+@jit_without_refcounts
 def _count_candidates(
     keys: np.ndarray,
     is_centre: np.ndarray,
     strips: np.ndarray,
     span: int,
+    firsts: np.ndarray,
     begin: int,
     end: int,
     work: np.ndarray,
 ) -> None:
     """Add to ``work`` the number of points that each centre will be compared with."""
-    if begin == end:
-        return
-    for strip in strips:
-        first = last = np.searchsorted(keys, keys[begin] + strip - span)
+    for k in range(strips.size):
+        strip, first, last = strips[k], firsts[k], firsts[k]
         for i in range(begin, end):
             while first < keys.size and keys[first] < keys[i] + strip - span:
                 first += 1
@@ -230,16 +231,20 @@ def _count_candidates(
             work[i] += (last - first) * is_centre[i]
 
 
-@jit
+@jit_without_refcounts
 def _fill_batch(
-    points: np.ndarray, axes: tuple, cells: tuple, limit: float, start: int, stop: int, out: tuple
+    flat: np.ndarray,
+    axes: tuple,
+    cells: tuple,
+    cursors: np.ndarray,
+    limit: float,
+    start: int,
+    stop: int,
+    out: tuple,
 ) -> tuple[int, np.int64]:
     """List close pairs from centre ``start`` on; return the next centre and the number of pairs."""
     keys, is_centre, strips, span, once = cells
     centres, partners, squares = out
-    flat = points.ravel()
-    firsts = np.searchsorted(keys, keys[start] + strips - span)
-    lasts = firsts.copy()
     # Unsigned indices are not checked for wrapping.
     d = np.uint64(len(axes))
     n = np.uint64(0)
@@ -252,18 +257,17 @@ def _fill_batch(
         centre = np.uint64(i)
         for k in range(strips.size):
             key = keys[i] + strips[k]
-            first = firsts[k]
-            last = lasts[k]
+            first, last = cursors[0, k], cursors[1, k]
             while first < keys.size and keys[first] < key - span:
                 first += 1
             while last < keys.size and keys[last] <= key + span:
                 last += 1
-            firsts[k] = first
-            lasts[k] = last
-            for j in range(np.uint64(max(first, (i + 1) * once)), np.uint64(last)):
+            cursors[0, k], cursors[1, k] = first, last
+            for j in range(np.uint64(i + 1 if once and first <= i else first), np.uint64(last)):
                 square = 0.0
                 for axis in range(d):
-                    square += (flat[j * d + axis] - flat[centre * d + axis]) ** 2
+                    step = flat[j * d + axis] - flat[centre * d + axis]
+                    square += step * step
                 # Written in any case and kept if close: a branch would be mispredicted.
                 squares[n] = square
                 partners[n] = j
@@ -302,7 +306,8 @@ class Shells:
         """Linear binning: the total interpolation weight of the displacements at each node."""
         out = np.zeros((self.radii.size + 1, self.n_angles))
         for _, squares, angles, weights, _ in batches:
-            _bin_linearly(squares.view(np.int64), angles, weights, self._bit_layout, out)
+            bits, known = squares.view(np.int64), angles if angles.size else None
+            _bin_linearly(bits, known, weights, self._bit_layout, out, out.ravel())
         return out[:-1]
 
     def interpolate(
@@ -312,8 +317,8 @@ class Shells:
         padded = np.concatenate((values, values[-1:]), dtype=float)
         columns = (0,) * out.shape[1]
         for centres, squares, angles, weights, _ in batches:
-            bits = squares.view(np.int64)
-            _interpolate(centres, bits, angles, weights, self._bit_layout, padded, columns, out)
+            pairs = centres, squares.view(np.int64), angles if angles.size else None, weights
+            _interpolate(*pairs, self._bit_layout, padded, padded.ravel(), columns, out.ravel())
 
     def volumes_inside(self, n_balls: float, exits: np.ndarray) -> np.ndarray:
         """The balls' volume inside the window, per node, given the `histogram` of ray exits."""
@@ -348,15 +353,15 @@ class Shells:
         return ball_volume(self.d) * (between - outer), ball_volume(self.d) * outer
 
 
-@jit
+@jit_callee
 def _shell(bits: int, layout: tuple) -> tuple[np.uint64, float]:
     """The shell just inside a squared distance, and the weight of the next one."""
     lowest, highest, shift = layout
-    offset = min(max(bits, lowest), highest) - lowest
+    offset = (lowest if bits < lowest else highest if bits > highest else bits) - lowest
     return np.uint64(offset >> shift), (offset & ((1 << shift) - 1)) * (1 / (1 << shift))
 
 
-@jit
+@jit_callee
 def _sector(angle: float, n_angles: int) -> tuple[int, int, float]:
     """The nodes on either side of an angle, and the weight of the second."""
     position = (angle + 2 * np.pi) * (n_angles / np.pi)
@@ -364,16 +369,21 @@ def _sector(angle: float, n_angles: int) -> tuple[int, int, float]:
     return whole % n_angles, (whole + 1) % n_angles, position - whole
 
 
-@jit
+@jit_without_refcounts
 def _bin_linearly(
-    bits: np.ndarray, angles: np.ndarray, weights: np.ndarray, layout: tuple, out: np.ndarray
+    bits: np.ndarray,
+    angles: np.ndarray | None,
+    weights: np.ndarray,
+    layout: tuple,
+    out: np.ndarray,
+    flat: np.ndarray,
 ) -> None:
-    flat = out.ravel()
+    """Without ``angles``, the code for them is not compiled."""
     one = np.uint64(1)
     for k in range(bits.size):
         shell, outer = _shell(bits[k], layout)
         weight = weights[k] if weights.size else 1.0
-        if angles.size:
+        if angles is not None:
             left, right, turn = _sector(angles[k], out.shape[1])
             for row, share in ((shell, weight * (1 - outer)), (shell + one, weight * outer)):
                 out[row, left] += share * (1 - turn)
@@ -383,19 +393,18 @@ def _bin_linearly(
             flat[shell + one] += weight * outer
 
 
-@jit
+@jit_without_refcounts
 def _interpolate(
     centres: np.ndarray,
     bits: np.ndarray,
-    angles: np.ndarray,
+    angles: np.ndarray | None,
     weights: np.ndarray,
     layout: tuple,
     values: np.ndarray,
+    flat: np.ndarray,
     columns: tuple,
-    out: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    flat = values.ravel()
-    sums = out.ravel()
     width = np.uint64(len(columns))
     for k in range(bits.size):
         shell, outer = _shell(bits[k], layout)
@@ -403,7 +412,7 @@ def _interpolate(
         start = np.uint64(centres[k]) * width
         near = weight * (1 - outer)
         far = weight * outer
-        if angles.size:
+        if angles is not None:
             left, right, turn = _sector(angles[k], values.shape[1])
             for row, share in ((shell, near), (shell + np.uint64(1), far)):
                 for c in range(width):
@@ -426,9 +435,10 @@ def box_exits(
     centres, rays = np.empty((2, BATCH + n_rays), np.int64)
     squares = np.empty(BATCH + n_rays)
     weights = np.full(squares.size, 1 / n_rays)
+    out = centres, rays, squares, np.zeros(vectors.shape[1])
     start = 0
     while start < len(points):
-        start, n = _leave_box(points, patterns, sides, vectors, start, (centres, rays, squares))
+        start, n = _leave_box(points, patterns, sides, vectors, start, out)
         angles = _ray_angles(rays[:n], n_rays, with_angles)
         yield PairBatch(centres[:n], squares[:n], angles, weights[:n])
 
@@ -482,7 +492,7 @@ def _ray_angles(rays: np.ndarray, n_rays: int, wanted: bool) -> np.ndarray:
     return (rays + 0.5) * (2 * np.pi / n_rays) if wanted else np.empty(0)
 
 
-@jit
+@jit_without_refcounts
 def _leave_box(
     points: np.ndarray,
     patterns: np.ndarray,
@@ -492,8 +502,7 @@ def _leave_box(
     out: tuple,
 ) -> tuple[int, int]:
     """List exits from point ``start`` on; return the next point and the number of exits."""
-    centres, rays, squares = out
-    inverse_distance = np.zeros(vectors.shape[1])  # one over the distance to the exit
+    centres, rays, squares, inverse_distance = out
     n = 0
     for i in range(start, len(points)):
         if n >= BATCH:
@@ -520,7 +529,7 @@ def _leave_box(
     return len(points), n
 
 
-@jit
+@jit_without_refcounts
 def _cross_edges(
     points: np.ndarray,
     rows: np.ndarray,

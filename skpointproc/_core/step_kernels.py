@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .runtime import jit, run, short_ranges
+from .runtime import jit, jit_without_refcounts, run, short_ranges
 
 # Dropping this many bits of a float leaves 4,096 keys per octave.
 _KEY_SHIFT = 40
@@ -62,7 +62,7 @@ class LagCells:
         return out
 
 
-@jit
+@jit_without_refcounts
 def _add_pairs(
     first: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     second: tuple[np.ndarray, np.ndarray],

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import runtime
-from .runtime import jit, jit_without_refcounts, run, short_ranges, thread_count
+from .runtime import jit_callee, jit_without_refcounts, run, short_ranges, thread_count
 
 # Ticks and lag bounds stay below this, so that their sum fits in int64.
 MAX_TICK = 2**62
@@ -37,7 +37,7 @@ class Stream(NamedTuple):
         return Stream(self.ticks[is_kept], np.append(0, np.cumsum(is_kept))[self.offsets])
 
 
-@jit_without_refcounts
+@jit_callee
 def _advance(targets: np.ndarray, j: int, last: int, bound: int) -> int:
     """From ``j``, the first target at or above the bound."""
     # Four comparisons at a time: one branch per event would be mispredicted half the time.
@@ -72,24 +72,26 @@ def _rank(
     for window in range(query_offsets.size - 1):
         j = k = target_offsets[window]
         last = target_offsets[window + 1]
-        for i in range(max(query_offsets[window], begin), min(query_offsets[window + 1], end)):
+        low, high = query_offsets[window], query_offsets[window + 1]
+        for i in range(low if low > begin else begin, high if high < end else end):
             query = queries[np.uint64(i)]
             out[0, np.uint64(i)] = j = _advance(targets, j, last, query + shifts[0])
             if len(out) > 1:
                 out[1, np.uint64(i)] = k = _advance(targets, k, last, query + shifts[1])
 
 
-@jit
+@jit_without_refcounts
 def _add_counts(
     first: np.ndarray,
     second: np.ndarray,
     start: np.ndarray,
     stop: np.ndarray,
     low: int,
+    queue: np.ndarray,
     out: np.ndarray,
 ) -> None:
     # A loop over a few partners would be mispredicted, so four are queued whether needed or not.
-    queue, size = np.empty(_QUEUE + 4, np.int64), 0
+    size = 0
     for i in range(first.size):
         base, begin, count = first[i] + low, start[i], stop[i] - start[i]
         if count <= 4 and begin + 4 <= second.size:
@@ -159,7 +161,7 @@ def _add_binned(
             out[np.uint64((second[j] - base) >> shift)] += 1
 
 
-@jit
+@jit_without_refcounts
 def _write_lags(
     first: np.ndarray, second: np.ndarray, start: np.ndarray, stop: np.ndarray, out: np.ndarray
 ) -> None:
@@ -229,13 +231,13 @@ class Walk:
         """Number of pairs at each lag from ``low`` to ``high``."""
 
         def count(rows: slice, _: slice) -> np.ndarray:
-            out = np.zeros(self.n_ticks, np.int64)
+            out, queue = np.zeros(self.n_ticks, np.int64), np.empty(_QUEUE + 4, np.int64)
             per_event = self.n_pairs / max(self.start.size, 1)
             for first, second, start, stop in self.calls(rows):
                 if 2 < self.n_ticks / _TILE < per_event / _PAIRS_PER_TILE:
                     _add_counts_tiled(first, second, start.copy(), stop, self.low, out)
                 else:
-                    _add_counts(first, second, start, stop, self.low, out)
+                    _add_counts(first, second, start, stop, self.low, queue, out)
             return out
 
         return self._total(count)

@@ -190,11 +190,14 @@ def _tabulated(
 ) -> tuple[DyadicGrid, Iterable[LagTable], list[np.ndarray]]:
     """A grid, the lags of all blocks, and each block's `frequencies`; binned if they are many."""
     cell = cell_for(2 * reach, N_SCAN_CELLS)
-    is_few = isinstance(blocked, AccumulatedBlocks) or cell == 1
-    if is_few or blocked.lags.count(-reach, reach) <= MAX_EXACT:
-        grid = DyadicGrid.over(reach, blocked.finest)
+    grid = DyadicGrid.over(reach, blocked.finest)
+    if isinstance(blocked, AccumulatedBlocks) or not blocked.lags.exceeds(-reach, reach, MAX_EXACT):
         tables = blocked.pair.lags(reach, blocked.n_jobs).tables(-reach, reach)
         return grid, tables, blocked.by_block(grid.frequencies, -reach, reach)
+    blocked.keep_table(reach)
+    if cell == 1:
+        parts = blocked.by_block(lambda table: table.between(-reach, reach), -reach, reach)
+        return grid, [merge_tables(parts)], blocked.by_block(grid.frequencies, -reach, reach)
     cell = max(cell, cell_for(min(blocked.finest, reach / 4) / 2, 1))
     grid = DyadicGrid.of_cells(reach, cell)
     lags = cell * np.arange(-grid.n_side, grid.n_side, dtype=float)

@@ -44,6 +44,7 @@ N_BLOCKS = 67
 MIN_BLOCKS = 8
 # The most cells in a histogram of lags, and the most lags that are sorted rather than binned.
 N_CELLS, MAX_EXACT = 2**12, 2**17
+N_KEPT_CELLS = 2**14
 
 
 class Length(NamedTuple):
@@ -145,10 +146,16 @@ class BlockedPair:
 
     def by_block(self, task: Callable[[LagTable], T], low: float, high: float) -> list[T]:
         """``task`` of each block's lags between ``low`` and ``high``."""
+        first = math.floor(low)
+        if (counts := self._read(first, 1, math.ceil(high) - first + 1)) is not None:
+            return [task(table) for table in _occupied(first, 1, counts)]
         return over_blocks(task, self.pair, self.cuts, low, high, self.n_jobs)
 
     def counts_by_block(self, low: float, high: float) -> np.ndarray:
         """Each block's pairs with a lag between ``low`` and ``high``, without visiting them."""
+        first = math.ceil(low)
+        if (counts := self._read(first, math.floor(high) - first + 1, 1)) is not None:
+            return counts[:, 0]
         return counts_between(self.lags.walks(low, high), self.cuts)
 
     def histograms(self, low: float, high: float) -> BlockHistograms:
@@ -160,27 +167,44 @@ class BlockedPair:
 
     def cell_counts(self, low: int, cell: int, n_cells: int) -> np.ndarray:
         """Pairs [block, k] with the lags from ``low + k * cell``; ``cell`` is a power of two."""
-        for (first, size), table in self._tables.items():
-            begin, rest = divmod(low - first, size)
-            end = begin + n_cells * cell // size
-            if cell >= size and not rest and begin >= 0 and end <= table.shape[1]:
-                return table[:, begin:end].reshape(len(table), n_cells, -1).sum(axis=2)
+        if (known := self._read(low, cell, n_cells)) is not None:
+            return known
         walks = self.lags.walks(low, low + n_cells * cell - 1)
         check_pairs(sum(walk.n_pairs for walk in walks), MAX_COUNTED_PAIRS, "max_lag")
         counts = np.zeros((self.n_blocks, n_cells), np.int64)
         for walk in walks:
             walk.add_by_block(self.cuts, low, cell, counts)
-        if not self._tables:
-            self._tables[low, cell] = counts.copy()
         return counts
 
+    def keep_table(self, reach: float) -> None:
+        """Walk once, into fine cells. The scan, the bandwidth and the verdict then read those."""
+        cell = cell_for(2 * reach, N_KEPT_CELLS)
+        if not self._kept:
+            n_side = math.ceil(reach / cell) + 1
+            counts = self.cell_counts(-n_side * cell, cell, 2 * n_side)
+            running = np.zeros((len(counts), 2 * n_side + 1), np.int64)
+            np.cumsum(counts, axis=1, out=running[:, 1:])
+            self._kept.append((-n_side * cell, cell, running))
+
     @cached_property
-    def _tables(self) -> dict[tuple[int, int], np.ndarray]:
-        """The first `cell_counts`, those of the scan. Later ones are read from it if they can."""
-        return {}
+    def _kept(self) -> list[tuple[int, int, np.ndarray]]:
+        """The first lag, the cell and the running counts of `keep_table`."""
+        return []
+
+    def _read(self, low: int, cell: int, n_cells: int) -> np.ndarray | None:
+        """`cell_counts`, if the kept table has those edges."""
+        for first, size, running in self._kept:
+            begin, end = (low - first) // size, (low + n_cells * cell - first) // size
+            if not ((low - first) % size or cell % size) and 0 <= begin < end < running.shape[1]:
+                return np.diff(running[:, begin : end + 1 : cell // size])
+        return None
 
     def binned_by_block(self, low: int, high: int, cell: int) -> list[LagTable]:
         """Each block's lags, moved to the nearest multiple of ``cell``."""
+        first, last = ((lag + cell // 2) // cell for lag in (low, high))
+        # Only the widest zone has cells so coarse, and it may as well end in whole ones.
+        if (counts := self._read(first * cell - cell // 2, cell, last - first + 1)) is not None:
+            return _occupied(first * cell, cell, counts)
         walks = self.lags.walks(low, high)
 
         def table_of(begin: int, end: int) -> LagTable:
@@ -234,6 +258,11 @@ class BlockedPair:
             streams.append(Stream(np.concatenate(ticks)[order], offsets))
         wrapped = replace(pair, first=streams[0], second=streams[1])
         return replace(self, pair=wrapped, given_cuts=None), reach
+
+
+def _occupied(first: int, cell: int, counts: np.ndarray) -> list[LagTable]:
+    lags = first + cell * np.arange(counts.shape[1], dtype=float)
+    return [LagTable(lags[row > 0], row[row > 0]) for row in counts.astype(float)]
 
 
 def counts_between(walks: list[Walk], cuts: np.ndarray) -> np.ndarray:

@@ -28,7 +28,9 @@ def noise_level(power: np.ndarray, n_neighbours: int) -> np.ndarray:
     length must be a multiple of ``n_neighbours``.
     """
     runs = power.reshape(-1, n_neighbours, *power.shape[1:])
-    return np.repeat(np.median(runs, axis=1) / math.log(2), n_neighbours, axis=0)
+    runs = np.sort(runs, axis=1)  # several times as fast as the selection of np.median
+    medians = (runs[:, (n_neighbours - 1) // 2] + runs[:, n_neighbours // 2]) / 2
+    return np.repeat(medians / math.log(2), n_neighbours, axis=0)
 
 
 def fundamental(whitened: np.ndarray, line_width: int = 1, level: float = LEVEL) -> int | None:

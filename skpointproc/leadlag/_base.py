@@ -221,7 +221,7 @@ class LeadLagEstimator(PairEstimator, IncrementalEstimator):
     def _test(self, blocked: BlockedPair, null: str | None) -> Dependence:
         """`scan_for_dependence`, once there is a pair; without a null, no excess."""
         edge = blocked.max_lag.ticks
-        if null is None or not blocked.lags.count(-edge, edge):
+        if null is None or not blocked.lags.exceeds(-edge, edge, 0):
             return Dependence(blocked, "shifts", 0.0, None, None)
         return scan_for_dependence(blocked, null)
 
