@@ -28,9 +28,14 @@ def atomic(fit: Method) -> Method:
         before = dict(vars(self))
         try:
             return fit(self, *args, **kwargs)
-        except BaseException:
+        except BaseException as error:
             vars(self).clear()
             vars(self).update(before)
+            if isinstance(error, MemoryError):
+                raise MemoryError(
+                    f"{type(self).__name__} needs more memory than is free. Use fewer streams, "
+                    "lags or bins, or fit a part at a time with partial_fit or fit_by."
+                ) from error
             raise
 
     return cast(Method, restoring)

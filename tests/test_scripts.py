@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from .test_manual import ROOT, run
@@ -92,11 +93,12 @@ FIGURES = {
     "benchmarks/correlogram.py": [("cross_correlogram # # # ", 0, 0)],
     "benchmarks/default_lag.py": [(r"KernelLeadLag\(\) # # # off by ", 0, 100)],
     "benchmarks/hawkes_peers.py": [("alpha=100 # # # relative L2 error ", 0, 25)],
-    "benchmarks/hawkes_networks.py": [("fdr=0.05 # # # error #, F1 ", 0.85, 1)],
+    "benchmarks/hawkes_networks.py": [(r"decay=2\) # # # error #, F1 ", 0.85, 1)],
     "benchmarks/memory.py": [(r"continuous 2e\+04 ", 0, 20)],
     "benchmarks/palm.py": [("PalmLikelihood.*? scale ", -10, 10)],
     "benchmarks/palm_trend.py": [("process of ", 100, 1000)],
     "benchmarks/space_time_etas.py": [("process of ", 100, 1000)],
+    "benchmarks/releases.py": [("All first fits ", 0.01, np.inf)],
     "benchmarks/scaling.py": [("continuous clock.*?KernelLeadLag # s # GB # s ", 0, 1)],
 }
 

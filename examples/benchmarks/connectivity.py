@@ -41,7 +41,7 @@ def race_units(n_units: int, seconds: int, repeats: int) -> None:
         entries["phylib"] = Entry(lambda: phy.correlograms(samples / RATE, units, **options), pairs)
     entries["correlograms"] = Entry(lambda: correlograms(events(), "1ms", "50ms")[1], pairs)
     entries["Connectivity"] = Entry(
-        lambda: Connectivity(lags=("1ms", "6ms")).fit(events()),
+        lambda: Connectivity().fit(events()),
         lambda model: f"{model.significant_.sum()} edges",
     )
     race(f"{n_units} units", entries, repeats)

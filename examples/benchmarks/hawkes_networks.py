@@ -58,14 +58,13 @@ def races(quick: bool) -> None:
     scale, repeats = (0.02, 0) if quick else (1, 2)
     warnings.simplefilter("ignore")
     tick, intensify = peer("tick.hawkes", "tick"), peer("intensify", "intensify")
-    workloads = [(10, 1e6), (50, 1e6), (100, 1e6), (50, 1e5), (100, 1e5)]
+    workloads = [(10, 1e6), (40, 1e6), (100, 1e6), (40, 1e5), (100, 1e5)]
     for d, size in workloads[: 5 if repeats else 1]:
         truth, *data = network(d, int(size * scale))
         jobs = {"tick, least squares": partial(by_tick, tick, *data)} if tick else {}
         if intensify and size == 1e6:
             jobs["intensify"] = partial(by_intensify, intensify, *data)
-        jobs["ParametricHawkes(decay=2, fdr=None)"] = partial(ours, *data, decay=DECAY, fdr=None)
-        jobs["the same with fdr=0.05"] = partial(ours, *data, decay=DECAY, fdr=0.05)
+        jobs["ParametricHawkes(decay=2)"] = partial(ours, *data, decay=DECAY)
         if size < 1e6:
             jobs["ParametricHawkes()"] = partial(ours, *data)
         entries = {name: Entry(job, partial(quality, truth)) for name, job in jobs.items()}
@@ -87,7 +86,7 @@ def races(quick: bool) -> None:
 
     print(f"\n{'ETAS, events':14}{'s':>8}{'peak MB':>9}{'alpha':>8}{'p':>8}")
     ETAS().fit(simulate.etas(1, 0.015, 0.01, 1.4, 1.15, 300, random_state=0))  # to compile
-    for duration in (1600, 5400, 16_000, 540_000) if repeats else (1000,):
+    for duration in (2150, 21_500, 215_000) if repeats else (1000,):
         events = simulate.etas(1, 0.015, 0.01, 1.4, 1.15, duration, random_state=0)
         model, seconds, megabytes = measured(partial(ETAS().fit, np.asarray(events)))
         shown = "".join(f"{model.params_[name]:8.3f}" for name in ("alpha", "p"))

@@ -5,8 +5,6 @@ raises the resident size of its process, and is measured on Linux only. Accuracy
 labelled networks of cells, which cannot be bundled, is in ``papers/connectivity.py --data``.
 """
 
-import argparse
-
 import connectivity
 import correlogram
 import default_lag
@@ -15,10 +13,11 @@ import hawkes_peers
 import neyman_scott
 import palm
 import palm_trend
+import reading
+import releases
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="about a hundredth of each workload")
-quick = parser.parse_args().quick
+arguments = releases.parse_arguments(__doc__)
 lags = correlogram, default_lag, connectivity, neyman_scott
-for family in (*lags, hawkes_peers, hawkes_networks, palm, palm_trend):
-    family.races(quick)
+for family in (*lags, hawkes_peers, hawkes_networks, palm, palm_trend, reading):
+    family.races(arguments["quick"])
+releases.races(**arguments)

@@ -51,11 +51,8 @@ def layouts(n_rows: int) -> dict[str, tuple[pd.DataFrame, dict]]:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a thousand rows")
-    quick = parser.parse_args().quick
-    print(f"{'':26}{'pandas, s':>10}{'ours, s':>9}{'ratio':>7}{'same marks':>12}")
+def races(quick: bool) -> None:
+    print(f"\n{'Reading':26}{'pandas, s':>10}{'ours, s':>9}{'ratio':>7}{'same marks':>12}")
     with tempfile.TemporaryDirectory() as folder:
         for name, (frame, options) in layouts(1000 if quick else 10**6).items():
             path = Path(folder, "events.csv" + ".gz" * ("compression" in options))
@@ -70,4 +67,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a thousand rows")
+    races(parser.parse_args().quick)

@@ -1,4 +1,4 @@
-"""Time the first fit of the core estimators, and Hawkes fits of a real day, beside an older checkout.
+"""Time first fits of the core estimators, and Hawkes fits of a real day, beside a checkout.
 
 Each runs in a new process. A first fit has about 5,000 events and an empty numba cache.
 """

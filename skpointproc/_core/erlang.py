@@ -13,6 +13,7 @@ point processes").
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -23,12 +24,15 @@ _MAX_TIME_CONSTANTS = 100.0
 # Events that old are passed over this many at a time.
 _SKIP = 64
 _INVERSES = 1.0 / np.arange(1, 65)
+# log 2 in two parts, of which the first has exact multiples (Cody and Waite 1980).
+_LOG_2 = 0.693145751953125, 1.4286068203094173e-06
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 
 # The values of k. A tuple's length is known to the compiler, which then unrolls their loops.
 Orders = tuple[int, ...]
 
 
-@jit
+@partial(jit, fastmath={"contract"})
 def add_states(
     events: tuple[np.ndarray, np.ndarray],
     terms: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -54,17 +58,20 @@ def add_states(
     depth = len(orders)
     first = 0
     while first < rates.size:
-        # Consecutive terms of one source share a pass over its events, to spare branch misses.
+        # Consecutive terms of one source share a pass over its events, and vector instructions.
         stop = first + 1
         while stop < rates.size and sources[stop] == sources[first]:
             stop += 1
+        size = stop - first
         bounds = offsets[sources[first]]
         j = position[first]
-        group_rates = rates[first:stop]
-        group = state[first:stop]
-        written = out[first:stop]
-        group_shifts = shifts[first:stop]
-        slowest = group_rates.min()
+        own_rates, own_shifts, written = rates[first:stop], shifts[first:stop], out[first:stop]
+        group, amount = np.empty((depth, size)), np.ones(size)
+        slowest = np.inf
+        for term in range(size):
+            slowest = min(slowest, own_rates[term])
+            for k in range(depth):
+                group[k, term] = state[first + term, k]
         for q in range(begin, begin + out.shape[2]):
             now = query_ticks[q]
             window = windows[q]
@@ -74,32 +81,63 @@ def add_states(
                 previous = max(query_ticks[q - 1], 0)
             else:
                 j = bounds[window]
-                _reset(group, initial[first:stop], orders)
+                for k in range(depth):
+                    for term in range(size):
+                        group[k, term] = initial[first + term]
             # An event at the last query needs no exponential of its own.
             while j < last and ticks[j] == previous < now:
-                for term in range(group_rates.size):
-                    group[term, 0] += values[group_shifts[term] + j] if shifts.size else 1.0
+                for term in range(size):
+                    group[0, term] += (
+                        values[np.uint64(own_shifts[term] + j)] if shifts.size else 1.0
+                    )
                 j += 1
-            _advance(group, group_rates, float(max(now, 0) - previous), orders)
+            wait = float(max(now, 0) - previous)
+            for term in range(size):
+                x = min(own_rates[term] * wait, _MAX_TIME_CONSTANTS)
+                fading = _fading(x)
+                for back in range(depth):
+                    k = depth - 1 - back
+                    total = group[0, term]
+                    for m in range(1, k + 1):
+                        total = total * (x * _INVERSES[k - m]) + group[m, term]
+                    # Subnormal numbers are very slow.
+                    group[k, term] = total * fading if abs(total) > 1e-200 else 0.0
             while j + _SKIP < last and slowest * (now - ticks[j + _SKIP]) >= _MAX_TIME_CONSTANTS:
                 j += _SKIP
             while j < last and ticks[j] < now + inclusive:
-                rate = x = fading = -1.0
-                for term in range(group_rates.size):
-                    if group_rates[term] != rate:
-                        rate = group_rates[term]
-                        x = rate * (now - ticks[j])
-                        fading = math.exp(-x) if x < _MAX_TIME_CONSTANTS else 0.0
-                    value = fading * values[group_shifts[term] + j] if shifts.size else fading
+                wait = float(now - ticks[j])
+                for term in range(own_shifts.size):
+                    amount[term] = values[np.uint64(own_shifts[term] + j)]
+                for term in range(size):
+                    x = min(own_rates[term] * wait, _MAX_TIME_CONSTANTS)
+                    value = _fading(x) * amount[term]
                     for k in range(depth):
-                        group[term, k] += value
+                        group[k, term] += value
                         value *= x * _INVERSES[k]
                 j += 1
-            for term in range(group_rates.size):
+            for term in range(size):
                 for k in range(depth):
-                    written[term, k, q - begin] = group[term, k]
+                    written[term, k, np.uint64(q - begin)] = group[k, term]
+        for term in range(size):
+            for k in range(depth):
+                state[first + term, k] = group[k, term]
         position[first] = j
         first = stop
+
+
+@partial(jit, fastmath={"contract"}, forceinline=True)
+def _fading(x: float) -> float:
+    """exp(-x) to rounding error, or 0 from `_MAX_TIME_CONSTANTS` on.
+
+    Unlike the C library's, it can be vectorised: a power of two, times Taylor's series of the rest.
+    """
+    halvings = np.floor(x * (1 / _LOG_2[0]) + 0.5)
+    rest = (halvings * _LOG_2[0] - x) + halvings * _LOG_2[1]
+    total = 0.0
+    for coefficient in _TAYLOR:
+        total = total * rest + coefficient
+    power = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
+    return total * power if x < _MAX_TIME_CONSTANTS else 0.0
 
 
 @jit

@@ -48,7 +48,7 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def jit(function: F, **options: bool) -> F:
+def jit(function: F, **options: Any) -> F:
     """Compile on first use, serially and without the GIL.
 
     ``parallel=True`` is avoided: its thread pools do not survive a fork or two calling threads.

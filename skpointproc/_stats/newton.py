@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrs
 
 from .tridiagonal import Tridiagonal
 
@@ -81,27 +82,36 @@ class SchurSystem:
         self, matrices: np.ndarray, sizes: np.ndarray, free: np.ndarray, n_shared: int, ridge: float
     ) -> None:
         self.matrices = matrices
-        self.own = own = free.shape[1] - n_shared
+        own = free.shape[1] - n_shared
         self.scale = free / np.sqrt(np.where(free, sizes, 1))
-        scaled = matrices * self.scale[:, :, None] * self.scale[:, None, :]
-        padding = np.where(free, ridge + _RIDGE, 1.0)[:, :, None] * np.eye(free.shape[1])
-        self.blocks = scaled[:, :own, :own] + padding[:, :own, :own]
-        np.linalg.cholesky(self.blocks)
+        # In a sparse network most weights are held at 0, and are left out of the factors.
+        self.used = used = np.flatnonzero(free[:, :own].any(axis=0))
+        scale = self.scale[:, used]
+        blocks = matrices.take(used, 1).take(used, 2) * scale[:, :, None] * scale[:, None, :]
+        padding = np.where(free, ridge + _RIDGE, 1.0)
+        np.einsum("tii->ti", blocks)[:] += padding[:, used]
+        self.roots = np.linalg.cholesky(blocks)
         self.loadings = lift = np.zeros((*free.shape, n_shared))
         if n_shared:
-            lift[:, :own] = -np.linalg.solve(self.blocks, scaled[:, :own, own:])
+            scaled = matrices[:, own:] * self.scale[:, own:, None] * self.scale[:, None, :]
+            lift[:, used] = -self._within_terms(scaled[:, :, used].swapaxes(1, 2))
             lift[:, own:] = np.eye(n_shared)
-            complement = (scaled[:, own:] @ lift).sum(axis=0) + padding[0, own:, own:]
+            complement = (scaled @ lift).sum(axis=0) + np.diag(padding[0, own:])
             root = np.linalg.inv(np.linalg.cholesky(complement)).T
             self.loadings = self.scale[:, :, None] * (lift @ root)
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
         step = self.loadings @ (self.loadings * gradient[:, :, None]).sum(axis=(0, 1))
-        scaled = (gradient * self.scale)[:, : self.own, None]
-        step[:, : self.own] += (
-            np.linalg.solve(self.blocks, scaled)[:, :, 0] * self.scale[:, : self.own]
-        )
+        scaled = (gradient * self.scale)[:, self.used, None]
+        step[:, self.used] += self._within_terms(scaled)[:, :, 0] * self.scale[:, self.used]
         return step
+
+    def _within_terms(self, sides: np.ndarray) -> np.ndarray:
+        """Solve each term's own block, from its Cholesky factor."""
+        if not sides.size:
+            return sides
+        pairs = zip(self.roots, sides, strict=True)
+        return np.array([dpotrs(root.T, side)[0] for root, side in pairs])
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         """Each term's matrix, with the parameters that are not free, times its vector."""
@@ -110,7 +120,8 @@ class SchurSystem:
     def inverse(self) -> tuple[np.ndarray, np.ndarray]:
         """The inverse, as one diagonal block per term plus the outer product of the loadings."""
         blocks = np.zeros(self.matrices.shape)
-        blocks[:, : self.own, : self.own] = np.linalg.inv(self.blocks)
+        identity = np.broadcast_to(np.eye(self.used.size), self.roots.shape)
+        blocks[:, self.used[:, None], self.used] = self._within_terms(identity)
         return blocks * self.scale[:, :, None] * self.scale[:, None, :], self.loadings
 
 

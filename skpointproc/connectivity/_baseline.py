@@ -15,7 +15,7 @@ Rasmussen and Williams (2006), "Gaussian processes for machine learning".
 """
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -46,6 +46,8 @@ RELATIVE_POWERS = np.arange(-7, 3)
 NONE, WEAK, STRONG = range(3)
 # The effects at positive and negative lags, and whether the central bins are free.
 STATES = list(product(range(3), range(3), range(2)))
+# The smallest baseline, with no effect and with free central bins.
+FLAT_MODEL = 1
 N_DRAWS = 12
 MAX_PAIRS_FOR_PRIOR = 2000
 EM_STEPS = 30
@@ -200,6 +202,7 @@ def _shifts(levels: np.ndarray) -> np.ndarray:
     return np.rint(np.log(levels / SIZES[0]) / np.log(4)).astype(int)
 
 
+@cache
 def _to_sizes(shift: int) -> np.ndarray:
     """Indicators [relative power, size]."""
     return np.eye(SIZES.size, dtype=np.float32)[np.clip(shift + RELATIVE_POWERS, 0, SIZES.size - 1)]
@@ -240,7 +243,7 @@ def by_model(draws: np.ndarray) -> Iterator[tuple[Model, np.ndarray, np.ndarray]
     keys, counts = np.unique(draws * n_pairs + np.arange(n_pairs)[:, None], return_counts=True)
     numbers, rows = np.divmod(keys, n_pairs)
     for run in np.split(np.arange(keys.size), np.flatnonzero(np.diff(numbers)) + 1):
-        yield Model.of(numbers[run[0]]), rows[run], counts[run, None] / N_DRAWS
+        yield Model.of(numbers[run[0]]), rows[run], counts[run, None] / draws.shape[1]
 
 
 def posterior_baseline(

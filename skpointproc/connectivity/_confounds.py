@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.ndimage import binary_dilation, gaussian_filter1d, maximum_filter1d, median_filter
 
 from .._correlogram.artefacts import DEFICIT, anomaly_at_zero
-from .._stats.scan import critical_log_ratio, poisson_log_ratio, scan_histograms
+from .._stats.scan import critical_log_ratio, critical_z, poisson_log_ratio, scan_histograms
 from ._lags import LagBins
 
 # A detector's dead time leaves at most this share of the pairs. Inhibition usually leaves more.
@@ -58,12 +58,15 @@ class Spectra:
         gains = np.abs(waves.T @ bins.pooling @ filters) ** 2
         self._gains = gains / gains.sum(axis=0)
 
-    def dispersions(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def dispersions(
+        self, first: np.ndarray, second: np.ndarray, filters: slice = slice(None)
+    ) -> np.ndarray:
         """The variance along each shape, and of the sum over the range, over Poisson's.
 
         Bartlett's formula: the product of both spectra, averaged with the filter's squared gain.
         """
-        return np.maximum((self.power[first] * self.power[second]) @ self._gains, 1)
+        tables = [self.power * gain @ self.power.T for gain in self._gains.T[filters]]
+        return np.maximum(np.transpose([table[first, second] for table in tables]), 1)
 
     def in_pools(self, transforms: np.ndarray) -> np.ndarray:
         """The inverse Fourier transform, summed over each pool."""
@@ -175,19 +178,23 @@ def pile_up(counts: np.ndarray, means: np.ndarray, bins: LagBins) -> np.ndarray:
     That at most triples a bin. The deficit may be on one side only.
     """
     # The far level guards against a baseline that bursts have raised near 0.
-    far = (counts / bins.pool_sizes)[:, [0, 1, 2, -3, -2, -1]].mean(axis=1)
+    ends = [0, 1, 2, -3, -2, -1]
+    far = (counts[:, ends] / bins.pool_sizes[ends]).mean(axis=1)
     level = np.minimum(means[:, bins.zero], far)
-    sides = bins.fold(counts)
+    sides = bins.fold(counts, bins.first + 2)
     deficits = [
         _anomaly_bins(tested, DEFICIT, level, bins.first)
         for tested in (sides, sides[:1], sides[1:])
     ]
     both = sides.sum(axis=0, keepdims=True)
     spikes = _anomaly_bins(both, 3, np.maximum(2 * level, both[0, :, 1]), 1)
-    widths = np.max([*deficits, spikes], axis=0)[:, None]
+    widths = np.max([*deficits, spikes], axis=0)
+    rows = np.flatnonzero(widths)
     distances = np.abs(bins.pool_centres)
-    is_beside = (widths > 0) & (distances >= bins.first) & (distances < widths + 2)
-    return np.minimum(counts - means, 2 * means) * is_beside
+    is_beside = (distances >= bins.first) & (distances < widths[rows, None] + 2)
+    added = np.zeros(means.shape)
+    added[rows] = np.minimum(counts[rows] - means[rows], 2 * means[rows]) * is_beside
+    return added
 
 
 def _central_excess(
@@ -212,10 +219,13 @@ def duplicate_pairs(
     either of the two ``streams``, and the second is the error if they are all from one.
     """
     excess, log_ratios = _central_excess(counts, means, spectra.bins)
-    critical = critical_log_ratio(2) * spectra.dispersions(*streams)[:, 0]
+    critical = critical_log_ratio(2) * spectra.dispersions(streams[0], streams[1], slice(1))[:, 0]
     n_duplicates = np.where(np.abs(log_ratios) > critical, excess - miscounted, 0)
-    one, other = spectra.in_pools(spectra.power - 1)[streams]
-    return np.array([one + other, one - other]) * n_duplicates[:, None] / 2
+    rows = np.flatnonzero(n_duplicates)
+    one, other = spectra.in_pools(spectra.power - 1)[streams[:, rows]]
+    added = np.zeros((2, *counts.shape))
+    added[:, rows] = np.array([one + other, one - other]) * n_duplicates[rows, None] / 2
+    return added
 
 
 def spillover(counts: np.ndarray, means: np.ndarray, bins: LagBins) -> np.ndarray:
@@ -223,7 +233,7 @@ def spillover(counts: np.ndarray, means: np.ndarray, bins: LagBins) -> np.ndarra
 
     The peak must be significant, and its tail must lower Akaike's criterion.
     """
-    added = np.zeros_like(means)
+    added = np.zeros(means.shape)
     edge = slice(bins.in_range.start - 1, bins.in_range.start + 1)
     for way in (slice(None), slice(None, None, -1)):
         seen, expected = counts[:, way][:, edge], means[:, way][:, edge]
@@ -231,21 +241,22 @@ def spillover(counts: np.ndarray, means: np.ndarray, bins: LagBins) -> np.ndarra
         is_peak = (poisson_log_ratio(seen, expected) > [critical_log_ratio(), 1]).all(axis=1)
         # What falls more slowly than by half in a bin is the baseline's.
         ratios = np.clip(inside / np.maximum(before, 1e-9), 0, 0.5)
-        heights = np.where(is_peak & (before > inside), inside, 0)
-        added[:, way][:, bins.in_range] = heights[:, None] * ratios[:, None] ** np.arange(bins.span)
+        rows = np.flatnonzero(is_peak & (before > inside))
+        tails = inside[rows, None] * ratios[rows, None] ** np.arange(bins.span)
+        added[:, way][rows, bins.in_range] = tails
     return added
 
 
 def synchrony(counts: np.ndarray, means: np.ndarray, bins: LagBins) -> np.ndarray:
     """What both sides have, within the range of lags, of a peak that falls from lag 0."""
     excess, log_ratios = _central_excess(counts, means, bins)
-    heights = np.where(log_ratios > critical_log_ratio(), excess / (2 * bins.first), 0)
-    sides = bins.fold(counts - means)[..., bins.first : bins.last]
+    rows = np.flatnonzero(log_ratios > critical_log_ratio())
+    sides = bins.fold(counts[rows] - means[rows], bins.last)[..., bins.first :]
     # The lower side is mostly low by chance, so it is raised by one standard error.
-    both = np.minimum(sides.mean(axis=0), sides.min(axis=0) + np.sqrt(means[:, [bins.zero]]))
-    shared = np.minimum.accumulate(both, axis=1).clip(0, heights[:, None])
-    added = np.zeros_like(means)
-    added[:, bins.in_range] = added[:, ::-1][:, bins.in_range] = shared
+    both = np.minimum(sides.mean(axis=0), sides.min(axis=0) + np.sqrt(means[rows, bins.zero, None]))
+    shared = np.minimum.accumulate(both, axis=1).clip(0, excess[rows, None] / (2 * bins.first))
+    added = np.zeros(means.shape)
+    added[rows, bins.in_range] = added[:, ::-1][rows, bins.in_range] = shared
     return added
 
 
@@ -257,12 +268,17 @@ def late_peaks(
     A smooth baseline that bends to such a peak misses the range. The scan's level holds over all
     pairs and both directions.
     """
+    n_pairs = len(counts)
     densities = counts / bins.pool_sizes
     # The baseline can bend to one wide pool, so a pool is also compared with those 2 to 4 away:
     # a peak may straddle two pools, and a fast rhythm has further peaks within four.
     highest = np.pad(maximum_filter1d(densities, 3), ((0, 0), (3, 3)), "edge")
     nearby = np.maximum(highest[:, :-6], highest[:, 6:])
     expected = np.minimum(means, np.maximum(1.2 * nearby * bins.pool_sizes, 1))
+    # Two pools together have at most root 2 times the larger of their Pearson residuals.
+    least = critical_z(2 * n_pairs) ** 2 / 2 * expected
+    tested = np.flatnonzero(((counts - expected).clip(0) ** 2 > least).any(axis=1))
+    counts, expected, densities = counts[tested], expected[tested], densities[tested]
     heights = densities - np.median(densities, axis=1, keepdims=True)
     beyond = slice(bins.in_range.stop, None)
     pools = np.arange(bins.zero - bins.last)
@@ -272,15 +288,15 @@ def late_peaks(
         # What only falls from within the range is the tail of an effect there.
         in_range = heights[:, way][:, bins.in_range].max(axis=1, keepdims=True)
         null = np.where(heights[:, way][:, beyond] > 1.5 * in_range, null, np.maximum(seen, null))
-        peak = scan_histograms(seen, null, dispersion, max_bins=2)
-        is_found = peak._replace(n_tests=peak.n_tests * 2 * len(counts)).is_significant
+        peak = scan_histograms(seen, null, dispersion[tested], max_bins=2)
+        is_found = peak._replace(n_tests=peak.n_tests * 2 * n_pairs).is_significant
         is_inside = (peak.low[:, None] <= pools) & (pools <= peak.high[:, None])
         is_peak[:, way][:, beyond] = is_found[:, None] & is_inside
 
-    excess = np.zeros_like(means)
+    excess = np.zeros(means.shape)
     if (rows := np.flatnonzero(is_peak.any(axis=1))).size:
         levels = median_filter(densities[rows], (1, 2 * bins.span + 1))
         is_near = binary_dilation(is_peak[rows], np.ones((1, bins.span | 1)))
         is_near &= np.abs(bins.pool_centres) >= bins.last
-        excess[rows] = (counts[rows] - levels * bins.pool_sizes) * is_near
+        excess[tested[rows]] = (counts[rows] - levels * bins.pool_sizes) * is_near
     return excess

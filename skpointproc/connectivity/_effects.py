@@ -17,11 +17,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, softmax, xlogy
+from scipy.fft import dct
+from scipy.special import ndtr, softmax, xlogy
 
 from .._stats.scan import critical_z
 from ._baseline import (
     EM_STEPS,
+    FLAT_MODEL,
     STRONG,
     Covariances,
     anscombe,
@@ -47,6 +49,8 @@ PSEUDO_EDGES, EDGE_SD = 10, 4
 MIN_INFORMATIVE_Z = 2.5
 # Beyond this, a z is taken for an edge's.
 MAX_NULL_Z = 5
+# The screen of large networks passes on about one flat pair in ten.
+SCREEN_LEVEL, N_COSINES, MAX_COSINE_Z = 0.03, 10, 2.8
 
 
 class Correlograms(NamedTuple):
@@ -65,7 +69,8 @@ class Correlograms(NamedTuple):
 
     def offset(self, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The sum of the known parts, on the scale of ``transform``."""
-        return np.sum([transform(new) - transform(old) for old, new in self.known_parts], axis=0)
+        first, *others = (transform(new) - transform(old) for old, new in self.known_parts)
+        return sum(others, first)
 
 
 class Effects(NamedTuple):
@@ -110,9 +115,20 @@ class PairFitter:
         self.prior: np.ndarray | None = None
         self.mixture: ShapeMixture | None = None
 
-    def fit(self, data: Correlograms) -> PairFits:
+    def screened(self, data: Correlograms) -> tuple[PairFits, np.ndarray]:
+        """The fits under one model, that of a flat correlogram, and the pairs that contradict it.
+
+        Those have a p-value below `SCREEN_LEVEL`, or a slow cosine that exceeds `MAX_COSINE_Z`.
+        """
+        fits = self.fit(data, is_flat=True)
+        residuals = (data.counts - fits.means) / np.sqrt(fits.means)
+        cosines = residuals @ dct(np.eye(residuals.shape[1]), norm="ortho")[:, :N_COSINES]
+        is_flat = np.abs(cosines).max(axis=1) < MAX_COSINE_Z
+        return fits, ~is_flat | (fits.effects.pvalues < SCREEN_LEVEL).any(axis=0)
+
+    def fit(self, data: Correlograms, is_flat: bool = False) -> PairFits:
         bins, counts, dispersions = self.bins, data.counts, data.dispersions
-        means, draws = self._baselines(data)
+        means, draws = self._baselines(data, is_flat)
 
         # The working response of a Poisson regression with the link 2 sqrt(mean).
         roots = np.sqrt(means)
@@ -137,7 +153,7 @@ class PairFitter:
         effects.pvalues[coincidences < MIN_COINCIDENCES] = np.nan
         return PairFits(means, effects)
 
-    def _baselines(self, data: Correlograms) -> tuple[np.ndarray, np.ndarray]:
+    def _baselines(self, data: Correlograms, is_flat: bool) -> tuple[np.ndarray, np.ndarray]:
         """The counts without effects, and the models that were drawn."""
         bins, counts, flat = self.bins, data.counts, data.flat
         # At small counts the transform leaves a variance below 1, and bursts raise it.
@@ -149,7 +165,10 @@ class PairFitter:
         levels = flat[:, bins.zero]
         if self.prior is None:
             self.prior = fit_prior(self.covariances, values, levels)
-        draws = draw_models(self.covariances, values, levels, self.prior)
+        if is_flat:
+            draws = np.full((len(values), 1), FLAT_MODEL)
+        else:
+            draws = draw_models(self.covariances, values, levels, self.prior)
         baselines = posterior_baseline(self.covariances, values, draws)
         return np.maximum(inverse_anscombe(offset + noise * baselines), flat / 20), draws
 
@@ -289,7 +308,9 @@ class ShapeMixture:
         weights = (self.counts + self.pseudo_counts) / (self.counts.sum() + PSEUDO_EDGES)
         logs = np.where(signed > 0, signed**2 / 2 * (1 - 1 / variance), -np.inf)
         logs += np.log(2 * self.edge_odds * weights / np.sqrt(variance))
-        return np.exp(logs - np.logaddexp(logsumexp(logs, axis=1, keepdims=True), 0))
+        top = logs.max(axis=1, keepdims=True, initial=0)
+        odds = np.exp(logs - top)
+        return odds / (odds.sum(axis=1, keepdims=True) + np.exp(-top))
 
     def _log_weights(self, z: np.ndarray) -> np.ndarray:
         """The mixture weights for each pair, with that pair left out."""

@@ -94,9 +94,10 @@ class LagBins:
         """The pools nearer 0 than the range."""
         return slice(self.zero - self.first, self.zero + self.first)
 
-    def fold(self, values: np.ndarray) -> np.ndarray:
+    def fold(self, values: np.ndarray, n_pools: int | None = None) -> np.ndarray:
         """From [pair, pool] to [direction, pair, pool from 0 outward]; positive lags first."""
-        return np.array([values[:, self.zero :], values[:, self.zero - 1 :: -1]])
+        sides = values[:, self.zero :], values[:, self.zero - 1 :: -1]
+        return np.array([side[:, :n_pools] for side in sides])
 
     def from_range_on(self, folded: np.ndarray) -> np.ndarray:
         """From pools from 0 outward to the bins from ``first`` on, each with an even share."""

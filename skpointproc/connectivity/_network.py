@@ -27,6 +27,7 @@ EXPLAINING_FDR = 0.05
 MAX_ROUNDS = 5
 # A pair is fitted again if its offset has changed by this chi-square.
 MIN_CHANGE = 0.25
+# Pairs beyond the first block are screened.
 PAIRS_PER_BLOCK = 8000
 
 
@@ -118,7 +119,7 @@ class Network:
         has_pile_up = bins.sums_in_range(np.abs(pile_up)) > 0
         pile_up_qvalues = np.where(has_pile_up, adjusted_pvalues(fits.effects.pvalues), np.nan)
 
-        last_added = np.zeros_like(counts)
+        last_added = np.zeros(counts.shape)
 
         def backfit(late: np.ndarray | None, is_changed: Any) -> None:
             for number in range(MAX_ROUNDS):
@@ -178,11 +179,21 @@ class Network:
         def task(block: np.ndarray) -> None:
             fits.update(block, self.fitter.fit(self._correlograms(block, explained)))
 
+        def screened_task(block: np.ndarray) -> None:
+            flat, is_passed_on = self.fitter.screened(self._correlograms(block, None))
+            fits.update(block, flat)
+            if is_passed_on.any():
+                task(block[is_passed_on])
+
         # Interleaved, so that the first block, from which the fitter learns, is a fair sample.
         n_blocks = -(-rows.size // PAIRS_PER_BLOCK)
         blocks = iter(progress([(rows[k::n_blocks],) for k in range(n_blocks)], verbose, "block"))
         task(*next(blocks))
-        run(task, blocks, thread_count(n_jobs, 10**7 * (n_blocks - 1)))
+        run(
+            task if explained else screened_task,
+            blocks,
+            thread_count(n_jobs, 10**7 * (n_blocks - 1)),
+        )
 
     def _correlograms(self, rows: np.ndarray, explained: Explained | None) -> Correlograms:
         counts, predictor = self.counts[rows], self.predictor[rows]
@@ -219,8 +230,10 @@ class Network:
     def _indirect(self, fits: PairFits, is_first: bool, late: np.ndarray | None) -> np.ndarray:
         """The counts that the edges and any ``late`` curves add through other events."""
         z = fits.effects.z
-        added = np.zeros_like(fits.means)
+        added = np.zeros(fits.means.shape)
         is_edge = adjusted_pvalues(fits.effects.pvalues) <= EXPLAINING_FDR
+        if late is None and not is_edge.any():
+            return added
         # At first, the weaker of two opposite edges may come only from the other's bursts.
         is_sure = z >= z[::-1] if is_first else is_edge
         kernels = self.kernels(fits) * is_edge[..., None]

@@ -151,7 +151,8 @@ def cut_into_parts(
 
     levels: dict[str, pd.Index] = {}
     if realization_names is not None:
-        levels["realization"] = pd.Index(realization_names, tupleize_cols=False)[trials[is_first]]
+        names = [realization_names[code] for code in trials[is_first].tolist()]
+        levels["realization"] = pd.Index(names, tupleize_cols=False)
     if kind == "window":
         levels["window"] = pd.Index(numbers)
     elif kind == "span":

@@ -80,9 +80,8 @@ class Timeline:
             rows = rows[codes[rows] >= 0]
         if marks is not None:
             rows = rows[~np.isnan(marks[rows])]
-        ticks = events.row_ticks[rows]
-        codes = codes[rows]
-        index = events.row_windows[rows]
+        kept = events.order if rows.size == len(events) else rows
+        ticks, codes, index = events.row_ticks[kept], codes[kept], events.row_windows[kept]
 
         whole, rest = events.clock.locate(events.stored_windows.bounds)
         longest = int((whole[:, 1] - whole[:, 0]).max(initial=0))
@@ -93,7 +92,7 @@ class Timeline:
         lengths = ((whole[:, 1] - whole[:, 0]) << splits) + rest[:, 1] - rest[:, 0]
         offsets = events.offsets_of(index)
         lookup = index if lengths.size > 1 else slice(1)
-        ticks -= whole[lookup, 0]
+        ticks = ticks - whole[lookup, 0]
         ticks <<= splits
         ticks -= rest[lookup, 0]
         timescale = events.timescale

@@ -58,15 +58,28 @@ class Record(NamedTuple):
     starts: np.ndarray
     lengths: np.ndarray
 
-    def counts(self, cells: np.ndarray, n_cells: int, rows: Any = slice(None)) -> np.ndarray:
+    def counts(
+        self, cells: np.ndarray, n_cells: int, rows: Any = slice(None), dtype: type = int
+    ) -> np.ndarray:
         """Indexed [column, cell], given the cell of each of the events ``rows``."""
-        places = self.codes[rows] * np.intp(n_cells) + cells
+        places = self.codes[rows] * np.intp(n_cells)
+        places += cells
         counts = np.bincount(places, minlength=self.n_streams * n_cells).reshape(-1, n_cells)
-        return with_sum(counts)
+        return with_sum(counts.astype(dtype, copy=False))
+
+    def times(self, starts: np.ndarray) -> np.ndarray:
+        """If the windows have these starts."""
+        return self.elapsed + (starts if starts.size == 1 else starts[self.windows])
 
     @property
     def totals(self) -> np.ndarray:
         return with_sum(np.bincount(self.codes, minlength=self.n_streams))
+
+
+def _bins(times: np.ndarray, length: float, n_bins: int) -> np.ndarray:
+    """The times are overwritten."""
+    times *= n_bins / length
+    return np.minimum(times, n_bins - 1, out=times).astype(int)
 
 
 def with_sum(by_stream: np.ndarray) -> np.ndarray:
@@ -168,8 +181,8 @@ def slow_drift(record: Record) -> Finding:
     """
     n_bins = 2 * N_COSINES
     duration = record.lengths.sum()
-    times = (np.cumsum(record.lengths) - record.lengths)[record.windows] + record.elapsed
-    counts = record.counts(np.minimum(times * (n_bins / duration), n_bins - 1).astype(int), n_bins)
+    times = record.times(np.cumsum(record.lengths) - record.lengths)
+    counts = record.counts(_bins(times, duration, n_bins), n_bins)
     totals = counts.sum(axis=1)
     cosines = fft.dct(counts, norm="ortho")[:, 1:N_COSINES]
     humps = _humps(1, N_COSINES)
@@ -280,7 +293,7 @@ def rhythm(record: Record) -> Finding:
 
     Faster rhythms need finer bins, so they are sought in shorter and shorter stretches of time.
     """
-    times = record.starts[record.windows] + record.elapsed
+    times = record.times(record.starts)
     totals = record.totals
     busiest = int(totals[: record.n_streams].max())
     n_bins = int(np.clip(2 ** (4 * busiest).bit_length(), MIN_BINS, MAX_BINS))
@@ -290,9 +303,10 @@ def rhythm(record: Record) -> Finding:
         power, duty = _periodogram(record, times, rows, begin, length, n_bins)
         # The drift's test covers the first cycles.
         runs = power[:, N_NEIGHBOURS // 2 : -N_NEIGHBOURS // 2].reshape(-1, N_NEIGHBOURS)
-        peaks = runs.max(axis=1)
+        peaks = np.maximum.reduceat(runs.ravel(), np.arange(0, runs.size, N_NEIGHBOURS))
         # Medians are slow, and a line also stands out from the mean.
-        top = np.argsort(-peaks / np.maximum(runs.mean(axis=1), 1e-9))[:8]
+        heights = -peaks / np.maximum(np.einsum("ij->i", runs), 1e-9)
+        top = np.argpartition(heights, min(8, heights.size - 1))[:8]
         ratios = peaks[top] / np.maximum(noise_level(runs[top].T, N_NEIGHBOURS)[0], 0.1)
         # Snedecor's law. The median is about half as efficient as the mean, and gaps between the
         # windows make neighbouring ordinates alike.
@@ -309,7 +323,7 @@ def rhythm(record: Record) -> Finding:
 
 def slow_period(record: Record) -> float:
     """That of the highest ordinate among the first few, whether or not it is significant."""
-    times = record.starts[record.windows] + record.elapsed
+    times = record.times(record.starts)
     rows, begin, length = next(_stretches(record, times, MIN_BINS))
     power = _periodogram(record, times, rows, begin, length, MIN_BINS)[0][:, 3:N_NEIGHBOURS]
     column, index = np.unravel_index(power.argmax(), power.shape)
@@ -321,11 +335,11 @@ def _stretches(record: Record, times: np.ndarray, n_bins: int) -> Iterator[tuple
     begin = record.starts.min()
     length = (record.starts + record.lengths).max() - begin
     yield slice(None), begin, length
-    rows = np.arange(times.size)
-    begin = record.starts[record.lengths.argmax()]
-    while rows.size * BINS_PER_GAP > n_bins and length > 1e-9 * record.lengths.max():
+    begin, n_events = record.starts[record.lengths.argmax()], times.size
+    while n_events * BINS_PER_GAP > n_bins and length > 1e-9 * record.lengths.max():
         length /= 4
-        rows = rows[(times[rows] >= begin) & (times[rows] < begin + length)]
+        rows = np.flatnonzero((times >= begin) & (times < begin + length))
+        n_events = rows.size
         yield rows, begin, length
 
 
@@ -336,8 +350,8 @@ def _periodogram(
 
     For Poisson streams the ordinates have the mean 1. Realizations on one clock are overlaid.
     """
-    bins = np.minimum((times[rows] - begin) * (n_bins / length), n_bins - 1).astype(int)
-    counts = record.counts(bins, n_bins, rows).astype(np.float32)
+    bins = _bins(times[rows] - begin, length, n_bins)
+    counts = record.counts(bins, n_bins, rows, np.float32)
     totals = counts.sum(axis=1, keepdims=True)
     duty = 1.0
     if record.lengths.size > 1:

@@ -38,6 +38,8 @@ APPARENT_PRIORS = {True: (6, 1.1, 0.12), False: (30, 1.1, 0.08)}
 NORMAL_BASELINE_ERROR, NORMAL_EXPONENT_ERROR, MAX_POSTERIOR_EVENTS = 1 / 8, 0.04, 50_000
 # Adaptive importance sampling: its rounds, their size, and the distinct tilts in each.
 N_ROUNDS, N_PROPOSALS, N_TILTS = 5, 2400, 16
+# It ends early at this effective sample size.
+MIN_EFFECTIVE = 800
 
 
 def parameter_draws(
@@ -87,7 +89,7 @@ def _posterior_draws(
     tilt = (ALPHA_PRIOR[0] * scale + np.clip(best[4], 0, 3 * scale)) / 2
     centre = [logit(share) - 1, best[2], EXPONENT_PRIOR[0], tilt]
     spread = np.diag([3, 2, EXPONENT_PRIOR[1], scale / 2]) ** 2
-    for _ in range(N_ROUNDS):
+    for number in range(N_ROUNDS):
         proposal = stats.multivariate_t(centre, spread, df=6)
         points = proposal.rvs(N_PROPOSALS, rng)
         # The sums over events are computed once for each distinct tilt.
@@ -96,6 +98,8 @@ def _posterior_draws(
         rounded[:, 3] = np.rint(points[:, 3] / step) * step
         densities, areas = _log_posterior(sample, rounded, law, is_complete)
         logs = densities - proposal.logpdf(points)
+        if number and 1 / np.square(softmax(logs)).sum() > MIN_EFFECTIVE:
+            break
         weights = _tempered(logs)
         centre = weights @ points
         spread = np.cov(points.T, aweights=weights)
@@ -133,7 +137,9 @@ def _log_posterior(
         areas[rows] = np.maximum(masses @ integrals.ravel(), 1e-300)
         masses = masses * ((1 - shares[rows]) / areas[rows])[:, None]
         baselines = shares[rows] / timeline.scored_duration
-        logs[rows] = np.log(masses * rates @ states + baselines[:, None]).sum(axis=1)
+        intensities = masses * rates @ states
+        intensities += baselines[:, None]
+        logs[rows] = np.log(intensities, out=intensities).sum(axis=1)
 
         past, future = (
             np.exp(tilt * productivity.covariates(0, marks) - productivity.cumulants(0, tilt)[0])

@@ -1,6 +1,7 @@
 """One row of features for each set of events: the estimates of a model, or binned counts."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, Self
 
@@ -28,6 +29,7 @@ from ..events import Events
 from ..events._adapters import is_container
 from ..events._clock import parse_lags
 from ..events._columns import as_labels, fold, is_frame
+from ..events._editing import join_realizations
 from ..events._subwindows import Parts
 from ..events._views import SortedEvents, as_column, as_events, is_list_of_events
 from ..exceptions import ClockWarning
@@ -296,7 +298,7 @@ class EventCounts(FeatureMixin, EventEstimator):
             )
         found = [self._binned(view, table) for view, table in zip(views, tables, strict=True)]
         counts, times = found[0]
-        if is_list:
+        if is_list and len(views) == len(as_column(X)):
             counts = np.stack([by_part.sum(axis=0) for by_part, _ in found])
             times = np.stack([by_part.sum(axis=0) for _, by_part in found])
         if self.rate:
@@ -309,7 +311,13 @@ class EventCounts(FeatureMixin, EventEstimator):
             return [SortedEvents(as_events(X))]
         if self.by is not None:
             raise ValueError(_BY_WITH_LIST)
-        return [SortedEvents(events) for events in samples]
+        views = [SortedEvents(events) for events in samples]
+        clock = views[0].clock
+        if all(view.clock is clock and view.n_windows == 1 for view in views):  # as from a split
+            with suppress(ValueError):
+                joined = SortedEvents(join_realizations([view.source for view in views]))
+                return views if joined.layout.is_inferred else [joined]
+        return views
 
     def _is_start_unknown(self, views: list[SortedEvents]) -> bool:
         """Whether it matters that the ends of some trials were taken from their events."""

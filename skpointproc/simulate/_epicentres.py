@@ -11,7 +11,7 @@ from .._core.aftershocks import cascade
 from ..events import Events
 from ..models.hawkes._epicentres import Territory
 from ..models.hawkes._magnitudes import MagnitudeLaw
-from ._etas import bounds_of, checked_law, checked_params, require_whole
+from ._etas import bounds_of, checked_law, checked_params, event_limit, require_whole
 from ._run import MAX_EVENTS, Run
 
 
@@ -154,11 +154,11 @@ def placed_catalogue(
             [[0, check_number(mainshock, "mainshock"), *scatter.background(1, run.rng)[0]]]
         )
     run.expect(params[0] * run.duration)
-    limit = int(run.max_events)
+    limit = event_limit(params, law, run)
     rows, is_background, is_whole = placed_cascade(
         past, params, law, scatter, run.duration, limit, run.rng
     )
-    require_whole(is_whole, limit)
+    require_whole(is_whole, run)
     rows = np.column_stack((np.vstack((past, rows)), np.append(np.ones(len(past)), is_background)))
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     times, marks, first, second, is_background = rows[rows[:, 0] < run.duration].T

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import check_number, check_positive
 from .._core.aftershocks import cascade
 from ..events import Events
-from ..models.hawkes._etas import History
+from ..models.hawkes._etas import History, omori_integral
 from ..models.hawkes._magnitudes import MagnitudeLaw
 from ._run import MAX_EVENTS, Run
 
@@ -112,21 +112,39 @@ def catalogue(
     first = np.array([] if mainshock is None else [check_number(mainshock, "mainshock")])
     parents = np.zeros(first.size), np.exp(params[1] + params[3] * first)
     run.expect(params[0] * run.duration)
-    limit = int(run.max_events)
+    limit = event_limit(params, law, run)
     times, marks, _, is_whole = cascade(
         parents, params, bounds_of(law), run.duration, limit, run.rng
     )
-    require_whole(is_whole, limit)
+    require_whole(is_whole, run)
     order = np.argsort(times)
     marks = np.append(first, marks[order].round(9) if law.step else marks[order])
     return run.record([np.append(parents[0], times)], names, unit, marks=[marks])
 
 
-def require_whole(is_whole: bool, limit: int) -> None:
+def event_limit(params: np.ndarray, law: MagnitudeLaw, run: Run) -> int:
+    """``max_events``, or far fewer if a cascade that has come so far is bound to exceed it.
+
+    Take only the common magnitudes, and only aftershocks within 1 / G of half the duration. If an
+    event has n of those, G generations multiply a cascade by n ** G.
+    """
+    mu, log_k, c, alpha, p = params
+    magnitudes, shares = law._replace(
+        highest=min(law.highest, law.lowest + 4 / law.b_value)
+    ).table()
+    generations = 2.0 ** np.arange(20)
+    areas = omori_integral(c, p, np.zeros(()), run.duration / 2 / generations)
+    with np.errstate(divide="ignore", over="ignore"):
+        logs = np.log(areas * (shares @ np.exp(log_k + alpha * magnitudes)))
+    is_explosive = (generations * logs).max() > math.log(run.max_events)
+    return int(min(run.max_events, 10**6 + 10 * mu * run.duration if is_explosive else math.inf))
+
+
+def require_whole(is_whole: bool, run: Run) -> None:
     if not is_whole:
         raise ValueError(
-            f"The aftershocks exceed max_events, {limit:.3g}: the cascade may never end. Lower "
-            "duration or max_magnitude, or raise max_events."
+            f"The aftershocks exceed max_events, {run.max_events:.3g}: the cascade may never end. "
+            "Lower duration or max_magnitude, or raise max_events."
         )
 
 

@@ -264,7 +264,8 @@ class ErlangTerms(NamedTuple):
         position = np.zeros(self.rates.size, np.int64)
         terms = self._in_steps(timeline), self._amounts()
         setting = (timeline.by_stream, *terms, points, inclusive, self.orders)
-        size = max(CHUNK // max(state.size, 1), MIN_POINTS)
+        # An odd number of cache lines: rows a power of two apart would evict each other.
+        size = max(CHUNK // max(state.size, 1), MIN_POINTS) // 16 * 16 + 8
         for begin in range(0, points.steps.size, size):
             out = np.empty((*state.shape, min(size, points.steps.size - begin)))
             erlang.add_states(*setting, begin, position, state, out)
