@@ -32,8 +32,7 @@ events = Events.from_streams(spikes, unit="s")
 # %%
 # The network
 # -----------
-# ``lags`` is where a synapse can act. A strength is the number of extra spikes of the target for
-# each spike of the source.
+# A strength is the number of extra spikes of the target for each spike of the source.
 
 network = Connectivity().fit(events)
 edges = network.to_frame().query("significant")

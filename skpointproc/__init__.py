@@ -18,7 +18,7 @@ from .preprocessing import EventFeatures
 if typing.TYPE_CHECKING:
     from . import model_selection
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ACD",

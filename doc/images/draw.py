@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 from skpointproc.plotting import KernelMatrixDisplay, LeadLagDisplay, NeymanScottDisplay
 
 HERE = Path(__file__).resolve().parent
-GALLERY = ("timer", "connectivity", "etas", "palm_trend", "features")
+GALLERY = ("venues", "connectivity", "etas", "palm_trend", "features")
 PAGES = {
     "hawkes": ("hawkes", KernelMatrixDisplay, {}),
     "neyman_scott": ("neyman-scott", NeymanScottDisplay, {}),

@@ -83,7 +83,7 @@ def _tally_intervals(
                 count = counts[after] if side else counts[k] + is_adjacent * counts[after]
                 tally[0] -= 1
                 if count < tally.size:
-                    place = np.int64(count)
+                    place = int(count)
                     tally[place] += 1
                     highest = place if place > highest else highest
                 else:

@@ -367,7 +367,8 @@ class HawkesEstimator(EventEstimator, ABC):
         Returns
         -------
         DataFrame
-            ``expected``, ``lower`` and ``upper``, indexed by stream.
+            ``expected``, ``lower`` and ``upper``, indexed by stream. The ends are NaN for a horizon
+            that is longer than the time observed.
         """
         events, timeline = self._read(X)
         horizon = parse_duration(horizon, "horizon", self.time_unit_ == "s")
@@ -383,11 +384,17 @@ class HawkesEstimator(EventEstimator, ABC):
         factors = basis.wander(process.all_levels, last, share)
         paths = [path._replace(first=path.first * row, last=path.last * row) for row in factors]
         counts, area, was_floored = continuations(process, timeline, paths, n_samples, random_state)
-        self._warn_of_horizon(horizon, timeline)
         self._check_simulated(int(counts.sum()), area.sum())
         # The compensator has the mean of the count, and much less noise when events are rare.
         expected = counts.mean(axis=0) if was_floored else area / n_samples
         lower, upper = np.quantile(counts, [tail, 1 - tail], axis=0, method="inverted_cdf")
+        if share > 1:
+            lower = upper = np.full(expected.shape, np.nan)
+            warn(
+                "The horizon is longer than the time that the fit observed, in which excitation "
+                "that lasts as long passes for a baseline. So the interval is NaN. Shorten "
+                "horizon; for aftershocks, use ETAS."
+            )
         index = pd.Index(self.streams_, name="stream", tupleize_cols=False)
         return pd.DataFrame({"expected": expected, "lower": lower, "upper": upper}, index)
 
@@ -521,17 +528,6 @@ class HawkesEstimator(EventEstimator, ABC):
                 "Connectivity measures a trough without a model of the whole process."
             )
         warn(f"The spectral radius is {self.spectral_radius_:.3g}, not below 1: {cause}")
-
-    def _warn_of_horizon(self, horizon: float, timeline: Timeline) -> None:
-        observed = float(np.diff(self.windows_).sum())
-        show = timeline.timescale.format
-        if 0 < observed < horizon:
-            warn(
-                f"The data do not support a horizon of {show(horizon)}: the fit observed only "
-                f"{show(observed)}, and cannot tell a baseline from excitation that lasts as long. "
-                "The count may lie far outside the interval. Shorten horizon; for aftershocks, use "
-                "ETAS."
-            )
 
     def _check_simulated(self, n_events: int, area: float) -> None:
         """A hook to compare a simulated count with ``area``, the compensator without the floor."""

@@ -184,11 +184,10 @@ def _splits_entries(X: Any, by: Any) -> bool:
         return _is_sessions(by)
     if _splits_day(by, len(paths)) or not all(isinstance(p, str | os.PathLike) for p in paths):
         return True
-    warn(
-        "by has one time of day for each path, so they are read as labels of the paths. To cut "
-        "each file at those times, pass TimeOfDay steps."
+    raise ValueError(
+        "by has one time of day for each path, which may label the paths or cut each file. To cut, "
+        "pass TimeOfDay steps; to label, give X as a mapping."
     )
-    return False
 
 
 def _entries(X: Any, by: Any) -> list[Group] | None:

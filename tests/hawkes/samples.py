@@ -10,7 +10,7 @@ BASELINE, BRANCHING = np.array([0.5, 0.3]), np.array([[0.3, 0.1], [0.4, 0.2]])
 # Fits to a few dozen events are wild, and say so; those warnings have tests of their own.
 allow_doubts = pytest.mark.filterwarnings(
     "ignore:.*(spectral radius|undetermined|significantly negative|The kernel from|"
-    "still rising|still significant|do not support)"
+    "still rising|still significant|horizon is longer)"
 )
 
 

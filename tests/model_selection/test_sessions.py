@@ -80,8 +80,8 @@ def test_one_time_for_each_row_or_path_is_a_label(tmp_path):
     def reader(paths):
         return events_of(pd.read_csv(np.ravel(paths)[0]))
 
-    with pytest.warns(UserWarning, match="read as labels of the paths"):
-        assert len(fit_by(MODEL, paths, ["10:00", "12:00"], reader=reader)) == 2
+    with pytest.raises(ValueError, match="may label the paths or cut"):
+        fit_by(MODEL, paths, ["10:00", "12:00"], reader=reader)
     assert len(fit_by(MODEL, paths, "12:00", reader=reader)) == 4
 
 

@@ -77,7 +77,9 @@ class EtasModel(NamedTuple):
         return float(np.nan_to_num(count, nan=np.inf, posinf=np.inf))
 
 
-def omori_integral(c: np.ndarray, p: np.ndarray, begin: np.ndarray, length: float) -> np.ndarray:
+def omori_integral(
+    c: np.ndarray, p: np.ndarray, begin: np.ndarray, length: float | np.ndarray
+) -> np.ndarray:
     """Of (t + c) ** -p, over ``length`` from the lag ``begin``."""
     log_ratio = np.log1p(length / (begin + c))
     return (begin + c) ** (1 - p) * log_ratio * exprel((1 - p) * log_ratio)
