@@ -99,6 +99,7 @@ FIGURES = {
     "benchmarks/palm_trend.py": [("process of ", 100, 1000)],
     "benchmarks/space_time_etas.py": [("process of ", 100, 1000)],
     "benchmarks/releases.py": [("All first fits ", 0.01, np.inf)],
+    "benchmarks/growth.py": [("ACD # # # ", 1, 11)],
     "benchmarks/scaling.py": [("continuous clock.*?KernelLeadLag # s # GB # s ", 0, 1)],
 }
 

@@ -1,4 +1,4 @@
-"""How time and memory grow with the events, in one fit and through partial_fit.
+"""How time and memory grow with the events, through partial_fit and in the steps around a fit.
 
 Workload: days of 21,600 s with two streams of half a million stamps, a third of the second echoing
 the first after 300 us; lags within 10 ms. Each measurement has a process of its own, whose peak
@@ -90,8 +90,7 @@ def at_once(size: int) -> None:
     print(f"one call on {size:.0e} and {10 * size:.0e} events: s, MB and their growth")
     warnings.simplefilter("ignore", UserWarning)
     samples = [Events.from_streams(next(days(1, n)), unit="us") for n in (size, 10 * size)]
-    jobs = {type(e).__name__: clone(e).fit for e in ESTIMATORS}
-    jobs["fit_by, spans of 6 h"] = lambda events: fit_by(ESTIMATORS[0], events, "6h")
+    jobs = {"fit_by, spans of 6 h": lambda events: fit_by(ESTIMATORS[0], events, "6h")}
     jobs["TimeOfDay"] = TimeOfDay("00:30", "00:00", breaks=[("03:00", "03:30")]).transform
     jobs["MergeTies"] = MergeTies().transform
     for name, job in jobs.items():

@@ -18,13 +18,12 @@ FLOOR = 0.01
 
 @jit
 def expected_durations(
-    x: np.ndarray, omega: float, alphas: np.ndarray, betas: np.ndarray
-) -> np.ndarray:
-    """Rows: each duration's expectation, and its derivatives in omega, the alphas and the betas.
+    x: np.ndarray, omega: float, alphas: np.ndarray, betas: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill rows of zeros with each duration's expectation, and its derivatives in the parameters.
 
     Durations and expectations from before the window count as 1.
     """
-    out = np.zeros((2 + alphas.size + betas.size, x.size))
     n_known = 0
     for i in range(x.size):
         if math.isnan(x[i]) or not n_known:
@@ -47,7 +46,6 @@ def expected_durations(
             value = FLOOR * omega
         out[0, i] = value
         n_known = n_known + 1
-    return out
 
 
 @jit

@@ -46,6 +46,9 @@ MAX_ORDER = 20
 # A stationary mean further from the mean of the data than this factor describes a drift.
 MAX_MEAN_RATIO = 2
 
+# So many terms of the likelihood stay in the processor's cache.
+_CHUNK = 2**14
+
 
 class ACD(SeriesEstimator):
     r"""Autoregressive conditional durations: short gaps follow short gaps.
@@ -323,15 +326,24 @@ def _search_space(order: tuple[int, int], law: list) -> SearchSpace:
 def _quasi_likelihood(x: np.ndarray, theta: np.ndarray, order: tuple[int, int]) -> QuasiLikelihood:
     """For exponential shocks, minus the sum of log(psi) + x / psi. Otherwise `_burr_terms`."""
     model = DurationModel.of(theta, order)
-    is_known = ~np.isnan(x)
-    table = model.expectations(x).compress(is_known, axis=1)
+    table = model.expectations(x)
+    parts = []
+    for begin in range(0, max(x.size, 1), _CHUNK):
+        rows = slice(begin, begin + _CHUNK)
+        is_known = ~np.isnan(x[rows])
+        parts.append(_terms(model, x[rows][is_known], table[:, rows].compress(is_known, 1), theta))
+    return QuasiLikelihood(*map(sum, zip(*parts, strict=True)))
+
+
+def _terms(
+    model: DurationModel, x: np.ndarray, table: np.ndarray, theta: np.ndarray
+) -> QuasiLikelihood:
     information = np.zeros((theta.size, theta.size))
     # A recursion that explodes shows in the expectations, or in their last derivatives.
     is_finite = table[0].max(initial=0) < 1e100 and np.abs(table[:, -1:]).max(initial=0) < 1e100
     if model.sigma2 >= model.shape or not is_finite:
         return QuasiLikelihood(-np.inf, np.zeros(theta.size), information, information)
 
-    x = x[is_known]
     shocks = x / table[0]
     d_log_mean = table[1:] / table[0]
     n = len(d_log_mean)

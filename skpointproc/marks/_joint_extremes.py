@@ -50,6 +50,9 @@ def fit_coefficients(
     table = _log_chances(model, quantile)
     is_exchangeable = MAX_STABLE[model].is_exchangeable
     d = codes.shape[1]
+    # Ranks that are censored without any one run of rows count as one, which ranks faster.
+    n_low = max(int(quantile * len(codes) * (1 - 1 / N_BLOCKS)) - 3, 0)
+    codes = np.maximum(codes - np.partition(codes, n_low, axis=0)[n_low] + 1, 0)
 
     def pooled(by_pair: np.ndarray) -> np.ndarray:
         if is_exchangeable:

@@ -37,7 +37,9 @@ class DurationModel(NamedTuple):
 
     def expectations(self, x: np.ndarray) -> np.ndarray:
         """`expected_durations`: psi and its derivatives, for durations in units of their mean."""
-        return expected_durations(x, self.omega, self.alphas, self.betas)
+        out = np.zeros((2 + self.alphas.size + self.betas.size, x.size))
+        expected_durations(x, self.omega, self.alphas, self.betas, out)
+        return out
 
     def state_at(self, expected: float) -> np.ndarray:
         """For `draw_durations`, after a past in which all durations were as expected."""

@@ -27,3 +27,8 @@ def test_long_streams_keep_their_order_and_windows():
     stacked = Events(np.concatenate(np.sort(streams)), codes)
     assert len(events.windows) == 2
     np.testing.assert_array_equal(stacked.windows, events.windows)
+
+
+def test_a_long_stream_is_taken_out_as_by_a_mask():
+    values, codes = np.arange(150_000), np.random.default_rng(0).integers(3, size=150_000)
+    assert of_stream(values, codes, 1, np.sum(codes == 1)).tolist() == values[codes == 1].tolist()

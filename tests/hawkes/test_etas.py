@@ -2,6 +2,7 @@
 
 import json
 from itertools import product
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from skpointproc import ETAS, Events, simulate
-from skpointproc._core.aftershocks import best_runs
+from skpointproc._core.aftershocks import best_runs, cascade
 
 pytestmark = pytest.mark.slow
 
@@ -310,3 +311,11 @@ def test_forecasts_of_the_japanese_sequences(shared_data):
     assert 0.75 < np.exp(np.median(logs)) < 1.33
     assert np.exp(np.abs(logs).mean()) < 2
     assert n_inside >= 15
+
+
+def test_an_explosive_cascade_is_refused_long_before_max_events():
+    with mock.patch("skpointproc.simulate._etas.cascade", wraps=cascade) as spy:
+        with pytest.raises(ValueError, match="never end"):
+            simulate.etas(1, 1, 0.01, 2, 1.1, 1000, random_state=0)
+        simulate.etas(**TRUTH, duration=1000, random_state=0)
+    assert [call.args[4] < 2e6 for call in spy.call_args_list] == [True, False]
