@@ -15,12 +15,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .runtime import jit
 
 # A group of at most so many sources is summed one by one.
 _LEAF = 3
-_TARGETS_PER_CALL = 4096
+_TARGETS_PER_CALL, _NEIGHBOURS = 4096, 2048
 
 
 class SourceTree(NamedTuple):
@@ -64,13 +65,17 @@ class SourceTree(NamedTuple):
         of sources. ``kernel`` is c, p and q. ``floors`` count as part of a sum for the tolerance.
         """
         totals, draws = np.empty(len(targets)), np.full((len(targets), n_draws), -1, np.int32)
-        inputs = np.ascontiguousarray(targets), np.ascontiguousarray(ranges), floors, totals, draws
+        # Neighbours in time order visit the same sums, which then stay in the processor's cache.
+        cells = KDTree(targets[:, :3]).indices.argsort() // _NEIGHBOURS
+        order = cells.argsort(kind="stable")
+        inputs = targets[order], ranges[order], floors[order], totals, draws
         settings = (*map(float, kernel), float(tolerance))
         for start in range(0, len(targets), _TARGETS_PER_CALL):
             rows = slice(start, start + _TARGETS_PER_CALL)
             arguments: tuple = (*self, *(array[rows] for array in inputs), settings)
             _sum(*arguments)
-        return totals, draws
+        places = order.argsort()
+        return totals[places], draws[places]
 
 
 @jit

@@ -23,7 +23,7 @@ from .._base import atomic, refuse_sample_weight
 from .._checks import check_count, check_level, check_number, listing, warn
 from .._stats.errors import delta_method
 from .._stats.scan import LEVEL
-from .._storage import as_plain
+from .._storage import as_plain, from_plain
 from ..events import Events
 from ..events._clock import Duration, parse_duration
 from ..events._columns import fold, is_frame
@@ -45,7 +45,7 @@ from ..models.hawkes._magnitudes import (
 from ..simulate._etas import catalogue, checked_law, checked_params, future_counts
 from ..simulate._run import MAX_EVENTS, Run, make_generator
 from ._diagnostics import warn_of_convergence
-from ._etas_posterior import forecast_b_value, main_shocks, parameter_draws
+from ._etas_posterior import forecast_b_value, main_shocks, normal_approximation, posterior_draws
 from ._fitted_baseline import FittedBasis
 from ._maximum_likelihood import (
     LikelihoodHawkes,
@@ -189,8 +189,11 @@ class ETAS(LikelihoodHawkes):
         is_complete = not self._skips or (~timeline.is_scored).sum() <= 1
         is_complete &= self.threshold is not None or self.threshold_ <= events.row_marks.min()
         seen = law._replace(highest=self._largest)
-        self._draws = parameter_draws(
-            model, self._model().values, covariance, seen, bool(is_complete)
+        self._draws = normal_approximation(model, self._model().values, covariance)
+        self._cache: dict[str, np.ndarray] = {}
+        # The posterior is sampled by the first forecast.
+        self._sample: Any = (
+            None if self._draws is not None else as_plain([timeline, seen, bool(is_complete)])
         )
         self._store_params(covariance, law)
         warn_of_convergence(result.fit.converged, "Fit a longer catalogue")
@@ -405,7 +408,7 @@ class ETAS(LikelihoodHawkes):
         law = MagnitudeLaw(**self._law)
         if magnitude is not None:
             _check_magnitude(check_number(magnitude, "magnitude"), law)
-        params = model.params(np.resize(self._draws, (n_samples, len(NAMES))))
+        params = model.params(np.resize(self._parameter_draws(), (n_samples, len(NAMES))))
         history, expected = self._outlook(timeline, horizon)
         row = {"expected": expected}
         if row["expected"] * n_samples > MAX_EVENTS / 10:
@@ -425,17 +428,29 @@ class ETAS(LikelihoodHawkes):
         row["threshold"] = self.threshold_
         return pd.DataFrame(row, pd.Index(self.streams_, name="stream", tupleize_cols=False))
 
+    def _parameter_draws(self) -> np.ndarray:
+        """Rows like `EtasModel.values`."""
+        if self._draws is not None:
+            return self._draws
+        if not self._cache:
+            timeline, law, is_complete = self._sample
+            pieces = BaselinePieces.constant(from_plain(Timeline, timeline))
+            model = build_model(pieces, Omori, 1, ExponentialProductivity)
+            values = self._model().values
+            self._cache["draws"] = posterior_draws(model, values, MagnitudeLaw(**law), is_complete)
+        return self._cache["draws"]
+
     def _outlook(self, timeline: Timeline, horizon: float) -> tuple[History, float]:
         """The events of the last window, and the forecast's ``expected``."""
         assert timeline.marks is not None
         model, last = self._model(), slice(timeline.offsets[-2], None)
         ages = timeline.from_steps(timeline.lengths[-1] - timeline.steps[last])
         history = History(ages, timeline.marks[last], np.ones(ages.size))
-        history = history.thinned(np.median(model.params(self._draws), axis=0), horizon)
+        history = history.thinned(np.median(model.params(self._parameter_draws()), axis=0), horizon)
         law = MagnitudeLaw(**self._law)._replace(highest=self._largest)
         means = [
             model._replace(values=values).expected_count(history, law, horizon)
-            for values in self._draws[:N_MEANS]
+            for values in self._parameter_draws()[:N_MEANS]
         ]
         return history, float(np.median(means))
 

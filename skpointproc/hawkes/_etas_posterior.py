@@ -42,20 +42,15 @@ N_ROUNDS, N_PROPOSALS, N_TILTS = 5, 2400, 16
 MIN_EFFECTIVE = 800
 
 
-def parameter_draws(
-    model: HawkesModel,
-    values: np.ndarray,
-    covariance: np.ndarray,
-    law: MagnitudeLaw,
-    is_complete: bool,
-) -> np.ndarray:
-    """Rows like `EtasModel.values`, whose estimate has this covariance."""
-    rng = np.random.default_rng(0)
+def normal_approximation(
+    model: HawkesModel, values: np.ndarray, covariance: np.ndarray
+) -> np.ndarray | None:
+    """Draws around the estimate ``values``; None where the priors matter."""
     errors = np.sqrt(np.diagonal(covariance))
     is_normal = errors[0] < NORMAL_BASELINE_ERROR * values[0]
     is_normal &= 0 < errors[3] < NORMAL_EXPONENT_ERROR
     if not is_normal and model.timeline.steps.size <= MAX_POSTERIOR_EVENTS:
-        return _posterior_draws(model, values, law, is_complete, rng)
+        return None
     bounds = np.column_stack(([[0, 0], [np.inf, np.inf]], model.shape_bounds[:, 0, 0, 0]))
     return normal_draws(values, covariance, bounds)
 
@@ -69,12 +64,11 @@ def normal_draws(values: np.ndarray, covariance: np.ndarray, bounds: np.ndarray)
     return np.clip(values + errors * noise, *bounds)
 
 
-def _posterior_draws(
+def posterior_draws(
     model: HawkesModel,
     best: np.ndarray,
     law: MagnitudeLaw,
     is_complete: bool,
-    rng: np.random.Generator,
 ) -> np.ndarray:
     """Adaptive importance sampling with Student proposals, and then resampling (Rubin 1987).
 
@@ -82,7 +76,7 @@ def _posterior_draws(
     independent of those, and has a gamma posterior.
     """
     assert model.excitation.productivity is not None
-    scale = model.excitation.productivity.scale
+    scale, rng = model.excitation.productivity.scale, np.random.default_rng(0)
     sample = TargetSample(model, 0)
     duration = model.timeline.scored_duration
     share = np.clip(best[0] * duration / sample.rows.size, 0.05, 0.9)

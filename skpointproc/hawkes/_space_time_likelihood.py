@@ -249,7 +249,7 @@ def fit_space_time(catalogue: Catalogue, is_smoothed: bool, verbose: bool) -> Sp
     blocks = times.searchsorted(times[:, None] + np.array([-BLOCK, BLOCK]) * timeline.duration)
     # Crowded events are probably aftershocks.
     probabilities = np.minimum(squares / np.median(squares), 1)
-    background, tolerance, last, converged = None, ROUGH_TOLERANCE, -np.inf, False
+    background, tolerance, converged = None, ROUGH_TOLERANCE, False
     for _ in progress(range(MAX_ROUNDS), verbose, "round"):
         if is_smoothed:
             weights = probabilities * timeline.is_scored
@@ -267,12 +267,10 @@ def fit_space_time(catalogue: Catalogue, is_smoothed: bool, verbose: bool) -> Sp
             floors = np.append(rows[0, :2] / 20, [-np.inf] * 7)
             return np.maximum(limits[0], floors), limits[1]
 
+        before = likelihood(values[None]).value
         (values,), top, _ = maximise(likelihood, values[None], step_bounds, tolerance=0.02)
         probabilities = likelihood.probabilities
-        is_settled = abs(top.value - last) < (0.5 + 1e-4 * n) * (
-            1 if tolerance == TOLERANCE else 20
-        )
-        last = top.value
+        is_settled = top.value - before < (0.5 + 1e-4 * n) * (1 if tolerance == TOLERANCE else 20)
         if converged := is_settled and tolerance == TOLERANCE:
             break
         tolerance = TOLERANCE if is_settled else tolerance

@@ -332,7 +332,7 @@ def _quasi_likelihood(x: np.ndarray, theta: np.ndarray, order: tuple[int, int]) 
         rows = slice(begin, begin + _CHUNK)
         is_known = ~np.isnan(x[rows])
         parts.append(_terms(model, x[rows][is_known], table[:, rows].compress(is_known, 1), theta))
-    return QuasiLikelihood(*map(sum, zip(*parts, strict=True)))
+    return QuasiLikelihood._make(map(sum, zip(*parts, strict=True)))
 
 
 def _terms(
