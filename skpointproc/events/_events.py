@@ -549,10 +549,6 @@ class Events(Versioned):
         new.__dict__.update(self.__dict__, **changes)
         return new
 
-    @classmethod
-    def _parameter_defaults(cls) -> dict[str, Any]:
-        return {}
-
     def __getstate__(self) -> dict[str, Any]:
         return as_plain(super().__getstate__())
 

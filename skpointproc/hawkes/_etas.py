@@ -479,8 +479,12 @@ class ETAS(LikelihoodHawkes):
         check_is_fitted(self)
         length, tick = self._sample_times(duration, resolution)
         run = Run(1, length, 0, tick, max_events, random_state)
+        return self._simulated(
+            MagnitudeLaw(**self._law)._replace(highest=self._largest), mainshock, run
+        )
+
+    def _simulated(self, law: MagnitudeLaw, mainshock: float | None, run: Run) -> Events:
         params = self._model().params()
-        law = MagnitudeLaw(**self._law)._replace(highest=self._largest)
         return catalogue(params, law, mainshock, run, self.streams_, self.time_unit_)
 
     def decluster(self, X: Any, *, random_state: Any = None) -> Events:

@@ -27,7 +27,7 @@ from ..models.hawkes._etas import NAMES, EtasModel, omori_integral
 from ..models.hawkes._kernels import ExponentialProductivity, Omori
 from ..models.hawkes._magnitudes import MagnitudeLaw
 from ..simulate._epicentres import Scatter, placed_cascade, placed_catalogue
-from ..simulate._run import MAX_EVENTS, Run, make_generator
+from ..simulate._run import Run, make_generator
 from ._diagnostics import warn_of_convergence
 from ._etas import ETAS, MAX_ERRORS
 from ._etas_posterior import normal_draws
@@ -60,7 +60,8 @@ class SpaceTimeETAS(ETAS):
 
     Distant events are summed in groups, each to within 0.05% of the intensity. `predict`,
     `background_probability`, `decluster`, `log_likelihood`, `score`, `sample` and `forecast_grid`
-    use the places. The other methods of `ETAS` are about the rate in the whole region.
+    use the places; a simulated main shock lies in the background. The other methods of `ETAS` are
+    about the rate in the whole region.
 
     Parameters
     ----------
@@ -353,31 +354,7 @@ class SpaceTimeETAS(ETAS):
         expected[expected == 0] = np.nan_to_num(self.background_at(middles)) * areas * horizon
         return pd.DataFrame(columns | {"expected": expected})
 
-    def sample(
-        self,
-        duration: Duration | None = None,
-        *,
-        mainshock: float | None = None,
-        resolution: Duration | None = None,
-        max_events: int = MAX_EVENTS,
-        random_state: Any = None,
-    ) -> Events:
-        """Simulate a catalogue at the fitted parameters, with no events before its start.
-
-        Parameters
-        ----------
-        duration, mainshock, resolution, max_events, random_state
-            As for `ETAS.sample`. A main shock lies at a place drawn from the background.
-
-        Returns
-        -------
-        Events
-            With the places as fields.
-        """
-        check_is_fitted(self)
-        length, tick = self._sample_times(duration, resolution)
-        run = Run(1, length, 0, tick, max_events, random_state)
-        law = MagnitudeLaw(**self._law)._replace(highest=self._largest)
+    def _simulated(self, law: MagnitudeLaw, mainshock: float | None, run: Run) -> Events:
         params, scatter = self._generator()
         return placed_catalogue(
             params, law, scatter, mainshock, run, self.streams_, self.time_unit_

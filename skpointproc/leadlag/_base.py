@@ -386,9 +386,7 @@ class LeadLagEstimator(PairEstimator, IncrementalEstimator):
         error = np.nan
         if fitted.options.subtick and not self.pvalue_ > DEPENDENCE_LEVEL:
             error = float(fitted.blocked.pair.timescale.from_ticks(fitted.centre().std_error))
-        table = summary_frame(self._estimates(), error).assign(lower=lower, upper=upper)
-        table.attrs = {"pvalue": self.pvalue_, "leader": self.leader_}
-        return table
+        return lag_summary(self, error, lower, upper)
 
     def _fitted_lag(self, period: float | None = None) -> FittedLag:
         """The fit with its lags by block of time, from the stored streams or sums."""
@@ -449,6 +447,12 @@ class LeadLagEstimator(PairEstimator, IncrementalEstimator):
                 "the bandwidth. Lower max_lag, or widen the bandwidth.",
                 ClockWarning,
             )
+
+
+def lag_summary(model: Any, error: float, lower: float, upper: float) -> pd.DataFrame:
+    table = summary_frame(model._estimates(), error).assign(lower=lower, upper=upper)
+    table.attrs = {"pvalue": model.pvalue_, "leader": model.leader_}
+    return table
 
 
 def lag_values(ticks: Any, max_lag: Length, timescale: TimeScale) -> np.ndarray:

@@ -14,7 +14,6 @@ from .._checks import check_level, warn
 from .._core.walk import Stream
 from .._correlogram.independence import DEPENDENCE_LEVEL
 from .._correlogram.table import MIN_BLOCKS, resolve_max_lag
-from .._stats.results import summary_frame
 from .._stats.scan import LEVEL
 from .._storage import as_plain, from_plain
 from ..events._clock import Duration, parse_lags
@@ -26,7 +25,7 @@ from ..events._views import (
     as_sorted,
     choose_pair,
 )
-from ._base import PairEstimator
+from ._base import PairEstimator, lag_summary
 from ._contrast import Contrast, Curve, Prices, Slopes, block_count, sharpest_peak
 from ._verdict import DIRECTION_LEVEL, MAX_WIDENINGS, WIDENING, grid_step
 
@@ -209,9 +208,7 @@ class PriceLeadLag(PairEstimator):
         lower, upper = self.confidence_interval()
         error = (upper - lower) / (2 * stdtrit(self._data["peak"]["n_blocks"] - 1, 0.975))
         error = error if self.pvalue_ <= DEPENDENCE_LEVEL else math.nan
-        table = summary_frame(self._estimates(), error).assign(lower=lower, upper=upper)
-        table.attrs = {"pvalue": self.pvalue_, "leader": self.leader_}
-        return table
+        return lag_summary(self, error, lower, upper)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The correlation of X's returns at ``lag_``, times the sign of ``correlation_``.

@@ -207,3 +207,16 @@ def test_bad_input(fitted):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore:.*does not determine")
+def test_isolated_earthquakes_of_the_world_are_background(shared_data):
+    path = shared_data / "earthquakes" / "usgs_all_month_20200226.csv.gz"
+    table = pd.read_csv(path, parse_dates=["time"]).query("mag >= 2.5").sort_values("time")
+    east, north = np.radians(table[["longitude", "latitude"]].to_numpy()).T
+    points = np.column_stack(
+        (np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north))
+    )
+    is_alone = ~np.tril(points @ points.T > np.cos(300 / 6371), -1).any(axis=1)
+    chances = SpaceTimeETAS().fit(table).background_probability(table)
+    assert np.nanmean(chances[is_alone]) > 0.95 > 0.8 > np.nanmean(chances[~is_alone])

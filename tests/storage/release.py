@@ -434,7 +434,7 @@ def of_estimator(model, X):
     for name in ("pvalues", "delays", "delays_se", "significant"):
         if hasattr(model, f"{name}_"):
             found[name] = getattr(model, f"{name}_")
-    if getattr(model, "covariates", None):
+    if isinstance(getattr(model, "covariates", None), dict):
         places = X.times[:9, None] if isinstance(X, sp.Events) else X[:9]
         found |= {"trend": list(model.trend_.values()), "intensity": model.intensity_at(places)}
     return found

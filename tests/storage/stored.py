@@ -75,7 +75,7 @@ def public_objects():
 # Format 1 is one pickle. Later ones hold one for each object, so reading them runs no migration.
 RAW_FORMAT_1 = release.load(1, raw_loads)
 FORMAT_2 = release.load(2)
-LATER_FORMATS = {number: release.load(number) for number in (3, 4)}
+LATER_FORMATS = {number: release.load(number) for number in (3, 4, 5)}
 format_1 = cache(partial(release.load, 1, loads))
 
 

@@ -209,10 +209,11 @@ def test_a_resumed_fit_equals_one_that_was_never_stored(name):
 
 def test_every_public_class_has_a_case():
     """Of those that the last release had. A later one is listed here until the next fixture."""
-    added_since = {"BarReturns", "PriceLeadLag", "SeismicityDisplay", "SpaceTimeETAS"}
+    added_since = set()
     classes = {item for item in public_objects() if inspect.isclass(item)}
     expected = {kind.__name__ for kind in classes if not issubclass(kind, Warning)} - added_since
-    stored = {name: type(raw_loads(case["pickles"][0])).__name__ for name, case in FORMAT_2.items()}
+    cases = LATER_FORMATS[max(LATER_FORMATS)]
+    stored = {name: type(raw_loads(case["pickles"][0])).__name__ for name, case in cases.items()}
     assert expected <= {kind.lstrip("_") for kind in stored.values()}
     incremental = {kind.__name__ for kind in classes if hasattr(kind, "partial_fit")} - added_since
     assert incremental <= {kind for name, kind in stored.items() if name.startswith("partial")}
