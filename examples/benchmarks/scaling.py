@@ -38,10 +38,10 @@ ESTIMATORS = [
 
 def days(n_days: int, size: int, in_microseconds: bool = True) -> Iterator[list[np.ndarray]]:
     rng, length = np.random.default_rng(0), size * 21_600.0
-    for day in range(n_days):
+    for _ in range(n_days):
         first, second = rng.uniform(0, length, (2, size // 2))
         second[::3] = first[::3] + rng.laplace(300, 50, second[::3].size)
-        streams = [np.sort(times) + day * 4 * length for times in (first, second)]
+        streams = [np.sort(times) for times in (first, second)]
         yield [times.astype(np.int64) if in_microseconds else times for times in streams]
 
 
