@@ -158,10 +158,11 @@ def test_simulators_take_a_function(draw):
 
 
 @both()
-def test_a_long_horizon_is_warned_of(make):
+def test_a_horizon_beyond_the_time_observed_has_no_interval(make):
     events = two_streams(500, 0)
-    with pytest.warns(UserWarning, match="fit observed only"):
-        make().fit(events).forecast(events, 1000, n_samples=5)
+    with pytest.warns(UserWarning, match="horizon is longer"):
+        table = make().fit(events).forecast(events, 1000, n_samples=5)
+    assert table[["lower", "upper"]].isna().all(axis=None)
 
 
 @both()
