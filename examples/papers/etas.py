@@ -111,6 +111,31 @@ def real_forecasts(folder: Path) -> np.ndarray:
         return np.array([from_the_first_day(*columns) for columns in sequences])
 
 
+def on_a_rising_background(rng: np.random.Generator, n_rises: int) -> list[float]:
+    """Whether a trend is fitted; the branching's error, and if it is covered; that without a trend.
+
+    The background rises from 0.5 to 1.5 a day in equal steps, each of which starts a catalogue.
+    """
+    K, c, alpha, p, days = 0.02, 0.01, 1.2, 1.2, 3000
+    times, marks = [], []
+    for k, start in enumerate(np.linspace(0, days, n_rises + 2)[:-1]):
+        mu = 1 / n_rises if k else 0.5
+        part = simulate.etas(mu, K, c, alpha, p, days - start, random_state=rng)
+        times.extend(start + part.times)
+        marks.extend(part.marks)
+    order = np.argsort(times)
+    events = Events(np.take(times, order), marks=np.take(marks, order), window=(0, days))
+    truth = K * (c ** (1 - p) - days ** (1 - p)) / (p - 1) * np.exp(alpha * events.marks).mean()
+    model, constant = ETAS().fit(events), ETAS(baseline="constant").fit(events)
+    error = model.spectral_radius_ - truth
+    return [
+        model.selected_params_["baseline"] == "trend",
+        error,
+        abs(error) < 1.96 * model.branching_matrix_se_.item(),
+        constant.spectral_radius_ - truth,
+    ]
+
+
 SPACE_TIME = {"mu": 1, "K": 0.02, "c": 0.01, "alpha": 1.2, "p": 1.2, "d": 1, "gamma": 1, "q": 1.8}
 REGION = [(0, 300), (0, 300)]
 
@@ -182,6 +207,10 @@ def main() -> None:
         print(
             f"{name:24}" + "".join(f"{score:9.2f}" for score in forecast_scores(values)), flush=True
         )
+    print("\nA rising background: trends, bias of the branching, coverage, bias without a trend")
+    for name, n_rises in (("no rise", 0), ("a step", 1), ("a ramp", 20)):
+        means = replicate(on_a_rising_background, 1 if arguments.quick else 2 * n, n_rises)
+        print(f"{name:10}" + "".join(f"{value:7.3f}" for value in means.mean(axis=0)), flush=True)
     print(f"\nIn space: coverage of {', '.join(SPACE_TIME)}; error of the probabilities by thirds")
     for has_fault in (False, True):
         means = replicate(in_space, 1 if arguments.quick else 2 * n, has_fault).mean(axis=0)

@@ -43,6 +43,7 @@ def _connectivity(state: State) -> State:
 
 def _etas(state: State) -> State:
     """Every event from ``start`` on was scored."""
+    state = state | {"baseline": "auto"}
     if "params_" not in state:
         return state
     return state | {

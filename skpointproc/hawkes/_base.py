@@ -28,7 +28,7 @@ from ..events._columns import as_labels
 from ..events._tie_breaking import TieRule, needs_spreading, settle_ties, spread_ties
 from ..events._timeline import Timeline
 from ..events._views import NO_TIME, GivenTimes, SortedEvents, as_sorted, locate_times
-from ..models.hawkes._baselines import BaselinePieces, Places
+from ..models.hawkes._baselines import BaselinePieces
 from ..models.hawkes._process import IntensityTrace, Process, covariance_density, spectral_radius
 from ..simulate._hawkes import continuations, require_stable, stationary_sample
 from ..simulate._run import MAX_EVENTS, make_generator
@@ -376,13 +376,8 @@ class HawkesEstimator(EventEstimator, ABC):
         n_samples = check_count(n_samples, "n_samples", 1, MAX_COUNTS // len(self.streams_))
         process = self._process()
         basis = self._fitted_basis()
-        start, owner = (part[-1] for part in basis.windows_of(events))
-        end = start + timeline.from_steps(timeline.lengths[-1])
-        path = basis.path(process.all_levels, start, owner, end, horizon)
-        last = Places(np.array([end + horizon]), np.array([start]), np.array([owner]))
         share = horizon / (np.diff(self.windows_).sum() or np.inf)
-        factors = basis.wander(process.all_levels, last, share)
-        paths = [path._replace(first=path.first * row, last=path.last * row) for row in factors]
+        paths = basis.ahead(process.all_levels, events, timeline, horizon, share)
         counts, area, was_floored = continuations(process, timeline, paths, n_samples, random_state)
         self._check_simulated(int(counts.sum()), area.sum())
         # The compensator has the mean of the count, and much less noise when events are rare.

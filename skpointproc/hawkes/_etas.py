@@ -3,8 +3,8 @@
 The fit is that of `_maximum_likelihood`, with Omori's kernel and a productivity that is exponential
 in the magnitude. `models.hawkes._etas` turns its parameters into Ogata's.
 
-`models.hawkes._magnitudes` finds where the catalogue is complete, and `_etas_posterior` the law of
-the parameters for forecasts.
+`models.hawkes._magnitudes` finds where the catalogue is complete, `_etas_background` whether the
+background drifts, and `_etas_posterior` the law of the parameters for forecasts.
 """
 
 import copy
@@ -20,7 +20,7 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import atomic, refuse_sample_weight
-from .._checks import check_count, check_level, check_number, listing, warn
+from .._checks import check_choice, check_count, check_level, check_number, listing, warn
 from .._stats.errors import delta_method
 from .._stats.scan import LEVEL
 from .._storage import as_plain, from_plain
@@ -45,12 +45,16 @@ from ..models.hawkes._magnitudes import (
 from ..simulate._etas import catalogue, checked_law, checked_params, future_counts
 from ..simulate._run import MAX_EVENTS, Run, make_generator
 from ._diagnostics import warn_of_convergence
-from ._etas_posterior import forecast_b_value, main_shocks, normal_approximation, posterior_draws
-from ._fitted_baseline import FittedBasis
+from ._etas_background import covariance_of, fit_with_background
+from ._etas_posterior import (
+    forecast_b_value,
+    main_shocks,
+    normal_approximation,
+    posterior_draws,
+)
 from ._maximum_likelihood import (
     LikelihoodHawkes,
     build_model,
-    fit_kernels,
 )
 from ._standard_errors import KernelEstimate, errors_from
 
@@ -94,6 +98,10 @@ class ETAS(LikelihoodHawkes):
     max_magnitude : float, optional
         The largest magnitude that is drawn. By default `forecast` goes 2 beyond the largest of the
         fit, up to 9.5, and `sample` stops at that largest.
+    baseline : {"auto", "constant", "trend"}, default="auto"
+        The background :math:`\mu`. A trend is a linear spline whose knots AIC chooses. By default
+        it is used if a likelihood ratio rejects the constant and the branching falls, unless X is
+        mainly one sequence.
     ties : {"auto", "spread", "simultaneous"}, default="auto"
         As for `CumulantHawkes`.
     streams : list of one label, optional
@@ -104,7 +112,8 @@ class ETAS(LikelihoodHawkes):
     Attributes
     ----------
     params_ : dict
-        ``mu``, ``K``, ``c``, ``alpha`` and ``p``; NaN for those that the data leave open.
+        ``mu``, ``K``, ``c``, ``alpha`` and ``p``; NaN for those that the data leave open. Of a
+        trend, ``mu`` is the mean, and `baseline_values` gives the course.
     covariance_ : ndarray of shape (5, 5)
         Of those, from the Hessian. A parameter at the end of its range counts as known.
     b_value_, b_value_se_ : float
@@ -131,7 +140,7 @@ class ETAS(LikelihoodHawkes):
 
     See Also
     --------
-    ParametricHawkes : Several streams, other kernels, and baselines that vary.
+    ParametricHawkes : Several streams, other kernels, and periodic baselines.
 
     References
     ----------
@@ -156,6 +165,7 @@ class ETAS(LikelihoodHawkes):
         reference: float | None = None,
         start: Any = None,
         max_magnitude: float | None = None,
+        baseline: str = "auto",
         ties: str = "auto",
         streams: Any = None,
         verbose: bool = False,
@@ -164,6 +174,7 @@ class ETAS(LikelihoodHawkes):
         self.reference = reference
         self.start = start
         self.max_magnitude = max_magnitude
+        self.baseline = baseline
         self.ties = ties
         self.streams = streams
         self.verbose = verbose
@@ -179,12 +190,12 @@ class ETAS(LikelihoodHawkes):
             shock included.
         y : ignored
         """
+        check_choice(self.baseline, "baseline", ("auto", "constant", "trend"))
         events, names, timeline, law = self._read_catalogue(X)
-        pieces = BaselinePieces.constant(timeline)
-        model = build_model(pieces, Omori, 1, ExponentialProductivity, verbose=self.verbose)
-        result = fit_kernels(model, "shared")
-        self._store_fit(result, FittedBasis(), events, names)
-        covariance = result.fit.within_targets()[0]
+        basis, result = fit_with_background(events, timeline, self.baseline, self.verbose)
+        self.selected_params_["baseline"] = basis.name
+        self._store_fit(result, basis, events, names)
+        model, covariance = result.model, covariance_of(result)
         assert events.row_marks is not None
         is_complete = not self._skips or (~timeline.is_scored).sum() <= 1
         is_complete &= self.threshold is not None or self.threshold_ <= events.row_marks.min()
@@ -202,7 +213,7 @@ class ETAS(LikelihoodHawkes):
             result.estimate.shape_errors().ravel()[[0, 2, 1]]
         )
         self._hide_open(list(compress(NAMES[2:], is_open)), timeline)
-        self._warn_of_drift(pieces)
+        self._warn_of_drift(model.pieces)
         return self
 
     def _read_catalogue(self, X: Any) -> tuple[SortedEvents, tuple, Timeline, MagnitudeLaw]:
@@ -399,7 +410,7 @@ class ETAS(LikelihoodHawkes):
             ``lower``, ``upper`` and ``median`` are quantiles of the count, in which a cascade that
             does not die out counts as infinite. ``threshold`` is the least magnitude counted.
         """
-        _, timeline = self._read(X)
+        events, timeline = self._read(X)
         horizon = parse_duration(horizon, "horizon", self.time_unit_ == "s")
         tail = (1 - check_level(level)) / 2
         n_samples = check_count(n_samples, "n_samples", 1, 10**6)
@@ -408,8 +419,10 @@ class ETAS(LikelihoodHawkes):
         law = MagnitudeLaw(**self._law)
         if magnitude is not None:
             _check_magnitude(check_number(magnitude, "magnitude"), law)
-        params = model.params(np.resize(self._parameter_draws(), (n_samples, len(NAMES))))
-        history, expected = self._outlook(timeline, horizon)
+        params = model.params(
+            np.resize(self._draws_ahead(events, timeline, horizon), (n_samples, len(NAMES)))
+        )
+        history, expected = self._outlook(events, timeline, horizon)
         row = {"expected": expected}
         if row["expected"] * n_samples > MAX_EVENTS / 10:
             raise ValueError(
@@ -440,17 +453,36 @@ class ETAS(LikelihoodHawkes):
             self._cache["draws"] = posterior_draws(model, values, MagnitudeLaw(**law), is_complete)
         return self._cache["draws"]
 
-    def _outlook(self, timeline: Timeline, horizon: float) -> tuple[History, float]:
+    def _draws_ahead(self, events: SortedEvents, timeline: Timeline, horizon: float) -> np.ndarray:
+        """With the background that a trend has within the horizon, and its error."""
+        draws, basis = self._parameter_draws(), self._fitted_basis()
+        if not basis.varies:
+            return draws
+        levels = self._process().all_levels
+        assert self._level_errors is not None
+        errors = np.nan_to_num(np.vstack((self._level_errors, self.baseline_se_)))
+        share = horizon / np.diff(self.windows_).sum()
+        counts = [
+            path.area.item() for path in basis.ahead(levels, events, timeline, horizon, share)
+        ]
+        error = basis.ahead(errors, events, timeline, horizon, 0)[0].area.item()
+        rates = np.random.default_rng(0).normal(np.resize(counts, len(draws)), error) / horizon
+        return np.column_stack((np.maximum(rates, 0), draws[:, 1:]))
+
+    def _outlook(
+        self, events: SortedEvents, timeline: Timeline, horizon: float
+    ) -> tuple[History, float]:
         """The events of the last window, and the forecast's ``expected``."""
         assert timeline.marks is not None
         model, last = self._model(), slice(timeline.offsets[-2], None)
         ages = timeline.from_steps(timeline.lengths[-1] - timeline.steps[last])
         history = History(ages, timeline.marks[last], np.ones(ages.size))
-        history = history.thinned(np.median(model.params(self._parameter_draws()), axis=0), horizon)
+        draws = self._draws_ahead(events, timeline, horizon)
+        history = history.thinned(np.median(model.params(draws), axis=0), horizon)
         law = MagnitudeLaw(**self._law)._replace(highest=self._largest)
         means = [
             model._replace(values=values).expected_count(history, law, horizon)
-            for values in self._parameter_draws()[:N_MEANS]
+            for values in draws[:N_MEANS]
         ]
         return history, float(np.median(means))
 
@@ -464,6 +496,8 @@ class ETAS(LikelihoodHawkes):
         random_state: Any = None,
     ) -> Events:
         """Simulate a catalogue at the fitted parameters, with no events before its start.
+
+        The background is constant, at ``mu``.
 
         Parameters
         ----------
@@ -490,9 +524,9 @@ class ETAS(LikelihoodHawkes):
     def decluster(self, X: Any, *, random_state: Any = None) -> Events:
         """A catalogue without aftershocks: each event stays with its `background_probability`.
 
-        Under the model these are a Poisson process of rate ``mu``. Other seeds show how uncertain
-        the choice is. See Zhuang, Ogata and Vere-Jones (2002), "Stochastic declustering of
-        space-time earthquake occurrences".
+        Under the model these are a Poisson process of the background's rate. Other seeds show how
+        uncertain the choice is. See Zhuang, Ogata and Vere-Jones (2002), "Stochastic declustering
+        of space-time earthquake occurrences".
 
         Parameters
         ----------
@@ -595,9 +629,9 @@ class ETAS(LikelihoodHawkes):
         times = np.cumsum(trace.residuals[pieces.timeline.is_scored])
         if stats.kstest(times / (times[-1] + trace.rest), "uniform").pvalue < LEVEL:
             warn(
-                "The counts stray from the fitted rate for long stretches: the background drifts, "
-                "or a main shock is missing. plotting.TransformedTimeDisplay shows when. Fit a "
-                "shorter time, or use ParametricHawkes with a productivity and baseline='trend'."
+                "The counts stray from the fitted rate for long stretches, as in a swarm or if a "
+                "main shock is missing. plotting.TransformedTimeDisplay shows when. Fit another "
+                "time, or set baseline='trend'."
             )
 
     def _warn_of_forecast(self, row: dict[str, float], horizon: float, timeline: Timeline) -> None:

@@ -49,6 +49,7 @@ def normal_approximation(
     errors = np.sqrt(np.diagonal(covariance))
     is_normal = errors[0] < NORMAL_BASELINE_ERROR * values[0]
     is_normal &= 0 < errors[3] < NORMAL_EXPONENT_ERROR
+    is_normal |= model.pieces.size > 1  # the priors are those of a constant background
     if not is_normal and model.timeline.steps.size <= MAX_POSTERIOR_EVENTS:
         return None
     bounds = np.column_stack(([[0, 0], [np.inf, np.inf]], model.shape_bounds[:, 0, 0, 0]))
@@ -166,8 +167,17 @@ def _age_of_sequence(timeline: Timeline, ages: np.ndarray) -> float:
     largest = int(timeline.marks.argmax())
     n_later = ages.size - largest
     is_decaying = np.count_nonzero(ages[largest:] > 0.9 * ages[largest]) > 0.2 * n_later
-    is_sequence = main_shocks(timeline).any() or (is_decaying and n_later > largest)
-    return float(ages[largest]) if is_sequence and timeline.lengths.size == 1 else 0.0
+    outweighs = main_shocks(timeline).any() or (is_decaying and n_later > largest)
+    return float(ages[largest]) if outweighs and timeline.lengths.size == 1 else 0.0
+
+
+def is_sequence(timeline: Timeline) -> bool:
+    """Whether the catalogue is mainly the aftershocks of its largest events."""
+    ages = timeline.from_steps(timeline.lengths[-1] - timeline.steps)
+    elapsed = _age_of_sequence(timeline, ages)
+    # The rate jumps at a main shock, but not at the largest event of a swarm.
+    after, before = np.histogram(ages, elapsed * np.array([0.99, 1, 1.01]))[0]
+    return bool(main_shocks(timeline).any() or (elapsed and after > 3 * before))
 
 
 def forecast_b_value(estimate: float, error: float) -> tuple[float, float]:

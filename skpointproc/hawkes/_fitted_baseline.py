@@ -193,6 +193,22 @@ class FittedBasis:
         rates = (np.ascontiguousarray(basis._replace(share=at).of(levels)) for at in shares)
         return BaselinePath(ends, *rates)
 
+    def ahead(
+        self,
+        levels: np.ndarray,
+        events: SortedEvents,
+        timeline: Timeline,
+        horizon: float,
+        share: float,
+    ) -> list[BaselinePath]:
+        """The courses that may follow the last window, for this ``share`` of the time observed."""
+        start, owner = (part[-1] for part in self.windows_of(events))
+        end = start + timeline.from_steps(timeline.lengths[-1])
+        path = self.path(levels, start, owner, end, horizon)
+        last = Places(np.array([end + horizon]), np.array([start]), np.array([owner]))
+        factors = self.wander(levels, last, share)
+        return [path._replace(first=path.first * row, last=path.last * row) for row in factors]
+
     def wander(self, levels: np.ndarray, end: Places, share: float) -> np.ndarray:
         """Factors [draw, stream] with the mean 1, by which a `path` may be off beyond the fit.
 

@@ -131,17 +131,15 @@ class SpaceTimeETAS(ETAS):
         streams: Any = None,
         verbose: bool = False,
     ) -> None:
-        super().__init__(
-            threshold=threshold,
-            reference=reference,
-            start=start,
-            max_magnitude=max_magnitude,
-            ties=ties,
-            streams=streams,
-            verbose=verbose,
-        )
+        self.threshold = threshold
+        self.reference = reference
+        self.start = start
+        self.max_magnitude = max_magnitude
         self.region = region
         self.background = background
+        self.ties = ties
+        self.streams = streams
+        self.verbose = verbose
 
     @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -303,7 +301,7 @@ class SpaceTimeETAS(ETAS):
             A row for each cell: its centre, under the names of the coordinates, and ``expected``.
             The second coordinate varies fastest.
         """
-        _, catalogue = self._catalogue(X)
+        events, catalogue = self._catalogue(X)
         timeline, territory = catalogue.timeline, catalogue.territory
         horizon = parse_duration(horizon, "horizon", self.time_unit_ == "s")
         rng = make_generator(random_state)
@@ -346,7 +344,7 @@ class SpaceTimeETAS(ETAS):
             )
         centres = np.meshgrid(*((e[:-1] + e[1:]) / 2 for e in edges), indexing="ij")
         columns = {name: values.ravel() for name, values in zip(self._axes, centres, strict=True)}
-        expected = np.ravel(counts) * self._outlook(timeline, horizon)[1] / total
+        expected = np.ravel(counts) * self._outlook(events, timeline, horizon)[1] / total
         # A cell that no draw reached still has its background, as a log score needs.
         middles = np.column_stack(list(columns.values()))[expected == 0]
         areas = np.outer(*map(np.diff, edges)).ravel()[expected == 0]

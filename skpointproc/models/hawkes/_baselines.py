@@ -451,12 +451,15 @@ class BaselinePieces:
     @cached_property
     def areas(self) -> np.ndarray:
         """The integral of each basis function over the time that the likelihood counts."""
-        if self.timeline.skipped is not None:  # only ETAS skips, whose baseline is constant
-            return np.array([self.timeline.scored_duration])
         left_out = self.timeline.scored_starts.steps[self.starts.windows] - self.starts.steps
         left_out = np.clip(left_out, 0, self.lengths)
         middles = self._within(slice(None), (left_out + self.lengths) / 2)
-        return middles.sums(self.timeline.from_steps(self.lengths - left_out), self.size)
+        areas = middles.sums(self.timeline.from_steps(self.lengths - left_out), self.size)
+        if (ends := self.timeline.skipped_times).steps.size:
+            skipped = self.areas_up_to(ends, np.resize([-1.0, 1.0], ends.steps.size))
+            # A function that lies in skipped time keeps no rounding error.
+            areas = np.where(areas - skipped > 1e-9 * areas, areas - skipped, 0)
+        return areas
 
     def _locate(self, points: Instants) -> tuple[np.ndarray, np.ndarray]:
         """Each point's piece, and its steps from that piece's start."""
