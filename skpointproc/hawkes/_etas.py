@@ -46,16 +46,8 @@ from ..simulate._etas import catalogue, checked_law, checked_params, future_coun
 from ..simulate._run import MAX_EVENTS, Run, make_generator
 from ._diagnostics import warn_of_convergence
 from ._etas_background import covariance_of, fit_with_background
-from ._etas_posterior import (
-    forecast_b_value,
-    main_shocks,
-    normal_approximation,
-    posterior_draws,
-)
-from ._maximum_likelihood import (
-    LikelihoodHawkes,
-    build_model,
-)
+from ._etas_posterior import forecast_b_value, main_shocks, normal_approximation, posterior_draws
+from ._maximum_likelihood import LikelihoodHawkes, build_model
 from ._standard_errors import KernelEstimate, errors_from
 
 # A given model is exact, and has its branching, up to this many times c.

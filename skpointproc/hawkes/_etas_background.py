@@ -27,6 +27,8 @@ MIN_EVENTS_PER_KNOT, MAX_KNOTS = 50, 64
 # for a search of the shape.
 SHAPE_SHIFTS = np.array([[0, 0, 0], [-0.6, 0.15, 0], [-1.2, 0.35, 0]])
 KERNEL_PARAMETERS = 4
+# Aftershocks seldom decay more slowly (Utsu, Ogata and Matsu'ura 1995), but a drift seems to.
+MIN_EXPONENT = 0.8
 
 
 def fit_with_background(
@@ -53,7 +55,7 @@ def fit_with_background(
 def _best_spline(events: SortedEvents, constant: KernelFit, is_stated: bool) -> FittedBasis:
     """The spline with the least AIC, if it ``is_stated`` or the constant is rejected; else that.
 
-    Without any kernel, a spline needs only the lesser AIC, since the models are then not nested.
+    The lesser AIC is enough for a spline that needs no kernel, or if the constant needs a slow one.
     The knots are evenly spaced, so that they do not gather in a sequence and follow its decay.
     """
     model, timeline = constant.model, constant.model.timeline
@@ -81,8 +83,9 @@ def _best_spline(events: SortedEvents, constant: KernelFit, is_stated: bool) -> 
     ratios = 2 * np.maximum(with_kernel - steady, 0) / timeline.repeats[0]
     is_rejected = chdtrc(n_free, ratios).min() < LEVEL / len(bases)
     scores = np.maximum(with_kernel - KERNEL_PARAMETERS, without) - n_free
-    is_all_drift = (without - n_free).max() > steady - KERNEL_PARAMETERS > poisson
-    return bases[scores.argmax()] if is_stated or is_rejected or is_all_drift else FittedBasis()
+    rivals = scores if shapes[0, 1] < MIN_EXPONENT else without - n_free
+    is_rejected |= rivals.max() > steady - KERNEL_PARAMETERS > poisson
+    return bases[scores.argmax()] if is_stated or is_rejected else FittedBasis()
 
 
 def covariance_of(result: KernelFit) -> np.ndarray:

@@ -56,6 +56,12 @@ def test_a_drift_is_no_aftershock(name, K):
     assert np.median(trends) == (name != "steady")
 
 
+@pytest.mark.slow
+def test_weak_clustering_does_not_hide_a_drift():
+    cases = (drifting(RATES["ramp"], 0.002, seed) for seed in range(30))
+    assert sum(ETAS().fit(events).spectral_radius_ > truth + 0.4 for events, truth in cases) <= 1
+
+
 def test_the_course_serves_forecasts_scores_and_declustering():
     events, _ = drifting(RATES["ramp"], 0.02, 0)
     model = ETAS().fit(events)
