@@ -411,10 +411,9 @@ class ETAS(LikelihoodHawkes):
         law = MagnitudeLaw(**self._law)
         if magnitude is not None:
             _check_magnitude(check_number(magnitude, "magnitude"), law)
-        params = model.params(
-            np.resize(self._draws_ahead(events, timeline, horizon), (n_samples, len(NAMES)))
-        )
-        history, expected = self._outlook(events, timeline, horizon)
+        draws = self._draws_ahead(events, timeline, horizon)
+        params = model.params(np.resize(draws, (n_samples, len(NAMES))))
+        history, expected = self._outlook(draws, timeline, horizon)
         row = {"expected": expected}
         if row["expected"] * n_samples > MAX_EVENTS / 10:
             raise ValueError(
@@ -462,16 +461,15 @@ class ETAS(LikelihoodHawkes):
         return np.column_stack((np.maximum(rates, 0), draws[:, 1:]))
 
     def _outlook(
-        self, events: SortedEvents, timeline: Timeline, horizon: float
+        self, draws: np.ndarray, timeline: Timeline, horizon: float
     ) -> tuple[History, float]:
         """The events of the last window, and the forecast's ``expected``."""
         assert timeline.marks is not None
         model, last = self._model(), slice(timeline.offsets[-2], None)
         ages = timeline.from_steps(timeline.lengths[-1] - timeline.steps[last])
         history = History(ages, timeline.marks[last], np.ones(ages.size))
-        draws = self._draws_ahead(events, timeline, horizon)
         history = history.thinned(np.median(model.params(draws), axis=0), horizon)
-        law = MagnitudeLaw(**self._law)._replace(highest=self._largest)
+        law = self._law_as_seen()
         means = [
             model._replace(values=values).expected_count(history, law, horizon)
             for values in draws[:N_MEANS]
@@ -505,9 +503,11 @@ class ETAS(LikelihoodHawkes):
         check_is_fitted(self)
         length, tick = self._sample_times(duration, resolution)
         run = Run(1, length, 0, tick, max_events, random_state)
-        return self._simulated(
-            MagnitudeLaw(**self._law)._replace(highest=self._largest), mainshock, run
-        )
+        return self._simulated(self._law_as_seen(), mainshock, run)
+
+    def _law_as_seen(self) -> MagnitudeLaw:
+        """Up to the largest magnitude of the fit, or to a stated ``max_magnitude``."""
+        return MagnitudeLaw(**self._law)._replace(highest=self._largest)
 
     def _simulated(self, law: MagnitudeLaw, mainshock: float | None, run: Run) -> Events:
         params = self._model().params()

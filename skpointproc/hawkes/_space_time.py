@@ -225,9 +225,10 @@ class SpaceTimeETAS(ETAS):
         self.params_ = dict(zip(NAMES + PARAMETERS, map(float, named(fit.values)), strict=True))
         self.covariance_ = delta_method(named, fit.values, fit.covariance)
         kernel = catalogue.kernel
+        min_p, max_p = Omori.extra_bounds[0]
         bounds = [
-            [0, 0, -math.log(kernel.span), 0.2, -np.inf],
-            [np.inf, np.inf, math.log(kernel.fastest), 6, np.inf],
+            [0, 0, -math.log(kernel.span), min_p, -np.inf],
+            [np.inf, np.inf, math.log(kernel.fastest), max_p, np.inf],
         ]
         self._draws = normal_draws(model.values, covariance, np.array(bounds))
 
@@ -314,7 +315,7 @@ class SpaceTimeETAS(ETAS):
         last = slice(timeline.offsets[-2], None)
         times = -timeline.from_steps(timeline.lengths[-1] - timeline.steps[last])
         past = np.column_stack((times, timeline.marks[last], catalogue.places[last]))
-        law = MagnitudeLaw(**self._law)._replace(highest=self._largest)
+        law = self._law_as_seen()
         limit = N_PLACES // N_CONTINUATIONS
         futures = [
             placed_cascade(past, params, law, scatter, horizon, limit, rng)[0]
@@ -344,7 +345,8 @@ class SpaceTimeETAS(ETAS):
             )
         centres = np.meshgrid(*((e[:-1] + e[1:]) / 2 for e in edges), indexing="ij")
         columns = {name: values.ravel() for name, values in zip(self._axes, centres, strict=True)}
-        expected = np.ravel(counts) * self._outlook(events, timeline, horizon)[1] / total
+        draws = self._draws_ahead(events, timeline, horizon)
+        expected = np.ravel(counts) * self._outlook(draws, timeline, horizon)[1] / total
         # A cell that no draw reached still has its background, as a log score needs.
         middles = np.column_stack(list(columns.values()))[expected == 0]
         areas = np.outer(*map(np.diff, edges)).ravel()[expected == 0]
